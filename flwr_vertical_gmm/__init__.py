@@ -1,0 +1,1 @@
+"""Gaussian mixtures over vertically partitioned data, fitted privately on Flower."""

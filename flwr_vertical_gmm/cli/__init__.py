@@ -1,0 +1,1 @@
+"""The `vgmm` command: arguments in, results out."""

@@ -1,0 +1,1 @@
+"""A farm's production data: reading it, and making it up for demonstrations."""

@@ -1,0 +1,61 @@
+"""One farm's production, as every other part of the package sees it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class FarmData:
+    """A regular series of one farm's output. A gap is a time left out, or a NaN.
+
+    Attributes:
+        name: The farm's name in the federation.
+        times: (n,) UTC seconds since 1970 at the start of each interval, increasing.
+        power: (n,) mean output over each interval, in `unit`.
+        step: Length of an interval in seconds. Times lie whole steps apart.
+        capacity: In `unit`. None stands for the largest output in the training period.
+        unit: The unit of `power`, `capacity` and the farm's forecasts.
+        extras: Further private columns by name, each (n,), such as forecast wind speed.
+        excluded: (n,) True where the farm was curtailed or unavailable.
+    """
+
+    name: str
+    times: Integers
+    power: Floats = field(repr=False)
+    step: int
+    capacity: float | None = None
+    unit: str = "MW"
+    extras: Mapping[str, Floats] = field(default_factory=dict, repr=False)
+    excluded: Flags | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        times = np.asarray(self.times)
+        if times.dtype.kind == "M":
+            times = times.astype("datetime64[s]")
+        object.__setattr__(self, "times", times.astype(np.int64))
+        object.__setattr__(self, "power", np.asarray(self.power, dtype=np.float64))
+        if problem := self._problem():
+            raise InputError(f"Farm {self.name!r}: {problem}")
+
+    def _problem(self) -> str | None:
+        columns = [self.power, *self.extras.values()]
+        if self.excluded is not None:
+            columns.append(self.excluded)  # type: ignore[arg-type]
+        if self.times.ndim != 1 or any(np.shape(each) != self.times.shape for each in columns):
+            return "its columns differ in length. Give one value of each for every time."
+        gaps = np.diff(self.times)
+        if self.step < 1 or (gaps <= 0).any() or (gaps % self.step).any():
+            return (
+                f"its times do not increase by whole steps of {self.step} s. "
+                "Sort them, remove duplicates and give the right step."
+            )
+        if any(np.isinf(each).any() for each in columns):
+            return "it has an infinite value. Mark a missing value with NaN."
+        if self.capacity is not None and not 0 < self.capacity < np.inf:
+            return "its capacity is not a positive number. Give it in the unit of its output."
+        return None
