@@ -1,0 +1,1 @@
+"""A farm's own work: its rows, its local stage, its forecasts and their scores."""

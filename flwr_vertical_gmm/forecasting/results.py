@@ -1,0 +1,15 @@
+"""What a simulated farm leaves in its own folder."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from flwr_vertical_gmm.forecasting.forecast_file import write_forecast
+from flwr_vertical_gmm.forecasting.forecaster import Forecaster
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.tables import Answer
+
+
+def save_results(
+    folder: Path, forecaster: Forecaster, model: FarmModel, answers: Sequence[Answer]
+) -> None:
+    write_forecast(folder / "forecast.csv", forecaster.forecast(model, answers))

@@ -1,0 +1,65 @@
+"""Small made-up fleets, and the pooled fit and conditioning that the protocols equal."""
+
+import numpy as np
+from scipy.signal import lfilter
+from sklearn.mixture import GaussianMixture
+
+from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.forecasting.layouts import views_at
+from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.model import FarmModel, Part
+from flwr_vertical_gmm.settings.layout import LayoutSettings, iso, seconds
+from flwr_vertical_gmm.tables import Answer
+
+START = seconds("2024-01-01")
+HOUR = 3600
+
+
+def make_farms(rows=2000, step=HOUR, names=("upwind", "downwind"), capacity=50.0):
+    """Each farm gets the weather of the one before it a step later, and often sits at a bound."""
+    generator = np.random.default_rng(0)
+    wind = lfilter([0.15], [1, -0.95], generator.standard_normal(rows + len(names)))
+    times = START + step * np.arange(rows)
+    farms = []
+    for place, name in enumerate(names):
+        local = wind[len(names) - place :][:rows] + 0.04 * generator.standard_normal(rows)
+        farms.append(FarmData(name, times, capacity * np.clip(0.45 + local, 0, 1), step, capacity))
+    return farms
+
+
+def make_layout(rows=1500, step=HOUR, **settings):
+    return LayoutSettings(start=iso(START), end=iso(START + rows * step), step=step, **settings)
+
+
+def fit(forecasters, layout, components=2):
+    tables = [forecaster.table(layout) for forecaster in forecasters]
+    common = sorted(set.intersection(*(set(table.slots) for table in tables)))
+    rows = np.hstack([table.values[np.isin(table.slots, common)] for table in tables])
+    fitted = GaussianMixture(components, reg_covar=1e-3, random_state=0).fit(rows)
+    mixture = Mixture(fitted.weights_, fitted.means_, fitted.covariances_)
+    parts = tuple(
+        Part(forecaster.farm.name, table.values.shape[1], table.views)
+        for forecaster, table in zip(forecasters, tables, strict=True)
+    )
+    return [
+        FarmModel(part.name, mixture, parts, layout, table.local)
+        for part, table in zip(parts, tables, strict=True)
+    ]
+
+
+def answer(forecasters, models, times, place=-1):
+    """The answers that one farm gets, with whoever lacks a current value marginalised out."""
+    model = models[place]
+    times = times[views_at(model.layout, times) >= 0]
+    values = np.hstack([f.current(m, times) for f, m in zip(forecasters, models, strict=True)])
+    names, groups = [part.name for part in model.parts], {}
+    for row, view in enumerate(views_at(model.layout, times)):
+        missing = [n for n in names if np.isnan(values[row, model.view(n, view).given]).any()]
+        groups.setdefault((view, tuple(missing)), []).append(row)
+    answers = []
+    for (view, missing), rows in groups.items():
+        given = [c for name in names if name not in missing for c in model.view(name, view).given]
+        targets = model.view(model.name, view).targets
+        mixture = model.mixture.condition(given, values[rows][:, given], targets)
+        answers.append(Answer(times[rows], view, missing, mixture))
+    return answers
