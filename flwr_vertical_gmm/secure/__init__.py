@@ -1,0 +1,1 @@
+"""Rings, shares, masks and sealed envelopes. Nothing here knows of mixtures or Flower."""
