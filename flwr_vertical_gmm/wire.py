@@ -23,7 +23,7 @@ def encode(fields: Fields) -> bytes:
 
 
 def decode(encoded: bytes) -> Fields:
-    """Arrays are read-only views of the bytes that arrived, so a claimed shape allocates nothing."""
+    """Arrays are read-only views of the bytes that came, so a claimed shape allocates nothing."""
     try:
         fields = msgpack.unpackb(
             encoded, ext_hook=_to_array, max_array_len=_MOST_ITEMS, max_map_len=_MOST_ITEMS

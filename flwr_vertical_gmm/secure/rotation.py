@@ -14,7 +14,7 @@ def haar(key: bytes, count: int, size: int) -> Floats:
 
     Stewart's method: one Householder reflection for a Gaussian vector of each length from `size`
     down to 1, then a sign for each column. With the reflections' unit normals as the rows of V,
-    their product is `I - V' T^-1 V`, where T is the upper triangle of `V V'` with half its diagonal.
+    their product is `I - V' T^-1 V`. T is the upper triangle of `V V'`, with half its diagonal.
     """
     stream, diagonal = Stream(key), np.arange(size)
     upper = np.triu(np.ones((size, size), dtype=np.bool_))

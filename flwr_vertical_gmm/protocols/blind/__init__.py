@@ -1,0 +1,21 @@
+"""The blind protocol. `docs/protocol.md` follows it step by step.
+
+It assumes that parties follow the protocol but study what they see, that at most t nodes collude,
+and that the strategy colludes with none.
+"""
+
+from flwr_vertical_gmm.protocols.base import Protocol
+from flwr_vertical_gmm.protocols.blind.committees import least_nodes, threshold
+from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
+from flwr_vertical_gmm.protocols.blind.forecast import forecast_noise
+from flwr_vertical_gmm.protocols.blind.node import BlindNode
+
+PROTOCOL = Protocol(
+    BlindCoordinator,
+    BlindNode,
+    exposure=None,
+    threshold=threshold,
+    least_nodes=least_nodes,
+    forecast_noise=forecast_noise,
+    least_component_rows=lambda session: 2 * (max(each.width for each in session.members) + 1),
+)

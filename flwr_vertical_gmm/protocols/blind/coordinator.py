@@ -1,0 +1,153 @@
+"""The strategy's side: the non-linear steps, on shuffled and rotated sums. It holds no key."""
+
+from typing import Any
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.mixture import moments
+from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.mixture.softmax import softmax
+from flwr_vertical_gmm.protocols.base import Coordinator, Dialogue, Estimate, Exchange
+from flwr_vertical_gmm.protocols.blind.committees import Committees
+from flwr_vertical_gmm.protocols.blind.precision import (
+    DATA_BITS,
+    LINEAR_BITS,
+    PRODUCT_BITS,
+    RESOLUTION,
+    RESPONSIBILITY_BITS,
+    Precision,
+)
+from flwr_vertical_gmm.protocols.blind.setup import SLOT_RING
+from flwr_vertical_gmm.protocols.session import Pass, Session
+from flwr_vertical_gmm.secure import masking, products, sharing
+from flwr_vertical_gmm.secure.ring import Ring
+from flwr_vertical_gmm.wire import Fields, checked
+
+# Below this count a component's moments are mostly noise.
+_EMPTY = 2.0**-20
+
+
+class BlindCoordinator(Coordinator):
+    _precision: Precision
+    # (J, I), in the shuffled order of the last E-step.
+    _responsibilities: Floats
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self._committees = Committees.of(session)
+        self._deals = 0
+
+    def set_up(self) -> Dialogue[int]:
+        yield Exchange("agree")
+        replies = yield Exchange("align")
+        parts = (replies[farm].get("sum") for farm in self.session.farms)
+        zeros = ~masking.total(SLOT_RING, parts, (self.session.grid_size,)).any(axis=0)
+        rows = int(np.count_nonzero(zeros))
+        if rows:
+            yield Exchange("share", {"zeros": np.packbits(zeros)})
+            replies = yield Exchange("store")
+            self._precision = Precision(rows, self.session.width, bool(replies[0]["sharp"]))
+        return rows
+
+    def m_step(self, plan: Pass, labels: Integers | None) -> Dialogue[Estimate]:
+        ring, width = self._precision.moments, self.session.width + 1
+        if labels is None:
+            shares = self._deal(ring, self._responsibilities, RESPONSIBILITY_BITS)
+            replies = yield Exchange("moments", {"plan": plan}, shares)
+        else:
+            replies = yield Exchange("moments", {"plan": plan, "labels": labels})
+
+        size = width if plan.kmeans else products.triangle_size(width)
+        bits = RESPONSIBILITY_BITS + (LINEAR_BITS if plan.kmeans else PRODUCT_BITS)
+        sums = ring.decode(self._total(ring, replies, (plan.components, size)), bits)
+        empty = sums[:, 0] < _EMPTY
+        # As in plain EM, an empty component keeps a weight that is too small to matter.
+        sums[empty] = products.fold(np.eye(width))[:size] * moments.EMPTY_COUNT
+        fields: Fields = {"tickets": [reply["ticket"] for reply in replies]}
+        if plan.kmeans:
+            return Estimate(sums[:, 0], {**fields, "means": sums[:, 1:] / sums[:, :1]})
+        mixture = moments.from_moments(products.unfold(sums, width))
+        log_volumes = next(reply["log_volumes"] for reply in replies if "log_volumes" in reply)
+        fields |= {
+            "weights": mixture.weights,
+            "means": mixture.means,
+            "covariances": products.fold(self._resolvable(mixture.covariances)),
+            "log_volumes": checked(log_volumes, (plan.components,)),
+        }
+        return Estimate(sums[:, 0], fields)
+
+    def e_step(self, plan: Pass, estimate: Estimate | None) -> Dialogue[float]:
+        ring = self._precision.forms
+        if estimate is None:
+            replies = yield Exchange("warm", {"plan": plan})
+            bits = replies[0]["bits"] + 2 * DATA_BITS
+        else:
+            forms = self._forms(plan, estimate.fields)
+            product_bits = LINEAR_BITS if plan.kmeans else PRODUCT_BITS
+            form_bits = self._precision.form_bits(forms, product_bits)
+            shares = self._deal(ring, forms if plan.kmeans else products.fold(forms), form_bits)
+            replies = yield Exchange("odds", {"plan": plan}, _with_tickets(shares, estimate))
+            bits = form_bits + product_bits
+
+        opened = self._total(ring, replies, (plan.components, plan.rows))
+        # A row's offset cancels in differences. Those from its largest entry lose no digits.
+        best = ring.decode(ring.reduce(opened - opened[:, :1]), bits).argmax(axis=0)
+        if plan.kmeans:
+            self._responsibilities = moments.one_hot(best, plan.components).T
+            return 0.0
+        largest = opened[:, best, np.arange(plan.rows)]
+        log_odds = ring.decode(ring.reduce(opened - largest[:, None]), bits)
+        responsibilities, log_totals = softmax(log_odds.T)
+        self._responsibilities = responsibilities.T
+        # All rows' offsets cancel in the sum.
+        total = ring.decode(ring.reduce(largest.sum(axis=1, keepdims=True)), bits)[0]
+        return float(total + log_totals.sum()) / plan.rows
+
+    def release(self, plan: Pass, estimate: Estimate) -> Dialogue[None]:
+        rotated = {key: estimate.fields[key] for key in ("weights", "means", "covariances")}
+        yield Exchange("release", {"plan": plan, **rotated}, _with_tickets({}, estimate))
+
+    def forecast(self, times: Integers, views: Integers) -> Dialogue[None]:
+        yield Exchange("offer", {"times": times, "views": views})
+        yield Exchange("condition")
+        yield Exchange("collect")
+
+    def _forms(self, plan: Pass, fields: Fields) -> Floats:
+        if plan.kmeans:
+            return moments.nearness_forms(fields["means"])
+        covariances = products.unfold(fields["covariances"], self.session.width)
+        forms = moments.quadratic_forms(Mixture(fields["weights"], fields["means"], covariances))
+        forms[:, 0, 0] += fields["log_volumes"]
+        return forms
+
+    def _resolvable(self, covariances: Floats) -> Floats:
+        """Widen a covariance that is too narrow to tell from the arithmetic's noise, and say so."""
+        floor = RESOLUTION * np.eye(self.session.width)
+        for covariance in covariances:
+            try:
+                np.linalg.cholesky(covariance - floor)
+            except np.linalg.LinAlgError:
+                variances, axes = np.linalg.eigh(covariance)
+                covariance[:] = (axes * np.maximum(variances, RESOLUTION)) @ axes.T
+                self.warnings.add(
+                    "A component was narrower than the blind protocol resolves, about a millionth "
+                    "of the columns' spread, and was widened to that. A larger reg_covar avoids it."
+                )
+        return covariances
+
+    def _deal(self, ring: Ring, values: Floats, bits: int) -> dict[int, Fields]:
+        """Committees get the same shares: any t nodes still hold at most t of them."""
+        self._deals += 1
+        threshold, size, _ = committees = self._committees
+        dealt = sharing.deal(ring, ring.encode(values, bits), threshold, size, self._deals // 2)
+        return {node: {"share": dealt[committees.place(node)]} for node in committees.computing}
+
+    def _total(self, ring: Ring, replies: list[Fields], shape: tuple[int, ...]) -> Floats:
+        parts = (replies[node].get("sum") for node in self._committees.computing)
+        return masking.total(ring, parts, shape)
+
+
+def _with_tickets(personal: dict[int, Fields], estimate: Estimate) -> dict[int, Fields]:
+    tickets: list[Any] = estimate.fields["tickets"]
+    return {node: {**personal.get(node, {}), "ticket": each} for node, each in enumerate(tickets)}

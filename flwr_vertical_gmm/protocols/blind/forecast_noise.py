@@ -1,0 +1,48 @@
+"""One node's part of the noise on one farm's forecasts.
+
+It derives from the node's own secret, the question and the issue time. So the target cannot know
+it, and asking again gives the same answer where fresh noise could be averaged away.
+"""
+
+from dataclasses import dataclass, field
+from math import prod, sqrt
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.secure.randomness import Words, derive, dither, words_at
+from flwr_vertical_gmm.secure.ring import Ring
+
+LOG_WEIGHT_FACTOR = 4
+
+
+@dataclass(frozen=True, eq=False)
+class NoisePart:
+    key: bytes = field(repr=False)
+    times: Integers
+    scale: float
+
+    @classmethod
+    def of(
+        cls, secret: bytes, question: tuple[str, ...], times: Integers, noise: float, portion: float
+    ) -> "NoisePart":
+        """`portion` is this node's part of the variance.
+
+        Another question or another level gets other noise: the same noise would cancel between
+        two answers.
+        """
+        return cls(derive(secret, float(noise), *question), times, noise * sqrt(portion))
+
+    def normals(self, label: str, shape: tuple[int, ...]) -> Floats:
+        """(*shape, n) by the Box-Muller transform."""
+        radius, angle = (self._words(label, 2, shape) + 0.5) * 2.0**-32
+        normals: Floats = np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle)
+        return self.scale * normals
+
+    def dither(self, label: str, ring: Ring, bits: int, shape: tuple[int, ...]) -> Floats:
+        """Noise on the lowest bits, so that the target never holds an exact product."""
+        return dither(ring, bits, lambda count: self._words(f"{label} dither", count, shape))
+
+    def _words(self, label: str, count: int, shape: tuple[int, ...]) -> Words:
+        words = words_at(derive(self.key, label), self.times, count * prod(shape))
+        return words.T.reshape(count, *shape, len(self.times))

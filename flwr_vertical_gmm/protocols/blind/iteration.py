@@ -1,0 +1,200 @@
+"""A node's M-step, E-step and release: the ordinary formulas, on shares."""
+
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flwr_vertical_gmm import reproducible, wire
+from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.mixture.moments import one_hot
+from flwr_vertical_gmm.protocols.blind import disguise
+from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
+from flwr_vertical_gmm.protocols.blind.precision import (
+    DATA_BITS,
+    FINE_ROTATION_BITS,
+    LINEAR_BITS,
+    NOISE_BITS,
+    PRODUCT_BITS,
+    RESPONSIBILITY_BITS,
+)
+from flwr_vertical_gmm.protocols.blind.setup import SetUp
+from flwr_vertical_gmm.protocols.session import Pass
+from flwr_vertical_gmm.secure import channels, products, rotation, sharing
+from flwr_vertical_gmm.secure.ring import Ring, multiply, reduce
+from flwr_vertical_gmm.wire import Fields, checked
+
+
+class Iteration(SetUp):
+    def moments(self, fields: Fields) -> Fields:
+        """M-step: `R_j S_j R_j'` into the secure sum, where `S_j = sum_i Q_ij z_i z_i'`."""
+        plan, hiding = self.plan_in(fields), self.disguise(self.seat.step)
+        reply: Fields = {"ticket": self._ticket(hiding.rotation_key)}
+        if self.seat.index not in self.committees.computing:
+            return reply
+        ring = self.precision.moments
+        turns = self._rotations(hiding.rotation_key, plan)
+        weights = self._responsibilities(fields, plan, ring)
+        if plan.kmeans:
+            share, bits = self._rotated_sums(plan, ring, weights, turns), LINEAR_BITS
+        else:
+            share, bits = self._rotated_moments(plan, ring, weights, turns), PRODUCT_BITS
+        part = self._summand(ring, share)
+        if self._leads:
+            part += hiding.noise(ring, RESPONSIBILITY_BITS + bits - NOISE_BITS, part.shape[1:])
+            # What turns a density of scaled, rotated rows into one of the farms' own.
+            reply["log_volumes"] = np.linalg.slogdet(turns)[1] - np.log(self.scaling.scales).sum()
+        return {**reply, "sum": self.masked(ring, part, self.committees.computing)}
+
+    def odds(self, fields: Fields) -> Fields:
+        """E-step: `z_i' H_j z_i` into the secure sum, offset by row and shuffled."""
+        plan, ring = self.plan_in(fields), self.precision.forms
+        key = self._rotation_key(fields["ticket"])
+        if self.seat.index not in self.committees.computing:
+            return {}
+        turns, width = self._rotations(key, plan), self.session.width + 1
+        if plan.kmeans:
+            lines = sharing.receive(ring, fields["share"], (plan.components, 1, width))
+            lines = ring.matmul(lines, _fine(ring, turns))[:, :, 0]
+            values = [
+                multiply(line, columns.astype(np.float64), prime)
+                for columns, line, prime in zip(self._shares(plan), lines, ring.primes, strict=True)
+            ]
+            return self._disguised(plan, np.stack(values), LINEAR_BITS)
+        shape = (plan.components, products.triangle_size(width))
+        rotated, back = sharing.receive(ring, fields["share"], shape), _whole(turns).mT
+        forms = [products.congruent(back, *each) for each in zip(rotated, ring.primes, strict=True)]
+        return self._disguised(plan, self._values(plan, forms), PRODUCT_BITS)
+
+    def warm(self, fields: Fields) -> Fields:
+        """E-step with the model that the nodes hold. The strategy never sees that model."""
+        plan, ring = self.plan_in(fields), self.precision.forms
+        if self.seat.index not in self.committees.computing:
+            return {}
+        start = self.scaling.apply_to(self.seat.model().mixture)
+        forms = coefficients(start, self.session.width).forms
+        forms[:, 0, 0] -= np.cumsum(reproducible.log(self.scaling.scales))[-1]
+        bits = self.precision.form_bits(forms, 2 * DATA_BITS)
+        values = self._values(plan, list(ring.encode(products.fold(forms), bits)))
+        return {**self._disguised(plan, values, 2 * DATA_BITS), "bits": bits}
+
+    def release(self, fields: Fields) -> Fields:
+        """Undo the rotation and the scaling of the last parameters."""
+        plan, width = self.plan_in(fields), self.session.width
+        back = rotation.inverse(self._rotations(self._rotation_key(fields["ticket"]), plan))
+        means = checked(fields["means"], (plan.components, width))
+        triangles = checked(fields["covariances"], (plan.components, products.triangle_size(width)))
+        half = reproducible.matmul(back, products.unfold(triangles, width))
+        covariances = reproducible.matmul(half, back.mT)
+        scaled = Mixture(
+            checked(fields["weights"], (plan.components,)),
+            reproducible.matmul(back, means[:, :, None])[:, :, 0],
+            (covariances + covariances.mT) / 2,
+        )
+        self.seat.keep(self.scaling.undo(scaled))
+        return {}
+
+    def _responsibilities(self, fields: Fields, plan: Pass, ring: Ring) -> Floats:
+        """(primes, J, own rows) shares of Q, with the last E-step's shuffle undone."""
+        own = self.committees.rows_in(self.seat.index, plan)[1]
+        if "labels" in fields:
+            labels = checked(fields["labels"], (plan.rows,), np.int64)
+            return ring.encode(one_hot(labels[own], plan.components).T, RESPONSIBILITY_BITS)
+        shuffled = sharing.receive(ring, fields["share"], (plan.components * plan.rows,))
+        origins = self.disguise(self.seat.step - 1).shuffle(plan).ravel()
+        places = np.empty_like(origins)
+        places[origins] = np.arange(len(origins))
+        return shuffled.take(places.reshape(plan.components, plan.rows)[:, own], axis=1)
+
+    def _rotated_moments(self, plan: Pass, ring: Ring, weights: Floats, turns: Floats) -> Floats:
+        factors, width = _whole(turns), self.session.width + 1
+        diagonal = np.flatnonzero(products.fold(np.eye(width)))[1:]
+        scales = self.scaling.scales
+        ridges = ring.encode(self.session.settings.model.reg_covar / scales / scales, 2 * DATA_BITS)
+        rotated = []
+        for columns, weight, ridge, prime in zip(
+            self._shares(plan), weights, ridges, ring.primes, strict=False
+        ):
+            moments = products.weighted_moments(columns, weight, prime)
+            # The strategy divides by the count, which leaves reg_covar on the diagonal.
+            moments[:, diagonal] += reduce(weight.sum(axis=1), prime)[:, None] * ridge
+            rotated.append(products.congruent(factors, reduce(moments, prime), prime))
+        return np.stack(rotated)
+
+    def _rotated_sums(self, plan: Pass, ring: Ring, weights: Floats, turns: Floats) -> Floats:
+        """k-means needs only the first row of each `S_j`."""
+        sums = [
+            multiply(weight, columns.astype(np.float64).T, prime)
+            for columns, weight, prime in zip(
+                self._shares(plan), weights, ring.primes, strict=False
+            )
+        ]
+        return ring.matmul(_fine(ring, turns), np.stack(sums)[..., None])[..., 0]
+
+    def _values(self, plan: Pass, forms: list[Floats]) -> Floats:
+        each_prime = zip(self._shares(plan), forms, self.precision.forms.primes, strict=True)
+        return np.stack([products.quadratic_values(*each) for each in each_prime])
+
+    def _disguised(self, plan: Pass, values: Floats, noise_bits: int) -> Fields:
+        """The noise is as large as the forms' last digit."""
+        ring, hiding = self.precision.forms, self.disguise(self.seat.step)
+        part = np.zeros((ring.size, plan.components, plan.rows))
+        part[:, :, self.committees.rows_in(self.seat.index, plan)[1]] = self._summand(ring, values)
+        if self._leads:
+            part += hiding.offsets(ring, plan.rows)[:, None]
+            part += hiding.noise(ring, noise_bits, part.shape[1:])
+        shuffled = part.reshape(ring.size, -1).take(hiding.shuffle(plan), axis=1)
+        return {"sum": self.masked(ring, shuffled, self.committees.computing)}
+
+    def _summand(self, ring: Ring, share: Floats) -> Floats:
+        place = self.committees.place(self.seat.index)
+        return sharing.summand(ring, share, place, range(self.committees.size))
+
+    def _shares(self, plan: Pass) -> NDArray[np.float32]:
+        shares: NDArray[np.float32] = self.memory["shares"]
+        return shares[:, :, self.committees.rows_in(self.seat.index, plan)[0]]
+
+    @property
+    def _leads(self) -> bool:
+        """One node adds the terms that all know. The task goes round."""
+        return self.seat.index == self.seat.step % len(self.committees.computing)
+
+    def _rotations(self, key: bytes, plan: Pass) -> Floats:
+        if self.memory.get("rotation key") != key:
+            turns = disguise.rotations(key, plan.components, self.session.width)
+            self.memory["rotation key"], self.memory["rotations"] = key, turns.astype(np.float32)
+        return np.array(self.memory["rotations"], dtype=np.float64)
+
+    def _ticket(self, rotation_key: bytes) -> bytes:
+        """The rotation's key, sealed for this node alone. The strategy keeps it with the estimate.
+
+        So an estimate can be released or resumed after the session's secrets are gone.
+        """
+        return channels.seal(self.seat.own_key("ticket"), {"key": rotation_key}, self._data_digest)
+
+    def _rotation_key(self, ticket: Any) -> bytes:
+        try:
+            return bytes(
+                channels.unseal(self.seat.own_key("ticket"), ticket, self._data_digest)["key"]
+            )
+        except channels.BrokenSealError:
+            raise RefusalError(
+                "The estimate was made from other training data, or has been altered. "
+                "Start the fit afresh."
+            ) from None
+
+    @property
+    def _data_digest(self) -> bytes:
+        facts = {"own": self.memory["data digest"], "scaling": self.memory["scaling"]}
+        return sha256(wire.encode(facts)).digest()
+
+
+def _whole(turns: Floats) -> Floats:
+    return disguise.bordered(turns) * 2.0**rotation.ROTATION_BITS
+
+
+def _fine(ring: Ring, turns: Floats) -> Floats:
+    return ring.encode(disguise.bordered(rotation.polished(turns)), FINE_ROTATION_BITS)

@@ -1,0 +1,11 @@
+"""The paper's centralised method: every farm uploads its data. It is the reference."""
+
+from flwr_vertical_gmm.protocols.base import Protocol
+from flwr_vertical_gmm.protocols.pooled.coordinator import PooledCoordinator
+from flwr_vertical_gmm.protocols.pooled.node import PooledNode
+
+PROTOCOL = Protocol(
+    PooledCoordinator,
+    PooledNode,
+    exposure="The pooled protocol is not private: the strategy receives every farm's data.",
+)

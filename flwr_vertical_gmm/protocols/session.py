@@ -1,0 +1,79 @@
+"""The public facts of one fit or one batch of forecasts, on which all parties agree."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from flwr_vertical_gmm.model import Part
+from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.tables import View
+
+FIT, FORECAST = "fit", "forecast"
+
+
+class Member(NamedTuple):
+    """A node, as it announced itself. A helper has no columns."""
+
+    name: str
+    width: int
+    views: tuple[View, ...]
+    grid_size: int
+
+
+@dataclass(frozen=True)
+class Session:
+    """A node's index is its place in `members`, which are sorted by name.
+
+    Attributes:
+        purpose: `FIT` or `FORECAST`.
+        nodes: The size of the federation. A forecast may go ahead with fewer members.
+    """
+
+    purpose: str
+    settings: Settings
+    nodes: int
+    members: tuple[Member, ...]
+
+    @cached_property
+    def farms(self) -> list[int]:
+        return [index for index, member in enumerate(self.members) if member.width]
+
+    @property
+    def everyone(self) -> range:
+        return range(len(self.members))
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return tuple(Part(*self.members[farm][:3]) for farm in self.farms)
+
+    @property
+    def width(self) -> int:
+        """D, the number of columns of all farms together."""
+        return sum(member.width for member in self.members)
+
+    @property
+    def grid_size(self) -> int:
+        return self.members[self.farms[0]].grid_size
+
+    def columns(self, index: int) -> slice:
+        """Where a member's columns lie among all D."""
+        first = sum(member.width for member in self.members[:index])
+        return slice(first, first + self.members[index].width)
+
+
+class Pass(NamedTuple):
+    """What an M-step and its E-step work on: the common rows from `first` up to `last`."""
+
+    components: int
+    first: int
+    last: int
+    kmeans: bool = False
+
+    @property
+    def rows(self) -> int:
+        return self.last - self.first
+
+
+def held_out_from(rows: int) -> int:
+    """The first of the rows that are held out when choosing J: the latest fifth."""
+    return rows - rows // 5
