@@ -7,7 +7,12 @@ from typing import Any
 
 from flwr_vertical_gmm.errors import InputError
 
-_CHOICES = {"stamps": ("start", "end"), "decimal": (".", ","), "repeated_hour": ("order", "gap")}
+_CHOICES = {
+    "stamps": ("start", "end"),
+    "decimal": (".", ","),
+    "repeated_hour": ("order", "gap"),
+    "absent": ("gap", "zero"),
+}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -39,6 +44,8 @@ class ReadOptions:
         sheet: The sheet of a workbook.
         extras: Further numeric columns to carry along. `{farm}` stands for each farm's name.
         exclude: A column that flags curtailed or unavailable rows. It may hold `{farm}` too.
+            `COLUMN=VALUE` flags the rows that have that value.
+        absent: In a sum, whether a turbine with no row at some time leaves a `gap` or is `zero`.
     """
 
     time: str | None = None
@@ -62,6 +69,7 @@ class ReadOptions:
     sheet: str | None = None
     extras: list[str] = field(default_factory=list)
     exclude: str | None = None
+    absent: str | None = None
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():

@@ -1,0 +1,60 @@
+"""Reading what follows a date: a clock time or an interval, and perhaps a zone."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+CLOCK = r"^\d\d?[AB]?(?:[:h]\d\d|\s?(?i:[ap]\.?m))"
+_TIME = (
+    r"(\d\d?)([AB](?=:))?(?:[:.h]?([0-5]\d)(?:[:.]?([0-5]\d(?:[.,]\d+)?))?)?"
+    r"(?:\s*([AaPp])\.?[Mm]\.?)?(?:\s*Uhr)?"
+)
+_OFFSET = r"[+\u2212-]\d\d?(?::?\d\d)?"
+_ZONE = rf"(?:\s*[(\[]?((?:UTC|GMT)? ?{_OFFSET}|[A-Za-z][A-Za-z/_]*)[)\]]?(?:\[[\w/]+\])?)?"
+_MOMENT = re.compile(_TIME + _ZONE)
+_TO = re.compile(r"\s+(?:-|to|bis)\s+|\s*[\u2013~]\s*|/(?=[\dT ])")
+_DASHED = re.compile(r"(\d\d?[AB]?(?::\d\d){0,2})-(\d\d?[AB]?(?::\d\d){0,2})(.*)")
+
+
+class Clock(NamedTuple):
+    """Seconds from midnight; the zone; 1 or 2 for hours marked A or B; an interval's length."""
+
+    seconds: int
+    zone: str = ""
+    turn: int = 0
+    length: int = 0
+
+
+def parse_clocks(texts: Sequence[str]) -> list[Clock | None]:
+    """Read each distinct text, giving None for one that is no clock time."""
+    texts = [text.lstrip("T_,:@ ").removeprefix("- ") for text in texts]
+    dashed = [found for text in texts if (found := _DASHED.fullmatch(text))]
+    # In 04:00-05:00 the second part is an offset, unless it moves with the first.
+    if len({found[2] for found in dashed}) > max(2, len({found[1] for found in dashed}) / 2):
+        texts = [_DASHED.sub(r"\1 - \2\3", text) for text in texts]
+    return [_interval(text) for text in texts]
+
+
+def _interval(text: str) -> Clock | None:
+    start, *ends = (_moment(part.lstrip("T ")) for part in _TO.split(text, maxsplit=1))
+    if not ends or start is None:
+        return start
+    if (end := ends[0]) is None:
+        return None
+    length = (end.seconds - start.seconds) % 86_400
+    return Clock(start.seconds, start.zone or end.zone, start.turn, length)
+
+
+def _moment(text: str) -> Clock | None:
+    if not text:
+        return Clock(0)
+    if not (found := _MOMENT.fullmatch(text)):
+        return None
+    hours, turn, minutes, seconds, half, zone = found.groups()
+    hour = int(hours)
+    if half:
+        if hour > 12:
+            return None
+        hour = hour % 12 + 12 * (half in "Pp")
+    total = hour * 3600 + int(minutes or 0) * 60 + round(float((seconds or "0").replace(",", ".")))
+    return Clock(total, zone or "", " AB".index(turn or " ")) if total <= 86_400 else None
