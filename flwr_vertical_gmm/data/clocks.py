@@ -30,7 +30,8 @@ def parse_clocks(texts: Sequence[str]) -> list[Clock | None]:
     texts = [text.lstrip("T_,:@ ").removeprefix("- ") for text in texts]
     dashed = [found for text in texts if (found := _DASHED.fullmatch(text))]
     # In 04:00-05:00 the second part is an offset, unless it moves with the first.
-    if len({found[2] for found in dashed}) > max(2, len({found[1] for found in dashed}) / 2):
+    starts, ends = ({found[part] for found in dashed} for part in (1, 2))
+    if len(ends) > max(2, len(starts) / 2) or (len(starts) == len(ends) == 2 and starts & ends):
         texts = [_DASHED.sub(r"\1 - \2\3", text) for text in texts]
     return [_interval(text) for text in texts]
 

@@ -25,6 +25,8 @@ def second_pass(
     for night in np.unique(nights):
         group = rows[nights == night]
         in_order = abs(trend) >= 2 * _IN_ORDER - 1 and _in_place(wall, group, backwards)
+        if backwards and not in_order:
+            group = group[::-1]
         folds = np.flatnonzero(np.diff(wall[group]) <= 0)
         twice = (np.unique(wall[group], return_counts=True)[1] >= 2).all()
         readings = np.array([column[group] for column in values]).T

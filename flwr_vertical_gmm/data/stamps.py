@@ -89,7 +89,7 @@ def _from_column(table: Table, index: int, options: ReadOptions, notices: list[s
     )
     rest = pc.replace_substring_regex(
         pc.struct_field(split, "rest"),
-        rf"^(.*\d.*?)(?: (?:-|\x{{2013}}|to|bis) |/|\x{{2013}})(?:{SEPARATED_DATE})",
+        rf"^(.*?\d.*?)(?: (?:-|\x{{2013}}|to|bis) |/|\x{{2013}})(?:{SEPARATED_DATE})",
         r"\1 -",
     )
     clock = _from_clocks(table, index, pc.replace_substring(rest, " -T", " - "))
@@ -165,7 +165,8 @@ def _time_of_day(table: Table, index: int, notices: list[str]) -> Stamps:
     if (odd := (numbers % 1 > 0) | (numbers > 2400)).any():
         raise _unreadable(table, first(odd), index)
     whole, about = numbers.astype(np.int64), names.words(table.names[index])
-    if whole.max() > 100 and (whole % 100 < 60).all():
+    as_hhmm = whole.max() > 100 or cells.matching(sample, r"^\d{4}$").all()
+    if as_hhmm and (whole % 100 < 60).all():
         return Stamps(whole // 100 * 3600 + whole % 100 * 60, closes_day=bool(whole.max() == 2400))
     if whole.min() == 0 and whole.max() < 24 and about & (HOUR_WORDS | {"time"}):
         return Stamps(whole * 3600)

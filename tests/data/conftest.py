@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from flwr_vertical_gmm.data.fleet import load_fleet
+from flwr_vertical_gmm.data.options import parse_read_options
+from flwr_vertical_gmm.data.units import converted
+from flwr_vertical_gmm.data.zones import iso
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="export.csv"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def read(write):
+    """Read a text, bytes or a path under reading options given as on the command line."""
+
+    def read(source, *items, capacities=None):
+        path = write(source) if isinstance(source, str | bytes) else source
+        rated = None if capacities is None else write(capacities, "capacities.csv")
+        return load_fleet(path, rated, *parse_read_options(items))
+
+    return read
+
+
+@pytest.fixture
+def megawatts(read):
+    """Like `read`, giving each farm's known values in MW by UTC start."""
+
+    def megawatts(source, *items):
+        return {
+            farm.name: {
+                iso(time): round(float(value), 9)
+                for time, value in zip(
+                    farm.times, converted(farm.power, farm.unit, "MW"), strict=True
+                )
+                if not np.isnan(value)
+            }
+            for farm in read(source, *items).farms
+        }
+
+    return megawatts
