@@ -17,5 +17,9 @@ class FederationError(VgmmError, RuntimeError):
     """A run stopped because a node refused, failed or did not answer."""
 
 
+class TooFewRowsError(FederationError):
+    """The farms have too few rows in common. The protocol does not show whose are missing."""
+
+
 class ConvergenceWarning(UserWarning):
     """The fit reached `max_iter` while its likelihood was still changing."""

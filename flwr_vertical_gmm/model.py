@@ -51,7 +51,7 @@ class FarmModel:
         """Equal on two farms exactly when they hold the same joint model."""
         digest = sha256(json.dumps(self.parts).encode())
         for array in vars(self.mixture).values():
-            digest.update(np.ascontiguousarray(array, dtype="<f8").tobytes())
+            digest.update(np.asarray(array + 0.0, dtype="<f8").tobytes())  # -0.0 becomes 0.0
         return digest.hexdigest()
 
     def columns(self, name: str) -> range:

@@ -51,7 +51,6 @@ def one_hot(labels: Integers, components: int) -> Floats:
     return np.eye(components)[labels]
 
 
-def random_partition(rows: int, components: int, seed: int, attempt: int) -> Floats:
-    """(I, J) hard responsibilities that give every component an equal part of the rows."""
-    order = np.random.default_rng([seed, attempt]).permutation(rows)
-    return one_hot(order % components, components)
+def random_partition(rows: int, components: int, seed: int, attempt: int) -> Integers:
+    """(I,) labels that give every component an equal part of the rows."""
+    return np.random.default_rng([seed, attempt]).permutation(rows) % components

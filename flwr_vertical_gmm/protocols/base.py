@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols.session import Pass, Session, held_out_from
@@ -109,7 +109,7 @@ class Seat(ABC):
 
     @abstractmethod
     def approve_rows(self, count: int) -> None:
-        """Refuse if the farms have too few rows in common. Otherwise keep it as `memory["rows"]`."""
+        """Refuse if the farms have too few rows in common; else set `memory["rows"]`."""
 
     @abstractmethod
     def model(self) -> FarmModel:
@@ -142,7 +142,7 @@ class Node:
         self.seat, self.session, self.memory = seat, seat.session, seat.memory
 
     def plan_in(self, fields: Fields) -> Pass:
-        """The message's pass, if the settings allow it. A pass over a few rows would expose them."""
+        """The message's pass, if the settings allow it. One over a few rows would expose them."""
         plan, rows, model = Pass(*fields["plan"]), self.memory["rows"], self.session.settings.model
         spans = [(0, rows)]
         if model.select == "heldout":
@@ -158,7 +158,7 @@ def _nothing_needed(*_: object) -> int:
 
 def _no_noise(settings: ProtocolSettings) -> float:
     if settings.forecast_noise:
-        raise RefusalError(
+        raise InputError(
             f"The {settings.name} protocol adds no forecast noise. Leave that setting out."
         )
     return 0.0

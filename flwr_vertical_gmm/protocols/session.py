@@ -1,6 +1,7 @@
 """The public facts of one fit or one batch of forecasts, on which all parties agree."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -54,6 +55,12 @@ class Session:
     @property
     def grid_size(self) -> int:
         return self.members[self.farms[0]].grid_size
+
+    def with_parts(self, parts: Sequence[Part]) -> "Session":
+        """A forecast's members announce only whether they hold data. The model has the rest."""
+        named = {part.name: Member(*part, 0) for part in parts}
+        members = (named.get(each.name, each._replace(width=0)) for each in self.members)
+        return replace(self, members=tuple(members))
 
     def columns(self, index: int) -> slice:
         """Where a member's columns lie among all D."""

@@ -16,6 +16,7 @@ class DataSettings:
             synthetic fleet.
         capacities: A table of each farm's name and capacity.
         test_from: Fit before this time and forecast after it. None keeps the last fifth.
+        test_until: Issue no forecast after this time. None is the end of the data.
         read: Reading options, as `KEY=VALUE` or `FARM:KEY=VALUE`.
         stages: Local stages that differ from the layout's, as `FARM=STAGE`.
         farms: Take only the first farms, or make this many synthetic ones.
@@ -25,6 +26,7 @@ class DataSettings:
     source: str | None = None
     capacities: str | None = None
     test_from: str | None = None
+    test_until: str | None = None
     read: list[str] = field(default_factory=list)
     stages: list[str] = field(default_factory=list)
     farms: int | None = None
@@ -32,8 +34,8 @@ class DataSettings:
 
     def __post_init__(self) -> None:
         _at_least(2, farms=self.farms, days=self.days)
-        if self.test_from is not None:
-            seconds(self.test_from)
+        for time in filter(None, (self.test_from, self.test_until)):
+            seconds(time)
 
 
 @dataclass
@@ -58,7 +60,8 @@ class ModelSettings:
     warm_start: bool = False
 
     def __post_init__(self) -> None:
-        _at_least(1, n_components=self.n_components, max_iter=self.max_iter, n_init=self.n_init)
+        _at_least(1, n_components=self.n_components, n_init=self.n_init)
+        _at_least(int(self.warm_start), max_iter=self.max_iter)
         _at_least(0, tol=self.tol, reg_covar=self.reg_covar)
         _at_least(0, kmeans_rounds=self.kmeans_rounds, seed=self.seed)
         if self.select not in (None, "bic", "heldout"):

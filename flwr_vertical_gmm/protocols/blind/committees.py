@@ -16,7 +16,7 @@ def least_nodes(settings: ProtocolSettings, nodes: int, purpose: str) -> int:
 
 
 class Committees(NamedTuple):
-    """The first nodes form as many committees as they can. Row i goes to committee i mod `number`."""
+    """The first nodes form as many committees as they can, and take the rows in turn."""
 
     threshold: int
     size: int

@@ -28,7 +28,7 @@ LINEAR_BITS = DATA_BITS + FINE_ROTATION_BITS
 
 # A form needs this many bits from its largest eigenvalue down to its last digit.
 _FORM_BITS = 48
-# Where `reg_covar` is less than this part of a variance, forms can be steeper. They get a prime more.
+# Where `reg_covar` is below this part of a variance, forms can be steeper and get a prime more.
 SHARP = 2.0**-21
 # The least variance that the arithmetic tells from nothing, in scaled units.
 RESOLUTION = 2.0**-38

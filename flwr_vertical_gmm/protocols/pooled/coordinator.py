@@ -56,11 +56,12 @@ class PooledCoordinator(Coordinator):
         parts = tuple(part_from(*part) for part in replies[0]["parts"])
         model = FarmModel("", Mixture(**replies[0]["mixture"]), parts, self.session.settings.layout)
         values, present = np.zeros((len(times), model.mixture.means.shape[1])), {}
-        for farm in self.session.farms:
-            member = self.session.members[farm]
+        session = self.session.with_parts(parts)
+        for farm in session.farms:
+            member = session.members[farm]
             values[:, model.columns(member.name)] = replies[farm]["values"]
             present[member.name] = presence(member, replies[farm]["values"], views)
-        personal: dict[int, Fields] = {farm: {"answers": []} for farm in self.session.farms}
+        personal: dict[int, Fields] = {farm: {"answers": []} for farm in session.farms}
         for places, view, missing, given in cases(model, views, present):
             for farm, fields in personal.items():
                 targets = model.view(self.session.members[farm].name, view).targets

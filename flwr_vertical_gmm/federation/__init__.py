@@ -1,0 +1,1 @@
+"""The protocols on Flower: strategy, client, the node's files and the embedded grid."""

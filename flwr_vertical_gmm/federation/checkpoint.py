@@ -1,0 +1,60 @@
+"""The strategy's file for resuming a fit. It holds only what the strategy has seen anyway."""
+
+from dataclasses import dataclass, field
+from hashlib import sha256
+from pathlib import Path
+
+from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.outcome import Round
+from flwr_vertical_gmm.federation.schedule import Attempt
+from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.protocols.base import Estimate
+from flwr_vertical_gmm.protocols.session import Pass
+from flwr_vertical_gmm.wire import Fields
+
+FORMAT_VERSION = 1
+_DIGEST_BYTES = 32
+
+
+@dataclass
+class Checkpoint:
+    """A fit's progress after an M-step.
+
+    Attributes:
+        settings: The layout, model and protocol groups.
+        members: The nodes' names.
+    """
+
+    settings: Fields
+    members: list[str]
+    rows: int
+    attempts: list[Attempt] = field(default_factory=list)
+    rounds: list[Round] = field(default_factory=list)
+
+    def save(self, path: Path) -> None:
+        attempts = [
+            {**vars(each), "estimate": each.estimate and vars(each.estimate)}
+            for each in self.attempts
+        ]
+        content = wire.encode(
+            {"format_version": FORMAT_VERSION, **vars(self), "attempts": attempts}
+        )
+        write_atomically(path, sha256(content).digest() + content, private=True)
+
+    @classmethod
+    def load(cls, path: Path) -> "Checkpoint":
+        if not path.is_file():
+            raise InputError(f"There is no checkpoint at {path}. Start the fit afresh.")
+        stored = path.read_bytes()
+        if sha256(stored[_DIGEST_BYTES:]).digest() != stored[:_DIGEST_BYTES]:
+            raise InputError(f"{path} is not a whole checkpoint. Start the fit afresh.")
+        fields = wire.decode(stored[_DIGEST_BYTES:])
+        if fields.pop("format_version") > FORMAT_VERSION:
+            raise InputError(f"{path} comes from a later release. Upgrade flwr-vertical-gmm.")
+        for each in fields["attempts"]:
+            each["plan"] = Pass(*each["plan"])
+            each["estimate"] = each["estimate"] and Estimate(**each["estimate"])
+        fields["attempts"] = [Attempt(**each) for each in fields["attempts"]]
+        fields["rounds"] = [Round(*each) for each in fields["rounds"]]
+        return cls(**fields)
