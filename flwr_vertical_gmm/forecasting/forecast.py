@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.scale import Scale
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
@@ -119,5 +119,5 @@ class Forecast:
         return found
 
 
-def take_cases(mixture: ConditionalMixture, kept: np.ndarray) -> ConditionalMixture:
+def take_cases(mixture: ConditionalMixture, kept: Flags) -> ConditionalMixture:
     return ConditionalMixture(mixture.weights[kept], mixture.means[kept], mixture.covariances[kept])

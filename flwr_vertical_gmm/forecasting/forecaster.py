@@ -7,9 +7,16 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.forecasting import layouts
+from flwr_vertical_gmm.forecasting.denoising import denoised
 from flwr_vertical_gmm.forecasting.forecast import Block, Forecast, take_cases
 from flwr_vertical_gmm.forecasting.series import Series, capacity_of, on_grid, training_part
-from flwr_vertical_gmm.forecasting.stages.choice import StageChoice, chosen_stage, fitted_stage
+from flwr_vertical_gmm.forecasting.stages.base import Stage
+from flwr_vertical_gmm.forecasting.stages.choice import (
+    StageChoice,
+    chosen_stage,
+    fitted_stage,
+    stage_record,
+)
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 from flwr_vertical_gmm.tables import Answer, Arrays, Table
@@ -31,26 +38,13 @@ class Forecaster:
         stage = chosen_stage(self.farm.name, self.stage, layout)
         part = training_part(on_grid(self.farm, layout), layout)
         training = Series(part, capacity_of(part))
-        times = _row_times(training, layout)
         local: Arrays = {
-            "stage": np.array(stage.name),
+            **stage_record(stage),
             "capacity": np.array(training.capacity),
             "unit": np.array(part.unit),
-            **stage.fit(training, times, layout),
+            **stage.fit(training, _row_times(training, layout), layout),
         }
-        values = stage.columns(local, training, times, layout)
-        whole = ~np.isnan(values).any(axis=1)
-        if not whole.any():
-            raise training.error(
-                "no training row has all of its extra columns. Fill them, or leave some out."
-            )
-        return Table(
-            values[whole],
-            (times[whole] - layout.start_time) // layouts.row_seconds(layout),
-            layouts.grid_size(layout),
-            layouts.views_of(layout, values.shape[1]),
-            local,
-        )
+        return make_table(stage, local, training, layout)
 
     def current(self, model: FarmModel, times: Integers) -> Floats:
         """(n, width) the given columns at each issue time. All else is NaN, as is a gap."""
@@ -58,7 +52,7 @@ class Forecaster:
         stage = fitted_stage(self.farm.name, self.stage, model.local)
         views = layouts.views_at(layout, times)
         row_times = times - views * layout.step_seconds
-        values = stage.columns(model.local, self.series(model), row_times, layout)
+        values = _columns(stage, model.local, self.series(model), row_times, layout, known=False)
         given = np.zeros(values.shape, dtype=bool)
         for index, view in enumerate(layouts.views_of(layout, values.shape[1])):
             given[np.ix_(views == index, view.given)] = True
@@ -68,11 +62,18 @@ class Forecaster:
         """The answers in the farm's unit, but for times at which its stage lacks its inputs."""
         stage = fitted_stage(self.farm.name, self.stage, model.local)
         series, blocks = self.series(model), []
+        times = np.unique(np.concatenate([np.empty(0, np.int64), *(a.times for a in answers)]))
+        current = self.current(model, times)
+        scales = {
+            view: stage.scale(model.local, series, times, layouts.horizons_of(model.layout, view))
+            for view in {answer.view for answer in answers}
+        }
         for answer in answers:
-            horizons = layouts.horizons_of(model.layout, answer.view)
-            scale = stage.scale(model.local, series, answer.times, horizons)
+            places = np.searchsorted(times, answer.times)
+            scale = scales[answer.view].take(places)
             known = scale.known
-            mixture = take_cases(answer.mixture, known)
+            mixture = take_cases(denoised(model, answer, current[places]), known)
+            horizons = layouts.horizons_of(model.layout, answer.view)
             blocks.append(
                 Block(answer.times[known], horizons, mixture, scale.take(known), answer.missing)
             )
@@ -89,10 +90,46 @@ class Forecaster:
         return series
 
 
+def make_table(stage: Stage, local: Arrays, training: Series, layout: LayoutSettings) -> Table:
+    """The training rows under a stage that has been fitted."""
+    times = _row_times(training, layout)
+    values = _columns(stage, local, training, times, layout, known=True)
+    whole = ~np.isnan(values).any(axis=1)
+    if not whole.any():
+        raise training.error(
+            "no training row has all of its extra columns. Fill them, or leave some out."
+        )
+    return Table(
+        values[whole],
+        (times[whole] - layout.start_time) // layouts.row_seconds(layout),
+        layouts.grid_size(layout),
+        layouts.views_of(layout, values.shape[1]),
+        local,
+    )
+
+
+def _columns(
+    stage: Stage,
+    local: Arrays,
+    series: Series,
+    times: Integers,
+    layout: LayoutSettings,
+    *,
+    known: bool,
+) -> Floats:
+    """Whole rows, in the order of `layouts.views_of`. `known` says if a window's outcomes are."""
+    given = stage.given(local, series, times, layout)
+    if layout.periods is not None:
+        return np.hstack([stage.targets(local, series, times, np.arange(layout.periods)), given])
+    if known:
+        return np.hstack([given, stage.targets(local, series, times, np.array(layout.horizons))])
+    return np.hstack([given, np.full((len(times), len(layout.horizons)), np.nan)])
+
+
 def _row_times(training: Series, layout: LayoutSettings) -> Integers:
     first, last = layouts.row_span(layout)
     times = training.unbroken(first, last)
-    times = times[(times - layout.start_time) % layouts.row_seconds(layout) == 0]
+    times = times[np.flatnonzero((times - layout.start_time) % layouts.row_seconds(layout) == 0)]
     if not len(times):
         raise training.error(
             f"it has no whole row of {last - first + 1} steps of {layout.step_seconds} s between "

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Flags, Floats
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 
 FULL_ANGLE = np.pi / 2
 # One freak outcome must not steer a covariance. A normal score passes this once in 16,000 rows.
@@ -43,14 +43,19 @@ class Scale:
         """(n,) the issue times at which every target has its knots."""
         return np.asarray(~np.isnan(self.knots).any(axis=(1, 2)))
 
-    def take(self, kept: Flags) -> "Scale":
+    def take(self, kept: Flags | Integers) -> "Scale":
         return replace(self, knots=self.knots[kept])
+
+    def completed_by(self, other: "Scale") -> "Scale":
+        """This scale where it is known and `other` elsewhere, on the knots of both."""
+        scores = np.union1d(self.scores.round(6), other.scores)
+        columns = np.broadcast_to(scores[:, None, None], (len(scores), *self.knots.shape[:2]))
+        heights = np.where(self.known[:, None], self._height(columns), other._height(columns))
+        return replace(self, scores=scores, knots=np.moveaxis(heights, 0, -1))
 
     def output(self, scores: Floats) -> Floats:
         """Output per unit, from 0 to 1, for scores (..., n, K)."""
-        piece = np.searchsorted(self.scores[1:-1], scores)
-        start, slope = self._line(piece)
-        height = start + slope * (scores - self.scores[piece])
+        height = self._height(scores)
         if self.angular:
             return np.square(np.sin(np.clip(height, 0.0, FULL_ANGLE)))
         return np.clip(height, 0.0, 1.0)
@@ -72,7 +77,12 @@ class Scale:
         scores = np.where(outcomes >= 1, -ndtri(draws * ndtr(-scores)), scores)
         return np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
 
-    def _line(self, piece: np.ndarray) -> tuple[Floats, Floats]:
-        times, targets = np.indices(self.knots.shape[:2], sparse=True)
+    def _height(self, scores: Floats) -> Floats:
+        piece = np.searchsorted(self.scores[1:-1], scores)
+        start, slope = self._line(piece)
+        return start + slope * (scores - self.scores[piece])
+
+    def _line(self, piece: Integers) -> tuple[Floats, Floats]:
+        times, targets = np.arange(len(self.knots))[:, None], np.arange(self.knots.shape[1])
         start, end = self.knots[times, targets, piece], self.knots[times, targets, piece + 1]
         return start, (end - start) / np.diff(self.scores)[piece]

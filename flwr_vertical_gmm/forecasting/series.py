@@ -1,6 +1,5 @@
 """A farm's output per unit of capacity on the layout's step, looked up by time."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -40,7 +39,8 @@ class Series:
         """The times around which every step from `first` to `last` has a value."""
         times, length = self.farm.times[~np.isnan(self.farm.power)], last - first
         starts = times[: max(len(times) - length, 0)]
-        return starts[times[length:] - starts == length * self.farm.step] - first * self.farm.step
+        whole: Flags = times[length:] - starts == length * self.farm.step
+        return starts[whole] - first * self.farm.step
 
     def error(self, problem: str) -> InputError:
         return InputError(f"Farm {self.farm.name!r}: {problem}")
@@ -77,9 +77,7 @@ def training_part(farm: FarmData, layout: LayoutSettings) -> FarmData:
     """All that a fit may see: the usable intervals that lie wholly within the training period."""
     farm = usable(farm)
     kept: Flags = (farm.times >= layout.start_time) & (farm.times + farm.step <= layout.end_time)
-    extras: Mapping[str, Floats] = {
-        name: np.asarray(column)[kept] for name, column in farm.extras.items()
-    }
+    extras = {name: np.asarray(column)[kept] for name, column in farm.extras.items()}
     return replace(farm, times=farm.times[kept], power=farm.power[kept], extras=extras)
 
 

@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 from flwr_vertical_gmm.errors import InputError
 
 EARLIEST_START = "2000-01-01T00:00:00Z"
+# The coordinator sets the layout, so it can name no file for a farm to open.
+SHARED_STAGES = ("auto", "none", "arcsine", "quantile")
 
 
 @dataclass
@@ -16,16 +18,17 @@ class LayoutSettings:
         lags: How many recent values of each farm a sliding window holds.
         horizons: How many steps ahead to forecast.
         periods: Make one row of this many steps, a day in the paper, in place of windows.
-        stage: The local stage of each farm that does not choose its own.
+        stage: The local stage of each farm that does not choose its own. `auto` is `quantile`
+            for sliding windows, and the paper's `none` for periods.
         step: Seconds between rows. None is the data's own step, or an hour in a deployment.
         start: The first training time. Steps and days are counted from it.
         end: The first time after the training period. None is the time of the fit.
     """
 
-    lags: int = 2
+    lags: int = 3
     horizons: list[int] = field(default_factory=lambda: [1, 3, 6])
     periods: int | None = None
-    stage: str = "none"
+    stage: str = "auto"
     step: int | None = None
     start: str | None = None
     end: str | None = None
@@ -38,6 +41,13 @@ class LayoutSettings:
         self.horizons = sorted(set(self.horizons))
         if self.periods is not None and self.periods < 2:
             raise InputError(f"periods is {self.periods}. A row needs 2 or more, such as 24.")
+        if self.stage not in SHARED_STAGES:
+            raise InputError(
+                f"The stage for all farms cannot be {self.stage!r}. Give one of "
+                f"{', '.join(SHARED_STAGES)}. A file is one farm's own stage: FARM=file:PATH."
+            )
+        if self.periods is not None and self.stage == "quantile":
+            raise InputError("The stage quantile needs sliding windows. Leave out periods.")
         if self.step is not None and self.step < 1:
             raise InputError(f"step is {self.step}. Give seconds, such as 3600.")
         if self.end is not None and seconds(self.end) <= self.start_time:

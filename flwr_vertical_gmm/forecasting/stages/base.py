@@ -18,10 +18,13 @@ class Stage(Protocol):
     def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
         """Learn from the rows at `times`, which have no gaps."""
 
-    def columns(
+    def given(
         self, fitted: Arrays, series: Series, times: Integers, layout: LayoutSettings
     ) -> Floats:
-        """(n, c) the rows at `times`, NaN where a value is not known."""
+        """(n, g) the columns of the rows at `times` that are never targets, NaN if unknown."""
+
+    def targets(self, fitted: Arrays, series: Series, times: Integers, steps: Integers) -> Floats:
+        """(n, K) the columns that stand for the output that many steps after each time."""
 
     def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
         """What the target columns stand for at these issue times."""

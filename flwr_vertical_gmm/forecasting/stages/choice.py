@@ -1,29 +1,78 @@
 """From what a user wrote to a local stage."""
 
+from pathlib import Path
+
+import numpy as np
+
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.stages.base import Stage
+from flwr_vertical_gmm.forecasting.stages.outside import OutsideForecast
 from flwr_vertical_gmm.forecasting.stages.plain import PlainStage
+from flwr_vertical_gmm.forecasting.stages.quantile import QuantileStage
 from flwr_vertical_gmm.settings import LayoutSettings
 from flwr_vertical_gmm.tables import Arrays
 
-StageChoice = str | None
+StageChoice = str | OutsideForecast | None
 
+# Models hold the stage's arrays. Whatever changes their meaning needs a new version.
+STAGE_VERSION = 1
+_FILE, _OBJECT = "file:", "object"
 _BUILT_IN: dict[str, Stage] = {
-    stage.name: stage
-    for stage in (PlainStage("none", angular=False), PlainStage("arcsine", angular=True))
+    "none": PlainStage("none", angular=False),
+    "arcsine": PlainStage("arcsine", angular=True),
+    "quantile": QuantileStage(),
 }
 
 
 def chosen_stage(farm: str, choice: StageChoice, layout: LayoutSettings) -> Stage:
     """The stage to fit."""
-    choice = choice or layout.stage
-    if choice not in _BUILT_IN:
-        raise InputError(
-            f"Farm {farm!r}: there is no local stage {choice!r}. Give {', '.join(_BUILT_IN)}."
-        )
-    return _BUILT_IN[choice]
+    if choice is None:
+        choice = layout.stage
+    if choice == "auto":
+        choice = "quantile" if layout.periods is None else "none"
+    return _stage(farm, choice)
+
+
+def stage_record(stage: Stage) -> Arrays:
+    return {"stage": np.array(stage.name), "stage_version": np.array(STAGE_VERSION)}
 
 
 def fitted_stage(farm: str, choice: StageChoice, local: Arrays) -> Stage:
-    """The stage that a model was fitted with."""
-    return _BUILT_IN[str(local["stage"])]
+    """The stage that a model was fitted with. `choice` only says where an outside forecast is."""
+    if "stage" not in local or int(local.get("stage_version", 1)) > STAGE_VERSION:
+        raise InputError(
+            f"Farm {farm!r}: its model holds no local stage that this release knows. "
+            "Upgrade flwr-vertical-gmm, or fit again."
+        )
+    name = str(local["stage"])
+    if name in _BUILT_IN:
+        return _BUILT_IN[name]
+    if choice is not None and (not isinstance(choice, str) or choice.startswith(_FILE)):
+        return _stage(farm, choice)
+    if name == _OBJECT:
+        raise InputError(
+            f"Farm {farm!r}: its model was fitted with a Python object as its local stage. "
+            "Give that object, or a file of its forecasts, as the stage again."
+        )
+    return _stage(farm, name)
+
+
+def _stage(farm: str, choice: str | OutsideForecast) -> Stage:
+    if isinstance(choice, OutsideForecast):
+        return QuantileStage(_OBJECT, choice)
+    if not isinstance(choice, str):
+        raise InputError(
+            f"Farm {farm!r}: a {type(choice).__name__} cannot be a local stage. Give a name, or "
+            "an object with `levels` and `predict(issue_times, target_times)`."
+        )
+    if choice.startswith(_FILE):
+        from flwr_vertical_gmm.forecasting.stages.outside_file import OutsideFile
+
+        path = Path(choice.removeprefix(_FILE)).expanduser().absolute()
+        return QuantileStage(f"{_FILE}{path}", OutsideFile(farm, path))
+    if choice not in _BUILT_IN:
+        raise InputError(
+            f"Farm {farm!r}: there is no local stage {choice!r}. "
+            f"Give auto, {', '.join(_BUILT_IN)} or file:PATH."
+        )
+    return _BUILT_IN[choice]

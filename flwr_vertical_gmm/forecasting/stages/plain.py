@@ -22,18 +22,17 @@ class PlainStage:
     def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
         return fit_extras(training)
 
-    def columns(
+    def given(
         self, fitted: Arrays, series: Series, times: Integers, layout: LayoutSettings
     ) -> Floats:
-        def output(steps: range | list[int]) -> Floats:
-            values = series.output(times, steps)
-            return angle(values) if self.angular else values
-
         if layout.periods is not None:
-            day = range(layout.periods)
-            return np.hstack([output(day), standard_extras(fitted, series, times, day)])
-        extras = standard_extras(fitted, series, times, layout.horizons)
-        return np.hstack([output(range(1 - layout.lags, 1)), extras, output(layout.horizons)])
+            return standard_extras(fitted, series, times, range(layout.periods))
+        lags = self.targets(fitted, series, times, np.arange(1 - layout.lags, 1))
+        return np.hstack([lags, standard_extras(fitted, series, times, layout.horizons)])
+
+    def targets(self, fitted: Arrays, series: Series, times: Integers, steps: Integers) -> Floats:
+        values = series.output(times, steps)
+        return angle(values) if self.angular else values
 
     def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
         return Scale.fixed(len(times), len(horizons), angular=self.angular)

@@ -1,0 +1,65 @@
+"""What a farm's past says at an issue time: the network's inputs, and the columns it shares."""
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.forecasting.scale import angle
+from flwr_vertical_gmm.forecasting.series import Series
+
+_DAY = 86_400
+LOOK_BACK_SECONDS = 14 * _DAY
+
+
+class History:
+    """Every figure looks back from its own time only. Averages and peaks pass over gaps."""
+
+    def __init__(self, series: Series, times: Integers) -> None:
+        import pandas as pd
+
+        step = series.farm.step
+        self._times = times
+        self._day, self._fortnight = max(_DAY // step, 1), max(LOOK_BACK_SECONDS // step, 1)
+        first = (times.min() if len(times) else 0) - self._fortnight * step
+        self._places = (times - first) // step
+        every_step = np.arange(self._places.max(initial=0) + 1)
+        self._angles = pd.Series(angle(series.output(np.array([first]), every_step)[0]))
+        self.now: Floats = self._angles.to_numpy()[self._places]
+
+    def typical_change(self) -> float:
+        """The mean size of a step's change in angle, kept above zero."""
+        return float(self._angles.diff().abs().mean()) + 1e-3
+
+    def inputs(self) -> Floats:
+        """(n, F) the level, its changes, how restless it was, its headroom and the time of day."""
+        angles, changes = self._angles, self._angles.diff()
+        sizes = changes.abs()
+        features = [
+            changes,
+            changes.shift(1),
+            *(sizes.rolling(steps, 1).mean().abs() ** 0.5 for steps in (1, 4, 24)),
+            *(angles.rolling(steps, 1).mean() - angles for steps in (6, 24)),
+            *((angles.rolling(s, 1).max() - angles) ** 0.5 for s in (self._day, self._fortnight)),
+        ]
+        # Just after a gap a change is not known, and counts as none.
+        past = [np.nan_to_num(each.to_numpy()[self._places]) for each in features]
+        clock = 2 * np.pi * (self._times % _DAY) / _DAY
+        return np.column_stack([self.now, self.now <= 0, *past, np.sin(clock), np.cos(clock)])
+
+    def shared(self, lags: int, typical_change: float) -> Floats:
+        """(n, lags + 1) what tells other farms most about the weather here.
+
+        The level is relative to the recent peak, so that turbines added or stopped do not pass
+        for wind. Each further lag is a change over a longer span, squashed so that a trip does
+        not pass for a front. The columns are small beside the scores, so that components form
+        around errors of forecast and `reg_covar` damps the weights of a large fleet.
+        """
+        peak = self._angles.rolling(self._fortnight, 1).max().to_numpy()[self._places]
+        level = angle(np.square(np.sin(self.now)) / np.maximum(np.square(np.sin(peak)), 0.05))
+        columns = [0.3 * level, 0.2 * (self.now <= 0)]
+        for lag in range(1, lags):
+            span = min(lag**3, self._fortnight)
+            before = self._angles.rolling(span, 1).mean().to_numpy()[self._places - 1]
+            columns.append(
+                0.2 * np.arcsinh((self.now - before) / (1.5 * lag**1.5 * typical_change))
+            )
+        return np.column_stack(columns)

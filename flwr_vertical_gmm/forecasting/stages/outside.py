@@ -1,0 +1,98 @@
+"""A forecast that the farm makes or buys elsewhere, as quantiles or as points."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE, Scale, angle
+from flwr_vertical_gmm.forecasting.series import Series
+
+# Equal quantiles are parted by this angle per unit of score, so that the scale can be inverted.
+_LEAST_SLOPE = 1e-6
+
+
+@runtime_checkable
+class OutsideForecast(Protocol):
+    """A farm's own forecaster. It is already fitted, and vgmm never stores it."""
+
+    @property
+    def levels(self) -> Sequence[float] | None:
+        """The increasing levels of its quantiles, between 0 and 1. None for a point forecast."""
+
+    def predict(self, issue_times: Integers, target_times: Integers) -> ArrayLike:
+        """(n, K, L) quantiles or (n, K) points in the farm's unit, NaN where there is none.
+
+        Times are UTC seconds since 1970, (n,) and (n, K). Use nothing later than the issue time.
+        """
+
+
+class Outlook(NamedTuple):
+    """`values` (n, K, L) per unit of capacity at `levels` (L,). A point is a lone quantile."""
+
+    levels: Floats
+    values: Floats
+
+    @property
+    def has_points(self) -> bool:
+        return len(self.levels) == 1
+
+    @property
+    def has_quantiles(self) -> bool:
+        return len(self.levels) > 1
+
+    def leads(self, now: Floats) -> Floats:
+        """(n, K) the points' angles less the present one; zero without points."""
+        if not self.has_points:
+            return np.zeros(self.values.shape[:2])
+        return angle(self.values[..., 0]) - now[:, None]
+
+    def scale(self, basic: Scale) -> Scale:
+        """The quantiles as they are, with tails as wide as they suggest or as `basic` has them."""
+        from scipy.special import ndtri
+
+        scores, knots = ndtri(self.levels), np.sort(angle(self.values), axis=-1)
+        slope = (knots[..., -1] - knots[..., 0]) / (scores[-1] - scores[0])
+        slope = np.maximum(slope, 0.1 * np.nan_to_num(np.diff(basic.knots).mean(axis=-1)))
+        scores = np.concatenate([scores[:1] - 1, scores, scores[-1:] + 1])
+        knots = np.dstack([knots[..., 0] - slope, knots, knots[..., -1] + slope])
+        # Quantiles at a bound move beyond it, so that they make a point mass.
+        highest_zero = np.where(knots <= 0, scores, scores[0]).max(axis=-1, keepdims=True)
+        lowest_full = np.where(knots >= FULL_ANGLE, scores, scores[-1]).min(axis=-1, keepdims=True)
+        beyond = np.minimum(scores - highest_zero, 0) + np.maximum(scores - lowest_full, 0)
+        between = (knots > 0) & (knots < FULL_ANGLE)
+        knots = np.where(between, knots, knots + np.maximum(slope[..., None], 0.01) * beyond)
+        least = _LEAST_SLOPE * scores
+        return Scale(scores, np.maximum.accumulate(knots - least, axis=-1) + least)
+
+
+def outlook(
+    source: OutsideForecast | None, series: Series, times: Integers, horizons: Integers
+) -> Outlook:
+    """Ask the source, and check what it gives."""
+    shape: tuple[int, ...] = (len(times), len(horizons))
+    if source is None:
+        return Outlook(np.empty(0), np.empty((*shape, 0)))
+    levels = np.array([0.5] if source.levels is None else source.levels, dtype=np.float64)
+    if levels.ndim != 1 or not len(levels) or not (np.diff([0, *levels, 1]) > 0).all():
+        raise series.error(
+            "the levels of its outside forecast do not increase between 0 and 1. "
+            "Write 5 % as 0.05, or give None for a point forecast."
+        )
+    targets = times[:, None] + series.farm.step * horizons
+    values = np.asarray(source.predict(times.copy(), targets), dtype=np.float64) / series.capacity
+    wanted = shape if source.levels is None else (*shape, len(levels))
+    if values.shape != wanted:
+        raise series.error(
+            f"its outside forecast has the shape {values.shape}. Return the shape {wanted}."
+        )
+    values = values.reshape(*shape, len(levels))
+    middles = values[..., (len(levels) - 1) // 2]
+    if np.isinf(values).any() or np.count_nonzero(middles > 2) > 0.01 * middles.size:
+        raise series.error(
+            f"its outside forecast lies far above its capacity. Give it in {series.farm.unit}, "
+            "and mark a missing value with NaN or an empty cell."
+        )
+    return Outlook(levels, values)
