@@ -44,7 +44,7 @@ class Forecaster:
             "unit": np.array(part.unit),
             **stage.fit(training, _row_times(training, layout), layout),
         }
-        return make_table(stage, local, training, layout)
+        return _table(stage, local, training, layout)
 
     def current(self, model: FarmModel, times: Integers) -> Floats:
         """(n, width) the given columns at each issue time. All else is NaN, as is a gap."""
@@ -89,9 +89,18 @@ class Forecaster:
             )
         return series
 
+    def training(self, model: FarmModel) -> Series:
+        """The part of the series that the model was fitted on."""
+        series = self.series(model)
+        return Series(training_part(series.farm, model.layout), series.capacity)
 
-def make_table(stage: Stage, local: Arrays, training: Series, layout: LayoutSettings) -> Table:
-    """The training rows under a stage that has been fitted."""
+    def fitted_table(self, model: FarmModel) -> Table:
+        """The training rows under the model's own local stage, which is not fitted again."""
+        stage = fitted_stage(self.farm.name, self.stage, model.local)
+        return _table(stage, model.local, self.training(model), model.layout)
+
+
+def _table(stage: Stage, local: Arrays, training: Series, layout: LayoutSettings) -> Table:
     times = _row_times(training, layout)
     values = _columns(stage, local, training, times, layout, known=True)
     whole = ~np.isnan(values).any(axis=1)

@@ -59,7 +59,6 @@ class History:
         for lag in range(1, lags):
             span = min(lag**3, self._fortnight)
             before = self._angles.rolling(span, 1).mean().to_numpy()[self._places - 1]
-            columns.append(
-                0.2 * np.arcsinh((self.now - before) / (1.5 * lag**1.5 * typical_change))
-            )
+            usual = 1.5 * lag**1.5 * typical_change
+            columns.append(0.2 * np.arcsinh((self.now - before) / usual))
         return np.column_stack(columns)

@@ -52,7 +52,7 @@ class QuantileStage:
             "outside_levels": bought.levels,
         }
         if bought.has_quantiles:
-            _require_enough(training, ~np.isnan(bought.values).any(axis=(1, 2)))
+            _require_enough(training, np.asarray(~np.isnan(bought.values).any(axis=(1, 2))))
         elif (hints := _hints(fitted, training, times, horizons, bought, history)).shape[1]:
             rows = np.asarray(~np.isnan(hints).any(axis=1))
             _require_enough(training, rows)

@@ -1,0 +1,105 @@
+"""The page's charts, as SVG images. No farm's name is drawn: the page writes those as text."""
+
+import io
+from base64 import b64encode
+from collections.abc import Sequence
+from datetime import UTC
+from itertools import groupby
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from flwr_vertical_gmm.forecasting.forecast_file import LEVELS
+from flwr_vertical_gmm.forecasting.scorecard import Excerpt, Scorecard
+from flwr_vertical_gmm.report.findings import all_horizons
+from flwr_vertical_gmm.report.run import Round
+
+_JOINT, _INK, _FAINT = "#1769aa", "#1c2530", "#d9dee4"
+_METHODS = {
+    "joint": ("Joined", _JOINT, "o-"),
+    "alone": ("Alone", "#c96a00", "s--"),
+    "persistence": ("Persistence", "#6b7580", "^:"),
+}
+_BANDS = (0, 4, 7)  # From 5, 25 and 40 % to their mirror images.
+
+
+def fan(card: Scorecard, excerpt: Excerpt) -> str:
+    axes = _axes(height=2.2, left=0.11, bottom=0.2)
+    times = (excerpt.start + card.step * np.arange(len(excerpt.outcomes))).astype("datetime64[s]")
+    quantiles = np.array(excerpt.quantiles, dtype=np.float64).T
+    for band in _BANDS:
+        axes.fill_between(
+            times, quantiles[band], quantiles[-1 - band], color=_JOINT, alpha=0.22, lw=0
+        )
+    axes.plot(times, np.array(excerpt.outcomes, dtype=np.float64), color=_INK, lw=1.1)
+    axes.set_ylim(-0.02 * card.capacity, 1.04 * card.capacity)
+    axes.margins(x=0)
+    days = AutoDateLocator(UTC, minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(days)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(days, UTC))  # type: ignore[no-untyped-call]
+    return _image(axes)
+
+
+def reliability(cards: Sequence[Scorecard]) -> str:
+    axes = _axes("Quantile, %", "Outcomes below it, %")
+    axes.plot([0, 100], [0, 100], color=_INK, lw=0.7)
+    for method, (label, colour, style) in _METHODS.items():
+        shares = 100 * np.array(
+            [getattr(card.overall, method).reliability for card in cards if card.overall]
+        )
+        axes.plot(100 * LEVELS, shares.mean(axis=0), style, color=colour, label=label, ms=3, lw=1)
+        if method == "joint":
+            lowest, highest = shares.min(axis=0), shares.max(axis=0)
+            axes.fill_between(100 * LEVELS, lowest, highest, color=colour, alpha=0.18, lw=0)
+    axes.legend(frameon=False)
+    return _image(axes)
+
+
+def skill(cards: Sequence[Scorecard]) -> str:
+    axes, horizons = _axes("Hours ahead", "Pinball loss, % of persistence's"), all_horizons(cards)
+
+    def losses(method: str) -> np.ndarray:
+        found = ([card.horizons[h] for card in cards if h in card.horizons] for h in horizons)
+        return np.array([np.mean([getattr(each, method).pinball for each in row]) for row in found])
+
+    hours, reference = np.array(horizons) * cards[0].step / 3600, losses("persistence")
+    for method, (label, colour, style) in _METHODS.items():
+        relative = 100 * losses(method) / np.where(reference > 0, reference, np.nan)
+        axes.plot(hours, relative, style, color=colour, label=label, ms=4, lw=1.3)
+    axes.set_xlim(left=0)
+    axes.legend(frameon=False)
+    return _image(axes)
+
+
+def convergence(rounds: Sequence[Round]) -> str:
+    axes = _axes("Round", "Log-likelihood per row")
+    # Each start, and each number of components, is a climb of its own.
+    for _, climb in groupby(rounds, lambda each: (each.components, each.attempt)):
+        points = np.array([(each.round, each.log_likelihood) for each in climb], dtype=np.float64)
+        axes.plot(*points.T, "o-", color=_JOINT, ms=3, lw=1.3)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _image(axes)
+
+
+def _axes(
+    across: str = "", up: str = "", *, height: float = 3.4, left: float = 0.14, bottom: float = 0.15
+) -> Axes:
+    axes = Figure((5.6, height)).add_axes((left, bottom, 0.97 - left, 0.96 - bottom))
+    axes.set(xlabel=across, ylabel=up, axisbelow=True)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color=_FAINT, lw=0.6)
+    axes.tick_params(labelsize=9)
+    return axes
+
+
+def _image(axes: Axes) -> str:
+    """A `data:` address. As an image, a chart can run no script and shares no ids with another."""
+    file, figure = io.BytesIO(), axes.figure
+    assert isinstance(figure, Figure)
+    with rc_context({"svg.hashsalt": "vgmm"}):
+        figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
+    return f"data:image/svg+xml;base64,{b64encode(file.getvalue()).decode()}"

@@ -1,0 +1,60 @@
+"""Filling the page's template."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.forecasting.scorecard import Gain, Scorecard
+from flwr_vertical_gmm.report import findings
+from flwr_vertical_gmm.report.run import Summary, read_run
+from flwr_vertical_gmm.settings.layout import iso
+
+
+def write_report(run_folder: str | Path) -> Path:
+    """Make `report.html` in a simulation's folder, and return its path."""
+    summary, cards = read_run(Path(run_folder))
+    path = Path(run_folder) / "report.html"
+    write_atomically(path, render(cards, summary))
+    return path
+
+
+def render(cards: Sequence[Scorecard], summary: Summary | None = None) -> str:
+    """The page. A deployed farm has no summary, and so no convergence or traffic."""
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    from flwr_vertical_gmm.report import charts
+
+    pages = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters.update(
+        percent=lambda share, digits=1: f"{100 * share:.{digits}f}",
+        count=lambda number: f"{number:,}",
+        day=lambda time: iso(time)[:10],
+        lead_time=findings.lead_time,
+    )
+    gains = [card.overall.over_alone for card in cards if card.overall]
+    return pages.get_template("page.html").render(
+        cards=cards,
+        scored=[card for card in cards if card.overall],
+        summary=summary,
+        headline=findings.headline(cards),
+        horizons=findings.shown_horizons(cards),
+        axis=_Axis(gains),
+        charts=charts,
+    )
+
+
+class _Axis:
+    """Places a gain along the bars, in percent of their width. Zero is always in view."""
+
+    def __init__(self, gains: Sequence[Gain]) -> None:
+        ends = [(g.share or 0) + side * (g.margin or 0) for g in gains for side in (-1, 1)]
+        self._low, self._high = min([0.0, *ends]), max([1e-3, *ends])
+
+    def __call__(self, share: float) -> float:
+        return round(3 + 94 * (share - self._low) / (self._high - self._low), 2)

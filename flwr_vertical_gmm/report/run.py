@@ -1,0 +1,68 @@
+"""Reading what a simulation left in its folder."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.forecasting.scorecard import FILE_NAME, Scorecard
+
+_SUMMARY_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Round:
+    round: int
+    kind: str
+    components: int
+    attempt: int
+    log_likelihood: float | None
+
+
+@dataclass(frozen=True)
+class Traffic:
+    up: int
+    down: int
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The parts of `summary.json` that the report shows."""
+
+    synthetic: bool
+    settings: dict[str, Any]
+    farms: list[str]
+    rows: int
+    n_components: int
+    rounds: list[Round]
+    converged: bool
+    n_iter: int
+    exchanges: int
+    bytes: dict[str, Traffic]
+
+
+def read_run(folder: Path) -> tuple[Summary, list[Scorecard]]:
+    """The summary, and the scores of its farms in its order."""
+    summary = _read_summary(folder / "summary.json")
+    cards = map(Scorecard.load, sorted(folder.glob(f"farms/*/{FILE_NAME}")))
+    by_name = {card.name: card for card in cards}
+    if absent := [name for name in summary.farms if name not in by_name]:
+        raise InputError(
+            f"{folder} holds no scores of the farm {absent[0]!r}. Run vgmm simulate to its end."
+        )
+    return summary, [by_name[name] for name in summary.farms]
+
+
+def _read_summary(path: Path) -> Summary:
+    if not path.is_file():
+        raise InputError(f"There is no {path}. Give a folder that vgmm simulate has written.")
+    try:
+        content = json.loads(path.read_bytes())
+        if content["format_version"] <= _SUMMARY_VERSION:
+            return TypeAdapter(Summary).validate_python(content)
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is not a whole summary of a run. Simulate again.") from None
+    raise InputError(f"{path} is from a later release. Upgrade flwr-vertical-gmm to open it.")
