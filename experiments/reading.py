@@ -13,19 +13,28 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.data.fleet import load_fleet
 from flwr_vertical_gmm.data.options import ReadOptions
 
 READERS = {
     "pandas": lambda path: pd.read_csv(path, index_col=0, parse_dates=True),
-    "clean": load_fleet,
-    "untidy": lambda path: load_fleet(path, options=ReadOptions(timezone="Europe/Vienna")),
+    "vgmm": lambda path: load_fleet(path, options=ReadOptions(timezone="UTC")),
+    "vgmm local": lambda path: load_fleet(path, options=ReadOptions(timezone="Europe/Vienna")),
 }
+# A file's form, its reader, and the form that pandas reads for comparison. pandas is several
+# times faster on times with no zone, so both kinds of clean file are measured.
+CASES = [
+    ("clean, UTC", "vgmm", "clean, UTC"),
+    ("clean, no zone", "vgmm", "clean, no zone"),
+    ("untidy", "vgmm local", "clean, no zone"),
+]
 
 
 def write(table: pd.DataFrame, rows: int, form: str, path: Path) -> None:
@@ -37,7 +46,7 @@ def write(table: pd.DataFrame, rows: int, form: str, path: Path) -> None:
         text = local.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y %H:%M")
         path.write_text(f"Production report\n\n{text}End of report\n", encoding="utf-16")
     else:
-        frame.to_csv(path, date_format="%Y-%m-%dT%H:%MZ")
+        frame.to_csv(path, date_format="%Y-%m-%dT%H:%M" + "Z" * form.endswith("UTC"))
 
 
 def resident_megabytes(field: str) -> float:
@@ -45,23 +54,22 @@ def resident_megabytes(field: str) -> float:
     return int(found[1]) / 1024 if found else float("nan")
 
 
-def measure_here(form: str, small: str, path: str) -> None:
-    READERS[form](small)
+def measure_here(reader: str, small: str, path: str) -> None:
+    READERS[reader](small)
     memory, start = resident_megabytes("VmRSS"), time.process_time()
-    READERS[form](path)
+    READERS[reader](path)
     print(json.dumps([time.process_time() - start, resident_megabytes("VmHWM") - memory]))
 
 
-def measure(table: pd.DataFrame, rows: int, form: str, repeats: int) -> tuple[float, float]:
+def measure(table: pd.DataFrame, rows: int, form: str, reader: str, repeats: int) -> Floats:
     """The median CPU seconds and megabytes."""
     with tempfile.TemporaryDirectory() as folder:
         small, path = Path(folder, "small.csv"), Path(folder, "table.csv")
         write(table, 2_000, form, small)
         write(table, rows, form, path)
-        command = [sys.executable, __file__, str(path), "--child", form, str(small)]
+        command = [sys.executable, __file__, str(path), "--child", reader, str(small)]
         runs = [json.loads(subprocess.check_output(command, timeout=600)) for _ in range(repeats)]
-    seconds, megabytes = np.median(runs, axis=0)
-    return seconds, megabytes
+    return np.asarray(np.median(runs, axis=0))
 
 
 def main() -> None:
@@ -74,16 +82,15 @@ def main() -> None:
         measure_here(*arguments.child, arguments.table)
         return
     table = pd.read_csv(arguments.table, index_col=0)
-    print("| Rows | Reading | CPU s | Over pandas | Memory MB | Over pandas |")
+    print("| Rows | File | CPU s | Times pandas | Memory MB | Times pandas |")
     print("|---:|---|---:|---:|---:|---:|")
     for rows in (len(table), 10 * len(table)):
-        costs = {form: measure(table, rows, form, arguments.repeats) for form in READERS}
-        for form, (seconds, megabytes) in costs.items():
-            time_ratio, memory_ratio = np.divide((seconds, megabytes), costs["pandas"])
-            print(
-                f"| {rows:,} | {form} | {seconds:.2f} | {time_ratio:.1f} "
-                f"| {megabytes:.0f} | {memory_ratio:.1f} |"
-            )
+        cost = cache(partial(measure, table, rows, repeats=arguments.repeats))
+        for form, reader, compared in CASES:
+            ours = cost(form, reader)
+            ratio = ours / cost(compared, "pandas")
+            figures = f"{ours[0]:.2f} | {ratio[0]:.1f} | {ours[1]:.0f} | {ratio[1]:.1f}"
+            print(f"| {rows:,} | {form} | {figures} |")
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from flwr_vertical_gmm.data.units import unit_in, without_unit
 from flwr_vertical_gmm.errors import InputError
 
 _FEWEST = 23
+_TURBINE = re.compile(r"(?i)(?:t|wtg?|we[ac]|turbine|farm|site|unit)[\W_]*")
 _NUMBERED = re.compile(r"(\D*)(\d{1,4})(?:\.0)?\D*")
 
 
@@ -55,7 +56,7 @@ def _numbered(names: list[str]) -> dict[int, str]:
     """The largest family of names such as TP1, TP2, and so on, as their numbers."""
     families: dict[str, dict[int, str]] = {}
     for index, name in enumerate(names):
-        if found := _NUMBERED.fullmatch(name):
+        if (found := _NUMBERED.fullmatch(name)) and not _TURBINE.fullmatch(found[1]):
             families.setdefault(found[1].lower().strip(), {})[index] = str(int(found[2]))
     return max(families.values(), key=len, default={})
 

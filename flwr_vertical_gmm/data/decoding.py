@@ -55,6 +55,12 @@ def _decode(name: str, content: bytes, encoding: str | None, notices: list[str])
                 f"{name}, line {line}: the text is not valid {encoding}. "
                 "Export the file again, or give the right --read encoding=NAME."
             ) from error
+    lenient = content.decode(errors="replace")
+    if len(re.findall("[^\0-\x7f\ufffd]", lenient)) > 4 * lenient.count("\ufffd"):
+        raise InputError(
+            f"{name}, line {line}: it has a byte that is not UTF-8, unlike the rest of the file. "
+            "Correct that line, or give --read encoding=NAME."
+        )
     encoding = _code_page(content)
     notices.append(
         f"{name}, line {line}: the text is not UTF-8 and was read as {encoding}. "

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.data import cells, names, units
+from flwr_vertical_gmm.data import cells, limits, names, units
 from flwr_vertical_gmm.data.cells import first
 from flwr_vertical_gmm.data.day_rows import unfold_days
 from flwr_vertical_gmm.data.farm import FarmData
@@ -168,6 +168,7 @@ def _channels(
     key = farm * len(turbines) + turbine
     order = np.argsort(key, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(key[order])) + 1) if len(order) else []
+    limits.check(table.source, len(groups), limits.COLUMNS, "farms or turbines")
     shared = roles.farm is not None and len(groups) > len(np.unique(farm))
     if shared and not options.sum:
         raise InputError(
@@ -202,7 +203,8 @@ def _column_of(table: Table, pattern: str, farm: str, option: str) -> int:
 def _units(
     table: Table, columns: list[int], options: ReadOptions, notices: list[str]
 ) -> dict[int, str]:
-    written = {column: units.unit_in(table.names[column]) for column in columns}
+    in_rows = None if options.unit else _unit_in_rows(table)
+    written = {column: units.unit_in(table.names[column]) or in_rows for column in columns}
     if options.unit:
         unit = units.parse_unit(options.unit)
         if other := [column for column in columns if written[column] not in (None, unit)]:
@@ -220,6 +222,20 @@ def _units(
             "If that is wrong, give --unit UNIT."
         )
     return {column: written[column] or titled or "MW" for column in columns}
+
+
+def _unit_in_rows(table: Table) -> str | None:
+    """The unit in a column that holds nothing else."""
+    for index, sample in enumerate(table.samples):
+        if cells.mostly(sample, r"(?i)^[kmg]wh?$"):
+            texts, codes = cells.distinct(table.columns[index])
+            if len({text.lower() for text in texts} - {""}) > 1:
+                raise InputError(
+                    f"{table.quote(first(codes != codes[0]), index)} is not the first row's unit. "
+                    f"Keep one with {names.read_flag('where', table.label(index) + '=UNIT')}."
+                )
+            return units.parse_unit(max(texts))
+    return None
 
 
 @dataclass

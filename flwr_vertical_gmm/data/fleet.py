@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from flwr_vertical_gmm.data import names, units
-from flwr_vertical_gmm.data.capacities import read_capacities
+from flwr_vertical_gmm.data.capacities import SCOPE, read_capacities
 from flwr_vertical_gmm.data.extraction import Understanding
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.options import ReadOptions
@@ -36,12 +36,15 @@ def load_fleet(
     """Read a table, a folder or pattern of files, or a DataFrame.
 
     Each farm's power and capacity are in the unit of its input; kWh per interval becomes kW.
+    The options of the farm `capacities` are those for the capacities file.
     """
     skip = None if capacities is None else Path(capacities)
-    reader = Reader(source, options or ReadOptions(), farm_options or {}, skip=skip)
+    farm_options = dict(farm_options or {})
+    for_capacities = farm_options.pop(SCOPE, ReadOptions()) if skip else ReadOptions()
+    reader = Reader(source, options or ReadOptions(), farm_options, skip=skip)
     series = reader.read()
     if capacities is not None:
-        series = _rated_from(capacities, series, reader.findings.notices)
+        series = _rated_from(capacities, for_capacities, series, reader.findings.notices)
     return _fleet(series, None, reader)
 
 
@@ -77,8 +80,10 @@ def _rated(series: Series, megawatts: float | None) -> Series:
     return replace(series, data=replace(series.data, capacity=capacity))
 
 
-def _rated_from(path: str | Path, series: Sequence[Series], notices: list[str]) -> list[Series]:
-    rated = read_capacities(path, notices)
+def _rated_from(
+    path: str | Path, options: ReadOptions, series: Sequence[Series], notices: list[str]
+) -> list[Series]:
+    rated = read_capacities(path, options, notices)
     listed = list(rated)
     found = {each.data.name: names.matches(each.data.name, listed) for each in series}
     unrated = [name for name, positions in found.items() if len(positions) != 1]
@@ -111,7 +116,8 @@ def _fleet(series: Sequence[Series], step: int | None, reader: Reader) -> Fleet:
     if empty := [farm.name for farm in farms if np.isnan(farm.power).all()]:
         text = (
             f"{reader.place}: no interval has a value for "
-            f"{names.listed(empty)}. Check the export, and the options power and missing."
+            f"{names.listed(empty)}. Check the export and --power. A sum needs a value of every "
+            "turbine, unless you give --read absent=zero."
         )
         if len(empty) == len(farms):
             raise InputError(text)

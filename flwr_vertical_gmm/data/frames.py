@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flwr_vertical_gmm.data import limits
-from flwr_vertical_gmm.data.cells import Cells
+from flwr_vertical_gmm.data.cells import Cells, filled
 from flwr_vertical_gmm.data.names import tidy
 from flwr_vertical_gmm.data.table import Places, Table
 from flwr_vertical_gmm.errors import InputError
@@ -16,8 +16,6 @@ from flwr_vertical_gmm.errors import InputError
 
 def from_frame(name: str, frame: pd.DataFrame) -> Table:
     limits.check_shape(name, *frame.shape)
-    if frame.empty:
-        raise InputError(f"{name}: it has no data. Give a table of times and output.")
     columns = [(_name(label), column) for label, column in frame.items()]
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     # A nameless index of small whole numbers only counts the rows.
@@ -27,12 +25,16 @@ def from_frame(name: str, frame: pd.DataFrame) -> Table:
         if (level.name or level.dtype.kind != "i" or level.min() > limits.CELLS)
         and level.name not in frame.columns
     ]
-    return Table(
+    table = Table(
         name,
         [_cells(column) for _, column in index + columns],
         Places.within(f"{name}, row", np.arange(1, len(frame) + 1)),
         [label for label, _ in index + columns],
     )
+    rows = np.flatnonzero(np.any([filled(column) for column in table.columns], axis=0))
+    if not len(rows):
+        raise InputError(f"{name}: it has no data. Give a table of times and output.")
+    return table.take(rows)
 
 
 def from_parquet(name: str, content: bytes) -> Table:

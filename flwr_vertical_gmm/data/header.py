@@ -57,7 +57,7 @@ def with_header(raw: Table, header: int | None, notices: list[str]) -> Table:
         top = _header_row(above, key)
     else:
         top = row_at(raw, header)
-        above = text_rows(raw, 0 if top is None else top + 1 + first(dated[top + 1 :]))
+        above = text_rows(raw, 0 if top is None else top + 1 + first(np.r_[dated[top + 1 :], True]))
     start = len(above) if top is None else top + 1
     labels = [""] * len(raw.columns) if top is None else _labels(above, top)
     for row in above[start:]:
@@ -87,7 +87,9 @@ def is_units_row(row: Sequence[str], key: int) -> bool:
 
 
 def with_unit(label: str, unit: str) -> str:
-    return f"{label} ({unit.strip('()[]')})" if unit else label
+    unit = unit.strip("()[] ")
+    says_nothing = unit.lower() in ("", "-", "avg", "smp", "unit", "units")
+    return label if says_nothing else f"{label} ({unit})"
 
 
 def _without_nulls(column: Cells) -> Cells:

@@ -16,7 +16,7 @@ from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.table import Table
 from flwr_vertical_gmm.errors import InputError
 
-NUMBER = "^[+\u2212-]?[.,]?\\d[\\d.,'\u2019 \u00a0\u202f]*(?:[eE][+-]?\\d+)?$"
+NUMBER = "^[(+\u2212-]?[.,]?\\d[\\d.,'\u2019 \u00a0\u202f]*(?:[eE][+-]?\\d+|[)-])?$"
 _MISSING = {
     *("", "-", "--", "---", "\u2013", "\u2014", ".", "..", "?", "*", "\\n"),
     *("na", "n/a", "n.a.", "n.a", "n/e", "n/d", "nd", "n.v.", "k.a.", "<na>", "nan", "-nan", "nat"),
@@ -115,6 +115,8 @@ def _read_spelled(table: Table, index: int, options: ReadOptions) -> Floats:
         plain = [unicodedata.normalize("NFKC", text).replace("\u2212", "-") for text in texts]
         column = pa.chunked_array([pa.array(plain).take(codes)])
     known = present(column, options)
+    if matching(column, r"\d[)-]$").any():  # Accounting systems write -1.5 as (1.5) or 1.5-.
+        column = pc.replace_substring_regex(column, r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2")
     fits = {mark: matching(column, pattern) | ~known for mark, pattern in _SPELLINGS.items()}
     if (neither := ~fits["."] & ~fits[","]).any():
         raise _no_number(table, first(neither), index)

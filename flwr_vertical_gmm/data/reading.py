@@ -15,6 +15,7 @@ from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.series import Series, combined
 from flwr_vertical_gmm.data.sources import File, read_files
 from flwr_vertical_gmm.data.table import Table, stacked
+from flwr_vertical_gmm.data.zones import parse_zone
 from flwr_vertical_gmm.errors import InputError
 
 Source = str | Path | pd.DataFrame
@@ -36,6 +37,9 @@ class Reader:
         return "The DataFrame" if isinstance(self.source, pd.DataFrame) else str(self.source)
 
     def read(self) -> list[Series]:
+        for options in (self.options, *self.farm_options.values()):
+            if options.timezone:  # Even where times carry offsets, a mistyped zone is an error.
+                parse_zone(options.timezone)
         groups = self._groups()
         farm = self.options.farm
         if farm and (found := names.matches(farm, list(groups))) and len(groups) > 1:
@@ -123,7 +127,14 @@ class Reader:
             )
             series = farm._only(pick, farm._read_group(label, {label: files}), {label: files})
             return [each.renamed(label) for each in series]
-        return _named_by_file(self._extract(files, label, options, lambda _: True), label, None)
+        series = self._extract(files, label, options, lambda _: True)
+        farms = list({each.data.name for each in series})
+        if len(farms) > 1 and names.matches(label, farms):
+            raise InputError(
+                f"{files[0].name}: the options for {names.quoted(label)} could be meant for the "
+                "whole file or for that farm in it. Rename the file."
+            )
+        return _named_by_file(series, label, None)
 
     def _inside(self, files: Sequence[File], label: str, name: str, *, alone: bool) -> list[Series]:
         own = self.farm_options[name]

@@ -41,13 +41,11 @@ def second_pass(
 
 
 def _in_place(wall: Integers, group: Integers, backwards: bool) -> bool:
-    """Whether the group begins after an earlier row, and ends before a later one."""
+    """Whether each run of the group's rows follows an earlier row, and precedes a later one."""
     direction = -1 if backwards else 1
-    before, after = group[0] - direction, group[-1] + direction
-    return bool(
-        (not 0 <= before < len(wall) or wall[before] < wall[group].min())
-        and (not 0 <= after < len(wall) or wall[after] > wall[group].max())
-    )
+    before, after = (np.setdiff1d(group + side, group) for side in (-direction, direction))
+    before, after = (rows[(rows >= 0) & (rows < len(wall))] for rows in (before, after))
+    return bool((wall[before] < wall[group[0]]).all() and (wall[after] > wall[group[0]]).all())
 
 
 def _by_occurrence(wall: Integers, readings: Floats) -> tuple[Flags, bool]:

@@ -1,7 +1,7 @@
 """Deciding which columns hold output, and whose it is."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from flwr_vertical_gmm.data import cells, names
@@ -36,7 +36,11 @@ _NOT_POWER = _vocabulary(
     "latitude longitude windgeschwindigkeit windrichtung temperatur"
 )
 _OTHER_UNIT = re.compile(r"(?i)m/s|km/h|°|%|\b[km]?var?h?\b|[(\[](?:deg\w*|hz|h?pa|k?v|a|m)[)\]]")
+_QUANTITY_AFTER = re.compile(
+    r"(?i)(?<=\w)[ _-]+(?:(?:active[ _]?)?power|output|generation|production|actual aggregated)$"
+)
 _FUELS = _vocabulary("solar biomass coal gas hydro nuclear oil lignite geothermal waste")
+_QUANTITY = _vocabulary("variable signal metric parameter quantity measure channel type")
 _TURBINE = _vocabulary("turbine turbines wtg wec wea poc connection meter inverter")
 _FARM = _vocabulary("farm windfarm site plant station park windpark duid asset bmu generator")
 
@@ -65,7 +69,10 @@ def find_roles(table: Table, times: TimeColumns, options: ReadOptions, notices: 
                 f"{table.source}: no column fits {names.quoted(options.power)}. "
                 f"Give --power a pattern for some of: {table.labels(free)}."
             )
-        return Roles({**fitting}, farm, turbine)
+        if long:
+            raise _several(table, list(fitting))
+        _check_distinct(table, {**fitting})
+        return Roles({**fitting})
     if options.power:
         chosen = table.find_several(options.power, "--power")
     else:
@@ -131,6 +138,12 @@ def _keys(
     # A status that differs between two readings of one time must not split the farm in two.
     if repeats < len(table) / 4 or left[best] > repeats * 0.6:
         return farm, turbine
+    if names.words(table.names[best]) & _QUANTITY:
+        flag = names.read_flag("where", f"{table.label(best)}=NAME")
+        raise InputError(
+            f"{table.source}: its rows hold different quantities. Keep the output with {flag}, "
+            f"choosing from: {names.listed(cells.distinct(table.columns[best])[0])}."
+        )
     role = "turbine" if options.sum else "farm"
     notices.append(
         f"{table.source}: {table.labels([best])} was taken to name the {role} of each row. "
@@ -165,7 +178,8 @@ def _power_columns(
     chosen = [index for index in named if _may_be_power(table.names[index])]
     if len(named) == 1 and unit_in(table.names[named[0]]) and "total" in about[named[0]]:
         chosen = named
-    if len({word for each in about.values() for word in each & _FUELS}) >= 2:
+    fuels = {word for each in about.values() for word in each & _FUELS}
+    if len(fuels) >= 3 or any(without_unit(name).lower() in _FUELS for name in table.names):
         chosen = [index for index in chosen if "wind" in about[index]]
     generic = [index for index in chosen if _is_generic(table.names[index])]
     measured = [index for index in chosen if unit_in(table.names[index])]
@@ -205,14 +219,13 @@ def _farm_named(table: Table, index: int, count: int) -> str | None:
     name = table.names[index]
     if count == 1 and (not name or _is_generic(name)):
         return None
-    # ENTSO-E ends every name alike.
-    return re.sub(r"(?i) - actual aggregated$", "", without_unit(table.label(index)))
+    return _QUANTITY_AFTER.sub("", without_unit(table.label(index)))
 
 
-def _check_distinct(table: Table, power: Collection[int]) -> None:
+def _check_distinct(table: Table, power: dict[int, str | None]) -> None:
     seen: dict[str, int] = {}
-    for index in power:
-        key = names.folded(without_unit(table.label(index)))
+    for index, farm in power.items():
+        key = names.folded(farm or "")
         if seen.setdefault(key, index) != index:
             raise InputError(
                 f"{table.source}: columns {seen[key] + 1} and {index + 1} are both called "

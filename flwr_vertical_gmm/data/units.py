@@ -32,7 +32,7 @@ def parse_unit(text: str) -> str:
 def unit_in(name: str) -> str | None:
     """The last unit in a column's name. MWh/h is a power."""
     name = re.sub(r"(?i)(?<=w)h ?/ ?h\b", "", unicodedata.normalize("NFKC", name))
-    found = _UNIT.findall(name)
+    found = _UNIT.findall(re.sub(r"(?i)\b([kmg]) (wh?)\b", r"\1\2", name))
     return parse_unit(found[-1]) if found else None
 
 

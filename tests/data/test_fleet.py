@@ -79,6 +79,19 @@ def test_options_for_one_farm_of_a_table(read):
         read(WIDE, "west:unit=kW")
 
 
+def test_options_for_a_name_that_is_both_file_and_column_are_refused(write, read):
+    with pytest.raises(InputError, match="whole file or for that farm"):
+        read(write(WIDE, "north.csv"), "north:unit=kW")
+
+
+def test_capacities_have_options_of_their_own(read):
+    text = "farm;capacity\nnorth;2,500\nsouth;25,000\n"
+    with pytest.raises(InputError, match=r"line 2: .*--read capacities:decimal="):
+        read(WIDE, capacities=text)
+    fleet = read(WIDE, "capacities:decimal=.", "capacities:unit=kW", capacities=text)
+    assert [farm.capacity for farm in fleet.farms] == [2.5, 25]
+
+
 def test_a_file_picks_its_farm_under_another_name(write, read):
     write(WIDE, "f/east.csv")
     folder = write(table("power", [5, 6]), "f/west.csv").parent
@@ -154,6 +167,12 @@ def test_frames_and_parquet(tmp_path, zone):
         fleet = load_fleet(source)
         check(fleet, north=[1.234, NAN, 1 / 3], south=[1, NAN, 3])
         assert fleet.farms[0].times[0] == index[0].timestamp()
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame(), pd.DataFrame({"time": [None], "a": [NAN]})])
+def test_an_empty_frame(frame):
+    with pytest.raises(InputError, match="no data"):
+        load_fleet(frame)
 
 
 def test_workbook_with_typed_cells_and_several_sheets(tmp_path, megawatts):
