@@ -19,7 +19,3 @@ class FederationError(VgmmError, RuntimeError):
 
 class TooFewRowsError(FederationError):
     """The farms have too few rows in common. The protocol does not show whose are missing."""
-
-
-class ConvergenceWarning(UserWarning):
-    """The fit reached `max_iter` while its likelihood was still changing."""

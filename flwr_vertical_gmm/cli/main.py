@@ -4,10 +4,11 @@ import sys
 
 import typer
 
-from flwr_vertical_gmm.cli import console, data, read
+from flwr_vertical_gmm.cli import console, data, read, simulate
 from flwr_vertical_gmm.errors import VgmmError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command()(simulate.simulate)
 app.command()(read.read)
 app.add_typer(data.app, name="data")
 

@@ -57,7 +57,7 @@ class VerticalGMMClient:
 
     @staticmethod
     def enrol(name: str, folder: str | Path, roster: str | Path) -> Card:
-        """Give the node in `folder` an identity, unless it has one, and put its card in `roster`."""
+        """Give the node in `folder` an identity, if it has none, and put its card in `roster`."""
         path = Path(folder) / IDENTITY_FILE
         if not name.strip():
             raise InputError("A node's name is empty. Give it the farm's name.")
@@ -147,7 +147,7 @@ class VerticalGMMClient:
 
 
 def make_client_app(client_fn: Callable[[Context], VerticalGMMClient]) -> ClientApp:
-    """A `ClientApp` that calls `client_fn` for each message, and hands the message to its client."""
+    """A `ClientApp` that hands each message to a new client from `client_fn`."""
 
     def handle(message: Message, context: Context) -> Message:
         try:

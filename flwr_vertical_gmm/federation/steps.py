@@ -98,7 +98,7 @@ class Steps:
         if nodes != len(roster) or (absent and self._purpose == FIT):
             raise RefusalError(
                 f"Its roster has {len(roster)} nodes, and the run has {len(names)} of {nodes}. "
-                f"Missing: {', '.join(absent) or 'none'}. Start every node, or agree on a new roster."
+                f"Missing: {', '.join(absent) or 'none'}. Start them, or agree on a new roster."
             )
         session = handshake.session_of(
             self._purpose, _settings(store["terms"]), nodes, announcements

@@ -152,7 +152,7 @@ class VerticalGMMStrategy(Strategy):
             _log.info("\t%s", group)
 
     def traffic(self) -> dict[str, Any]:
-        """Exchanges so far, the largest message, and payload bytes up from and down to each node."""
+        """Exchanges so far, the largest message, and each node's payload bytes up and down."""
         traffic, names = self._courier.traffic, self._courier.names
         by_name = sorted((names.get(node, f"node {node}"), node) for node in traffic.down)
         return {

@@ -1,0 +1,68 @@
+"""`vgmm simulate`: the whole federation on this machine."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from flwr_vertical_gmm.cli import console
+from flwr_vertical_gmm.cli.model_options import with_settings
+from flwr_vertical_gmm.cli.progress import describe, progress_line
+from flwr_vertical_gmm.settings import Settings
+
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="The folder for the results.", show_default="runs/<time>"),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in DIR.")]
+
+
+@with_settings()
+def simulate(
+    settings: Settings,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    runtime: Annotated[
+        str,
+        typer.Option(metavar="embedded|flower", help="In this process, or on Flower's runtime."),
+    ] = "embedded",
+) -> None:
+    """Fit one mixture over all farms privately, then forecast the test period for each."""
+    from flwr_vertical_gmm.simulation import results, run
+
+    settings.runtime = replace(settings.runtime, name=runtime)
+    out = out or results.default_folder()
+    with progress_line("Setting up: local stages, keys, common rows and shares") as show:
+
+        def on_message(message: Any, _: Any) -> None:
+            if (phase := _phase_of(message)) and phase not in seen:
+                seen.add(phase)
+                show(phase)
+
+        seen: set[str] = set()
+        listener = run.Listener(
+            console.notice, console.warn, lambda done: show(describe(done)), on_message
+        )
+        summary = run.simulate(settings, out, overwrite=overwrite, listener=listener)
+    show_results(out, summary)
+
+
+def show_results(out: Path, summary: dict[str, Any]) -> None:
+    """Write the report, and print the closing lines and each farm's gain."""
+    label = "synthetic farms" if summary["synthetic"] else "farms"
+    ending = "converged" if summary["converged"] else "did not converge"
+    console.output.print(
+        f"{len(summary['farms'])} {label}, {summary['rows']:,} rows by {summary['columns']} columns, "
+        f"J = {summary['n_components']}: {ending} in {summary['n_iter']} iterations. "
+        f"Protocol {summary['settings']['protocol']['name']}, {summary['seconds']:.0f} s.",
+        soft_wrap=True,
+    )
+    console.output.print(f"Results: {console.printable(str(out))}", soft_wrap=True)
+
+
+def _phase_of(message: Any) -> str | None:
+    from flwr_vertical_gmm.federation.packets import Packet
+    from flwr_vertical_gmm.protocols.session import FORECAST
+
+    return "Forecasting the test period" if Packet.of(message.content).purpose == FORECAST else None

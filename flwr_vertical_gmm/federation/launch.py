@@ -1,0 +1,140 @@
+"""Starting Flower's own programs, so that they call no outside address and all end again."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sysconfig
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+import tomli_w
+
+from flwr_vertical_gmm.errors import FederationError
+from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.settings.parsing import Scalar
+
+Environment = Mapping[str, str]
+
+_COMMAND_SECONDS = 120
+_STOP_SECONDS = 10
+
+
+def private_environment(home: Path, connections: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+    """Flower's and Ray's settings, in a home of their own that names only these SuperLinks."""
+    write_atomically(home / "config.toml", tomli_w.dumps({"superlink": connections}))
+    # Without this file Ray asks cloud metadata addresses at start-up.
+    write_atomically(home / "ray_bootstrap_config.yaml", "{}\n")
+    return {
+        **os.environ,
+        "PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")]),
+        "PYTHONUSERBASE": sysconfig.get_config_var("userbase"),
+        "HOME": str(home),
+        "FLWR_HOME": str(home),
+        "FLWR_TELEMETRY_ENABLED": "0",
+        "FLWR_DISABLE_UPDATE_CHECK": "1",
+        "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }
+
+
+def write_app(folder: Path, config: Mapping[str, Scalar]) -> None:
+    """A Flower app that holds no code: it names the installed package's apps."""
+    components = {
+        "serverapp": "flwr_vertical_gmm.apps:server",
+        "clientapp": "flwr_vertical_gmm.apps:client",
+    }
+    nested: dict[str, dict[str, Scalar]] = {}
+    for key, value in config.items():
+        group, _, name = key.partition(".")
+        nested.setdefault(group, {})[name] = value
+    project = {
+        "project": {
+            "name": "vgmm",
+            "version": "1.0.0",
+            "description": "flwr-vertical-gmm",
+            "license": "Apache-2.0",
+        },
+        "tool": {
+            "flwr": {"app": {"publisher": "vgmm", "components": components, "config": nested}}
+        },
+    }
+    write_atomically(folder / "pyproject.toml", tomli_w.dumps(project))
+
+
+def flwr(arguments: Sequence[str], environment: Environment) -> dict[str, Any]:
+    """Run a `flwr` command, and return its JSON."""
+    command = [_program("flwr", environment), *arguments, "--format", "json"]
+    try:
+        done = subprocess.run(
+            command, env=environment, capture_output=True, text=True, timeout=_COMMAND_SECONDS
+        )
+        answer: dict[str, Any] = json.loads(done.stdout)
+    except subprocess.TimeoutExpired:
+        answer = {"error-message": f"no answer in {_COMMAND_SECONDS} s. Check the SuperLink."}
+    except ValueError:
+        answer = {"error-message": done.stdout + done.stderr}
+    if not answer.get("success"):
+        raise FederationError(
+            f"flwr {arguments[0]} failed: {answer.get('error-message', '').strip()}"
+        )
+    return answer
+
+
+@contextmanager
+def running(
+    command: Sequence[str], environment: Environment, log: Path
+) -> Iterator[subprocess.Popen[bytes]]:
+    """Run a program for the length of the block, then end it and all that it started."""
+    with log.open("ab") as output:
+        process = subprocess.Popen(
+            [_program(command[0], environment), *command[1:]],
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        )
+    try:
+        yield process
+    finally:
+        stop(process)
+
+
+def stop(process: subprocess.Popen[bytes]) -> None:
+    family = []
+    if process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            family = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
+    for end in (psutil.Process.terminate, psutil.Process.kill):
+        for member in family:
+            with suppress(psutil.NoSuchProcess):
+                end(member)
+        family = psutil.wait_procs(family, timeout=_STOP_SECONDS)[1]
+    process.poll()
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def wait_until_listening(port: int, process: subprocess.Popen[bytes], log: Path) -> None:
+    deadline = time.monotonic() + _COMMAND_SECONDS
+    while process.poll() is None and time.monotonic() < deadline:
+        with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
+            return
+        time.sleep(0.1)
+    ending = "\n".join(log.read_text(errors="replace").splitlines()[-10:])
+    raise FederationError(f"Flower did not start listening on port {port}. Its log ends:\n{ending}")
+
+
+def _program(name: str, environment: Environment) -> str:
+    return shutil.which(name, path=environment["PATH"]) or name

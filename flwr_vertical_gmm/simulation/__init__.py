@@ -1,0 +1,1 @@
+"""A whole federation on one machine, whose user is every farm's owner."""

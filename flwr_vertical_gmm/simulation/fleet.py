@@ -1,0 +1,127 @@
+"""A simulation's farms, and the public times that go with them."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+from unicodedata import normalize
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Integers
+from flwr_vertical_gmm.data import synthetic
+from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings.layout import iso, seconds
+
+
+class SimulatedFleet(NamedTuple):
+    """The farms, and what was assumed in reading them."""
+
+    farms: tuple[FarmData, ...]
+    notices: tuple[str, ...]
+
+
+def load(settings: Settings) -> SimulatedFleet:
+    data = settings.data
+    notices: tuple[str, ...]
+    if data.source is None:
+        if data.capacities or data.read:
+            raise InputError("Capacities and reading options need a data file. Name one.")
+        count = data.farms or synthetic.DEFAULT_FARMS
+        farms = tuple(
+            synthetic.synthetic_farm(k, data.days, settings.model.seed) for k in range(count)
+        )
+        notices = (f"No data was given, so this is a synthetic fleet of {count} farms.",)
+    else:
+        from flwr_vertical_gmm.data.fleet import load_fleet
+        from flwr_vertical_gmm.data.options import parse_read_options
+
+        fleet = load_fleet(data.source, data.capacities, *parse_read_options(data.read))
+        farms, notices = fleet.farms[: data.farms], fleet.notices
+        if len(farms) < (wanted := data.farms or 2):
+            raise InputError(
+                f"{data.source} holds {len(farms)} of the {wanted} farms needed. "
+                "Give a table with a column per farm, or a folder with a file per farm."
+            )
+    names = [farm.name for farm in farms]
+    require_distinct(names)
+    _require_known_farms(data.stages, names)
+    return SimulatedFleet(farms, notices)
+
+
+def require_distinct(names: list[str]) -> None:
+    """Names that differ only in case would share a folder on some systems."""
+    folded = [normalize("NFC", name).casefold() for name in names]
+    if repeated := [name for name, count in Counter(folded).items() if count > 1]:
+        name = names[folded.index(repeated[0])]
+        raise InputError(f"The farm {name!r} appears twice. Remove one, or rename it.")
+
+
+def scheduled(settings: Settings, farms: tuple[FarmData, ...]) -> Settings:
+    """Fill in the step and the periods that a coordinator would otherwise announce."""
+    first = min(int(farm.times[0]) for farm in farms)
+    end = max(int(farm.times[-1]) + farm.step for farm in farms)
+    coarsest = max(farms, key=lambda farm: farm.step)
+    step = settings.layout.step or coarsest.step
+    # Begin on a whole step: of the data if it has that step, and of the clock if it is finer.
+    origin = int(coarsest.times[0]) if step == coarsest.step else 0
+    return with_times(settings, first - (first - origin) % step, end, step)
+
+
+def with_times(settings: Settings, first: int, end: int, step: int) -> Settings:
+    """Train from `first`, and forecast up to `end`, unless the settings say otherwise."""
+    data, layout = settings.data, settings.layout
+    start = seconds(layout.start) if layout.start else first
+    stated = data.test_from or layout.end
+    test_from = seconds(stated) if stated else start + (end - start) * 4 // 5 // step * step
+    if not start < test_from < end:
+        raise InputError(
+            f"The test period would begin at {iso(test_from)}, but the data runs from {iso(start)} "
+            f"to {iso(end)}. Choose a test-from date between them."
+        )
+    test_until = data.test_until or iso(end - step)
+    if seconds(test_until) < test_from:
+        raise InputError(
+            f"The test period ends ({test_until}) before it begins. Choose a later end."
+        )
+    return replace(
+        settings,
+        data=replace(data, test_from=iso(test_from), test_until=test_until),
+        layout=replace(layout, step=step, start=iso(start), end=layout.end or iso(test_from)),
+    )
+
+
+def least_overlapping(farms: tuple[FarmData, ...], settings: Settings) -> str:
+    """Say which farm costs the most common rows. Only someone with all the data can tell."""
+    layout = settings.layout
+
+    def steps(farm: FarmData) -> Integers:
+        usable = ~np.isnan(farm.power) & (farm.times >= layout.start_time)
+        times = farm.times[usable & (farm.times < layout.end_time)]
+        return np.unique(times - (times - layout.start_time) % layout.step_seconds)
+
+    each = [steps(farm) for farm in farms]
+    without = [len(reduce(np.intersect1d, each[:k] + each[k + 1 :])) for k in range(len(each))]
+    worst = max(range(len(each)), key=lambda k: (without[k], -len(each[k])))
+    span = f", from {iso(each[worst][0])} to {iso(each[worst][-1])}" if len(each[worst]) else ""
+    return (
+        f"Farm {farms[worst].name!r} limits them most: it has {len(each[worst])} training "
+        f"steps{span}, and the others have {without[worst]} in common."
+    )
+
+
+def own_stage(stages: list[str], farm: str) -> str | None:
+    """The farm's stage among items of the form `FARM=STAGE`."""
+    own = [item.removeprefix(f"{farm}=") for item in stages if item.startswith(f"{farm}=")]
+    return own[-1] if own else None
+
+
+def _require_known_farms(stages: list[str], names: list[str]) -> None:
+    for item in stages:
+        if all(own_stage([item], name) is None for name in names):
+            raise InputError(
+                f"The stage {item!r} names no farm. Write FARM=STAGE. "
+                f"The farms are: {', '.join(names)}."
+            )

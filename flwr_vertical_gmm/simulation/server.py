@@ -1,0 +1,24 @@
+"""What the server does in a simulation, on either runtime: fit, forecast, write the summary."""
+
+import time
+from pathlib import Path
+
+from flwr.serverapp import Grid
+
+from flwr_vertical_gmm.errors import FederationError
+from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.settings.layout import seconds
+from flwr_vertical_gmm.simulation.results import write_summary
+
+
+def fit_and_forecast(grid: Grid, strategy: VerticalGMMStrategy, out: Path) -> None:
+    began, data = time.perf_counter(), strategy.settings.data
+    strategy.start(grid)
+    fit = {**strategy.traffic(), "seconds": time.perf_counter() - began}
+    if data.test_from and data.test_until:
+        absent = strategy.forecast(grid, seconds(data.test_from), seconds(data.test_until)).absent
+        # A live service goes on without a farm. A simulation would lack that farm's results.
+        if absent:
+            reasons = (f"{name!r}: {reason}" for name, reason in absent.items())
+            raise FederationError("\n".join(["The forecast stopped.", *reasons]))
+    write_summary(out, strategy, seconds=time.perf_counter() - began, fit=fit)
