@@ -41,8 +41,7 @@ def print_farm_table(run_folder: str | Path) -> None:
         )
     console.output.print(table)
     console.output.print("Pinball loss over all horizons, in % of capacity. Margins are at 95 %.")
-    label = "Synthetic fleet: " if summary.synthetic else ""
-    console.output.print(label + headline(cards), style="bold")
+    console.output.print(headline(cards, summary), style="bold", soft_wrap=True)
 
 
 def _plain(text: str) -> str:

@@ -21,7 +21,7 @@ def persistence(
     """The last value, plus the quantiles of that guess's errors in the training period."""
     training = forecaster.training(model)
     last = forecaster.series(model).output(issue_times, [0])
-    found = np.full((len(issue_times), len(LEVELS)), np.nan)
+    found: Floats = np.full((len(issue_times), len(LEVELS)), np.nan)
     for horizon in np.unique(horizons):
         errors = np.diff(training.output(training.farm.times, [0, horizon]))
         if np.isnan(errors).all():
@@ -52,7 +52,7 @@ def alone(
     keys = zip(forecast.issue_times.tolist(), forecast.horizons.tolist(), strict=True)
     places = {key: place for place, key in enumerate(keys)}
     wanted = zip(issue_times.tolist(), horizons.tolist(), strict=True)
-    found = np.vstack([forecast.quantile(LEVELS).T, np.full(len(LEVELS), np.nan)])
+    found: Floats = np.vstack([forecast.quantile(LEVELS).T, np.full(len(LEVELS), np.nan)])
     return found[[places.get(key, -1) for key in wanted]] / forecast.capacity
 
 

@@ -78,14 +78,23 @@ def append_forecast(path: str | Path, forecast: Forecast) -> Quantiles:
 
 
 def read_forecast(path: str | Path) -> Quantiles:
-    import pandas as pd
+    """The file's rows, by issue time and horizon. A spreadsheet may have saved it again."""
+    from flwr_vertical_gmm.forecasting.forecast_table import read_forecast_table
 
-    frame = pd.read_csv(path)
-    issued, targets = (
-        np.array([seconds(text) for text in frame[name]], dtype=np.int64) for name in COLUMNS[:2]
-    )
-    values = frame[list(COLUMNS[3:])].to_numpy(dtype=np.float64)
-    return Quantiles(issued, targets, frame["horizon"].to_numpy(dtype=np.int64), values)
+    if Path(path).is_file() and Path(path).stat().st_size == len(_HEADER):
+        none = np.empty(0, dtype=np.int64)
+        if Path(path).read_bytes() == _HEADER.encode():
+            return Quantiles(none, none, none, np.empty((0, len(LEVELS))))
+    issued, targets, horizons, levels, values = read_forecast_table(path)
+    if horizons is None or not np.array_equal(levels, LEVELS):
+        raise InputError(f"{path} is not a forecast file of vgmm, whose header is {_HEADER[:-1]}.")
+    if (broken := np.isnan(values).any(axis=1) | (horizons % 1 != 0) | (horizons < 1)).any():
+        raise InputError(
+            f"{path}: a row issued at {iso(issued[broken][0])} lacks a quantile or a whole "
+            "horizon. Remove that row, or restore the file."
+        )
+    rows = Quantiles(issued, targets, horizons.astype(np.int64), values)
+    return rows.take(np.lexsort((targets, issued)))
 
 
 def read_missing(forecast_path: str | Path) -> Missing:

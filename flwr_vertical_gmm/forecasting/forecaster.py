@@ -35,7 +35,7 @@ class Forecaster:
 
     def table(self, layout: LayoutSettings) -> Table:
         """Fit the local stage on the training period, and make the farm's columns."""
-        stage = chosen_stage(self.farm.name, self.stage, layout)
+        stage = chosen_stage(self.farm, self.stage, layout)
         part = training_part(on_grid(self.farm, layout), layout)
         training = Series(part, capacity_of(part))
         local: Arrays = {
@@ -49,7 +49,7 @@ class Forecaster:
     def current(self, model: FarmModel, times: Integers) -> Floats:
         """(n, width) the given columns at each issue time. All else is NaN, as is a gap."""
         layout, times = model.layout, np.asarray(times, dtype=np.int64)
-        stage = fitted_stage(self.farm.name, self.stage, model.local)
+        stage = fitted_stage(self.farm, self.stage, model.local)
         views = layouts.views_at(layout, times)
         row_times = times - views * layout.step_seconds
         values = _columns(stage, model.local, self.series(model), row_times, layout, known=False)
@@ -60,7 +60,7 @@ class Forecaster:
 
     def forecast(self, model: FarmModel, answers: Sequence[Answer]) -> Forecast:
         """The answers in the farm's unit, but for times at which its stage lacks its inputs."""
-        stage = fitted_stage(self.farm.name, self.stage, model.local)
+        stage = fitted_stage(self.farm, self.stage, model.local)
         series, blocks = self.series(model), []
         times = np.unique(np.concatenate([np.empty(0, np.int64), *(a.times for a in answers)]))
         current = self.current(model, times)
@@ -96,7 +96,7 @@ class Forecaster:
 
     def fitted_table(self, model: FarmModel) -> Table:
         """The training rows under the model's own local stage, which is not fitted again."""
-        stage = fitted_stage(self.farm.name, self.stage, model.local)
+        stage = fitted_stage(self.farm, self.stage, model.local)
         return _table(stage, model.local, self.training(model), model.layout)
 
 

@@ -19,7 +19,7 @@ def crps(quantiles: Floats, outcomes: Floats, levels: Floats) -> Floats:
     The loss vanishes at levels 0 and 1. More levels give a closer value.
     """
     edges = np.concatenate([[0.0], levels, [1.0]])
-    return _losses(quantiles, outcomes, levels) @ (edges[2:] - edges[:-2])
+    return np.asarray(_losses(quantiles, outcomes, levels) @ (edges[2:] - edges[:-2]))
 
 
 def reliability(quantiles: Floats, outcomes: Floats, levels: Floats) -> Floats:

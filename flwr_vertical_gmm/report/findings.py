@@ -4,11 +4,16 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from flwr_vertical_gmm.forecasting.scorecard import Scorecard
+from flwr_vertical_gmm.report.run import Summary
 
 _MOST_COLUMNS = 4
 
 
-def headline(cards: Sequence[Scorecard]) -> str:
+def headline(cards: Sequence[Scorecard], summary: Summary | None) -> str:
+    return ("Synthetic fleet: " if summary and summary.synthetic else "") + _finding(cards)
+
+
+def _finding(cards: Sequence[Scorecard]) -> str:
     gains = [card.overall.over_alone for card in cards if card.overall]
     shares = [gain.share for gain in gains if gain.share is not None]
     if not gains:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.stages.base import Stage
 from flwr_vertical_gmm.forecasting.stages.outside import OutsideForecast
@@ -24,7 +25,7 @@ _BUILT_IN: dict[str, Stage] = {
 }
 
 
-def chosen_stage(farm: str, choice: StageChoice, layout: LayoutSettings) -> Stage:
+def chosen_stage(farm: FarmData, choice: StageChoice, layout: LayoutSettings) -> Stage:
     """The stage to fit."""
     if choice is None:
         choice = layout.stage
@@ -37,11 +38,11 @@ def stage_record(stage: Stage) -> Arrays:
     return {"stage": np.array(stage.name), "stage_version": np.array(STAGE_VERSION)}
 
 
-def fitted_stage(farm: str, choice: StageChoice, local: Arrays) -> Stage:
+def fitted_stage(farm: FarmData, choice: StageChoice, local: Arrays) -> Stage:
     """The stage that a model was fitted with. `choice` only says where an outside forecast is."""
     if "stage" not in local or int(local.get("stage_version", 1)) > STAGE_VERSION:
         raise InputError(
-            f"Farm {farm!r}: its model holds no local stage that this release knows. "
+            f"Farm {farm.name!r}: its model holds no local stage that this release knows. "
             "Upgrade flwr-vertical-gmm, or fit again."
         )
     name = str(local["stage"])
@@ -51,28 +52,28 @@ def fitted_stage(farm: str, choice: StageChoice, local: Arrays) -> Stage:
         return _stage(farm, choice)
     if name == _OBJECT:
         raise InputError(
-            f"Farm {farm!r}: its model was fitted with a Python object as its local stage. "
+            f"Farm {farm.name!r}: its model was fitted with a Python object as its local stage. "
             "Give that object, or a file of its forecasts, as the stage again."
         )
     return _stage(farm, name)
 
 
-def _stage(farm: str, choice: str | OutsideForecast) -> Stage:
+def _stage(farm: FarmData, choice: str | OutsideForecast) -> Stage:
     if isinstance(choice, OutsideForecast):
         return QuantileStage(_OBJECT, choice)
     if not isinstance(choice, str):
         raise InputError(
-            f"Farm {farm!r}: a {type(choice).__name__} cannot be a local stage. Give a name, or "
-            "an object with `levels` and `predict(issue_times, target_times)`."
+            f"Farm {farm.name!r}: a {type(choice).__name__} cannot be a local stage. "
+            "Give a name, or an object with `levels` and `predict(issue_times, target_times)`."
         )
     if choice.startswith(_FILE):
         from flwr_vertical_gmm.forecasting.stages.outside_file import OutsideFile
 
         path = Path(choice.removeprefix(_FILE)).expanduser().absolute()
-        return QuantileStage(f"{_FILE}{path}", OutsideFile(farm, path))
+        return QuantileStage(f"{_FILE}{path}", OutsideFile(farm.name, path, farm.unit))
     if choice not in _BUILT_IN:
         raise InputError(
-            f"Farm {farm!r}: there is no local stage {choice!r}. "
+            f"Farm {farm.name!r}: there is no local stage {choice!r}. "
             f"Give auto, {', '.join(_BUILT_IN)} or file:PATH."
         )
     return _BUILT_IN[choice]

@@ -43,6 +43,16 @@ class Outlook(NamedTuple):
     def has_quantiles(self) -> bool:
         return len(self.levels) > 1
 
+    def check_size(self, training: Series, outcomes: Floats) -> None:
+        """Refuse forecasts in MW for data in kW, or in shares of capacity."""
+        if len(self.levels) and (known := ~np.isnan(self.values[..., -1])).any():
+            usual = outcomes[known].mean()
+            if usual > 0.01 and self.values[..., -1][known].mean() < usual / 5:
+                raise training.error(
+                    "its outside forecast lies far below its output. "
+                    f"Give it in {training.farm.unit}."
+                )
+
     def leads(self, now: Floats) -> Floats:
         """(n, K) the points' angles less the present one; zero without points."""
         if not self.has_points:

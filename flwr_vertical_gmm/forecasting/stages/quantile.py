@@ -45,6 +45,7 @@ class QuantileStage:
         inputs, outcomes = history.inputs(), angle(training.output(times, horizons))
         persistence = np.broadcast_to(history.now[:, None], outcomes.shape)
         bought = outlook(self.outside, training, times, horizons)
+        bought.check_size(training, training.output(times, horizons))
         fitted = {
             **fit_extras(training),
             **_stored("basic", train(inputs, persistence, outcomes)),
