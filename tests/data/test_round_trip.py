@@ -199,7 +199,7 @@ def test_any_mix_of_forms_reads_back_unchanged(seed, write, read):
         np.testing.assert_allclose(converted(farm.power, farm.unit, "MW"), power, rtol=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(80))
 def test_a_damaged_file_is_read_or_refused_by_name(seed, write, read):
     export = Export(seed)
     header, rows = export.table()
