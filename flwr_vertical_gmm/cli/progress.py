@@ -28,4 +28,5 @@ def progress_line(first: str) -> Iterator[Callable[[str], None]]:
 def describe(done: "Round") -> str:
     if done.log_likelihood is None:
         return f"Round {done.round}: k-means with J = {done.components}"
-    return f"Round {done.round}: EM with J = {done.components}, log-likelihood {done.log_likelihood:.4f}"
+    likelihood = f"log-likelihood {done.log_likelihood:.4f}"
+    return f"Round {done.round}: EM with J = {done.components}, {likelihood}"

@@ -34,15 +34,11 @@ def simulate(
     settings.runtime = replace(settings.runtime, name=runtime)
     out = out or results.default_folder()
     with progress_line("Setting up: local stages, keys, common rows and shares") as show:
-
-        def on_message(message: Any, _: Any) -> None:
-            if (phase := _phase_of(message)) and phase not in seen:
-                seen.add(phase)
-                show(phase)
-
-        seen: set[str] = set()
         listener = run.Listener(
-            console.notice, console.warn, lambda done: show(describe(done)), on_message
+            on_notice=console.notice,
+            on_warning=console.warn,
+            on_round=lambda done: show(describe(done)),
+            on_fitted=lambda: show("Forecasting and scoring the test period"),
         )
         summary = run.simulate(settings, out, overwrite=overwrite, listener=listener)
     show_results(out, summary)
@@ -50,19 +46,17 @@ def simulate(
 
 def show_results(out: Path, summary: dict[str, Any]) -> None:
     """Write the report, and print the closing lines and each farm's gain."""
-    label = "synthetic farms" if summary["synthetic"] else "farms"
+    from flwr_vertical_gmm.cli.farm_table import print_farm_table
+    from flwr_vertical_gmm.report import write_report
+
+    write_report(out)
+    farms = f"{len(summary['farms'])} {'synthetic farms' if summary['synthetic'] else 'farms'}"
     ending = "converged" if summary["converged"] else "did not converge"
     console.output.print(
-        f"{len(summary['farms'])} {label}, {summary['rows']:,} rows by {summary['columns']} columns, "
+        f"{farms}, {summary['rows']:,} rows by {summary['columns']} columns, "
         f"J = {summary['n_components']}: {ending} in {summary['n_iter']} iterations. "
         f"Protocol {summary['settings']['protocol']['name']}, {summary['seconds']:.0f} s.",
         soft_wrap=True,
     )
-    console.output.print(f"Results: {console.printable(str(out))}", soft_wrap=True)
-
-
-def _phase_of(message: Any) -> str | None:
-    from flwr_vertical_gmm.federation.packets import Packet
-    from flwr_vertical_gmm.protocols.session import FORECAST
-
-    return "Forecasting the test period" if Packet.of(message.content).purpose == FORECAST else None
+    print_farm_table(out)
+    console.output.print(f"Results and report.html: {console.printable(str(out))}", soft_wrap=True)

@@ -50,7 +50,7 @@ def require_free(out: Path, *, overwrite: bool = False) -> None:
 
 @contextmanager
 def staged(out: Path, *, overwrite: bool) -> Iterator[Path]:
-    """Yield a folder whose results move into `out` if the block succeeds. Other files there stay."""
+    """Yield a folder whose results move into `out` on success. Other files there stay."""
     require_free(out, overwrite=overwrite)
     was_there = out.exists()
     draft = out / f".draft-{os.urandom(4).hex()}"

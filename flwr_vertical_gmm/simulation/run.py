@@ -27,6 +27,7 @@ class Listener:
     on_notice: Callable[[str], None] = lambda _: None
     on_warning: Callable[[str], None] = getLogger("flwr").warning
     on_round: Callable[[Round], None] | None = None
+    on_fitted: Callable[[], None] = lambda: None
     on_message: Observer | None = None
 
 
@@ -54,12 +55,12 @@ def simulate(
             for warning in filter(None, [exposure, *results.read_summary(draft)["warnings"]]):
                 listener.on_warning(warning)
         else:
-            _run_embedded(strategy, farms, draft, listener.on_message)
+            _run_embedded(strategy, farms, draft, listener)
     return results.read_summary(out)
 
 
 def _run_embedded(
-    strategy: VerticalGMMStrategy, farms: tuple[FarmData, ...], out: Path, observer: Observer | None
+    strategy: VerticalGMMStrategy, farms: tuple[FarmData, ...], out: Path, listener: Listener
 ) -> None:
     def holding(farm: FarmData) -> results.ScoredHolding:
         forecasts = out / results.FARMS / file_name(farm.name) / results.FORECASTS
@@ -70,8 +71,8 @@ def _run_embedded(
     with TemporaryDirectory(prefix="vgmm-") as work:
         nodes = SimulatedNodes(Path(work), holdings, strategy.settings, out / results.FARMS)
         try:
-            with nodes.grid(observer) as grid:
-                fit_and_forecast(grid, strategy, out)
+            with nodes.grid(listener.on_message) as grid:
+                fit_and_forecast(grid, strategy, out, listener.on_fitted)
         except TooFewRowsError as error:
             cause = fleet.least_overlapping(farms, strategy.settings)
             raise TooFewRowsError(f"{error}\n{cause}") from None

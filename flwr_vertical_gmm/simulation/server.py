@@ -1,6 +1,7 @@
 """What the server does in a simulation, on either runtime: fit, forecast, write the summary."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from flwr.serverapp import Grid
@@ -11,10 +12,16 @@ from flwr_vertical_gmm.settings.layout import seconds
 from flwr_vertical_gmm.simulation.results import write_summary
 
 
-def fit_and_forecast(grid: Grid, strategy: VerticalGMMStrategy, out: Path) -> None:
+def fit_and_forecast(
+    grid: Grid,
+    strategy: VerticalGMMStrategy,
+    out: Path,
+    on_fitted: Callable[[], None] = lambda: None,
+) -> None:
     began, data = time.perf_counter(), strategy.settings.data
     strategy.start(grid)
     fit = {**strategy.traffic(), "seconds": time.perf_counter() - began}
+    on_fitted()
     if data.test_from and data.test_until:
         absent = strategy.forecast(grid, seconds(data.test_from), seconds(data.test_until)).absent
         # A live service goes on without a farm. A simulation would lack that farm's results.

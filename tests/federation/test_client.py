@@ -1,0 +1,193 @@
+"""What a node refuses, and what it keeps to itself."""
+
+import shutil
+import stat
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from flwr_vertical_gmm import FederationError, InputError, Policy, VerticalGMMClient
+from flwr_vertical_gmm.secure.identity import Identity
+from tests.harness import Federation, clustered, edited, stage_of
+
+ROWS = clustered(300, 8)
+SHORT = {"max_iter": 1, "kmeans_rounds": 1}
+SECRET = "1234.5678"
+
+
+@pytest.fixture
+def federation(tmp_path):
+    return Federation.of(tmp_path, ROWS, [2] * 4, model=SHORT)
+
+
+def refusal(federation, **options):
+    with pytest.raises(FederationError) as caught:
+        federation.fit(**options)
+    return str(caught.value)
+
+
+def flip_mail(request):
+    sealed = request["mail"][2][1]
+    request["mail"][2][1] = sealed[:20] + bytes([sealed[20] ^ 1]) + sealed[21:]
+
+
+def swap_mail(request):
+    request["mail"][2][1] = request["mail"][3][1]
+
+
+@pytest.mark.parametrize("stage", ["align", "store"])
+@pytest.mark.parametrize("edit", [flip_mail, swap_mail, lambda request: request["mail"].pop(2)])
+def test_a_tampered_peer_payload_is_refused(federation, stage, edit):
+    federation.meddle("farm 01", stage, lambda packet, deliver: deliver(edited(packet, edit)))
+    assert "'farm 01': The payload from 'farm 02' is missing, altered" in refusal(federation)
+
+
+@pytest.mark.parametrize(
+    ("stage", "edit", "words"),
+    [
+        ("moments", lambda request: request.update(stage="release"), "out of order"),
+        ("moments", lambda request: request.update(stage="commit"), "out of order"),
+        ("moments", lambda request: request.update(stage="_deal"), "out of order"),
+        ("odds", lambda request: request.update(stage="moments"), "out of order"),
+        ("odds", lambda request: request["fields"].update(share=bytes(33)), "wrong shape"),
+        ("odds", lambda request: request["fields"].update(ticket=bytes(80)), "altered"),
+        ("moments", lambda request: request["fields"].update(plan=[2, 5, 6, True]), "wrong shape"),
+        (
+            "moments",
+            lambda request: request["fields"].update(plan=[10**9, 0, 300, True]),
+            "wrong shape",
+        ),
+        (
+            "announce",
+            lambda request: request["fields"]["settings"]["model"].update(seed=9),
+            "other settings",
+        ),
+        ("agree", lambda request: request["announced"].pop(), "Missing: 'farm 03'"),
+        (
+            "agree",
+            lambda request: request["announced"].append(request["announced"][-1]),
+            "Two nodes",
+        ),
+    ],
+)
+def test_an_altered_request_is_refused(federation, stage, edit, words):
+    federation.meddle("farm 01", stage, lambda packet, deliver: deliver(edited(packet, edit)))
+    message = refusal(federation)
+    assert words in message
+    assert "'farm 01'" in message
+
+
+def test_a_step_is_answered_once(federation):
+    history = []
+
+    def relay(name, packet, deliver):
+        reply = deliver(packet)
+        if name == "farm 01":
+            assert deliver(packet) == reply
+            other = deliver(edited(packet, lambda request: request.update(other=1)))
+            assert "another message" in other.refusal
+            assert "out of order" in deliver(replace(packet, step=packet.step + 2)).refusal
+            assert all("replayed" in deliver(earlier).refusal for earlier in history)
+            history.append(packet)
+        return reply
+
+    federation.relay = relay
+    assert federation.fit().outcome.n_iter == 1
+    assert len(history) == 13
+
+
+def test_a_key_that_is_not_the_rosters_is_refused(federation, tmp_path):
+    Identity("farm 02").save(tmp_path / "farm 02" / "identity.json")
+    assert "The key announced for 'farm 02' is not the one in its roster" in refusal(federation)
+
+
+def test_a_stranger_and_an_absent_member_are_refused(federation, tmp_path):
+    federation.rosters["farm 00"] = own = shutil.copytree(tmp_path / "roster", tmp_path / "own")
+    Identity("farm 04").card.save_in(own)
+    assert "'farm 00': Its roster has 5 nodes" in refusal(federation)
+    (own / "farm 03.json").unlink()
+    assert "'farm 00': 'farm 03' is not in its roster" in refusal(federation)
+
+
+def test_a_second_node_of_the_same_name_is_refused(federation, tmp_path):
+    with pytest.raises(InputError, match="another node named 'farm 01'"):
+        VerticalGMMClient.enrol("farm 01", tmp_path / "again", tmp_path / "roster")
+    shutil.copy(tmp_path / "farm 01" / "identity.json", tmp_path / "farm 02")
+    assert "Two nodes are named 'farm 01'" in refusal(federation)
+
+
+@pytest.mark.parametrize(
+    ("policy", "protocol", "words"),
+    [
+        (Policy(), {"name": "pooled"}, "does not allow the protocol 'pooled'"),
+        (Policy(), {"name": "paper"}, "does not allow the protocol 'paper'"),
+        (Policy(), {"threshold": 1}, "threshold is 1, and its policy requires at least 2"),
+        (Policy(min_threshold=3), {}, "threshold is 2, and its policy requires at least 3"),
+        (Policy(min_rows=301), {}, "rows is 300, and its policy requires at least 301"),
+        (Policy(min_component_rows=200), {}, "fewer than the 200 rows"),
+        (Policy(max_payload_bytes=10_000), {}, "exceeds the 10,000 bytes"),
+    ],
+)
+def test_the_owners_policy_outranks_the_coordinator(tmp_path, policy, protocol, words):
+    federation = Federation.of(tmp_path, ROWS, [2] * 4, 3, model=SHORT, protocol=protocol)
+    federation.policies["farm 02"] = policy
+    message = refusal(federation)
+    assert "'farm 02'" in message
+    assert words in message
+    assert not list(tmp_path.glob("*/model.npz"))
+
+
+def test_a_farm_stays_out_of_forecasts_with_too_little_noise(tmp_path):
+    federation = Federation.of(
+        tmp_path, ROWS, [2] * 4, model=SHORT, protocol={"forecast_noise": 0.05}
+    )
+    federation.policies["farm 02"] = Policy()
+    federation.fit()
+    assert "forecast noise is 0.05" in federation.forecast(0, 3).absent["farm 02"]
+    assert federation.holdings["farm 00"].answers[0].missing == ("farm 02",)
+
+
+@pytest.mark.parametrize("kind", [InputError, ZeroDivisionError, OSError])
+def test_an_errors_text_stays_on_its_node(federation, tmp_path, caplog, capfd, kind):
+    def failing(layout):
+        raise kind(f"bad value {SECRET}")
+
+    federation.holdings["farm 02"].table = failing
+    message = refusal(federation)
+    assert "'farm 02'" in message
+    assert "last-error.txt" in message
+    assert SECRET not in message + caplog.text + "".join(capfd.readouterr())
+    assert SECRET in (tmp_path / "farm 02" / "last-error.txt").read_text()
+
+
+def test_a_failing_client_function_gives_nothing_away(federation):
+    federation.client = lambda context: float(f"{SECRET} MW")
+    message = refusal(federation)
+    assert "ValueError in test_client.py" in message
+    assert SECRET not in message
+
+
+def test_a_holding_with_infinity_is_refused(federation, tmp_path):
+    federation.holdings["farm 02"].values[5] = np.inf
+    assert "'farm 02': It cannot use its data" in refusal(federation)
+    assert "NaN or infinity" in (tmp_path / "farm 02" / "last-error.txt").read_text()
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_shares_are_private_and_deleted_when_the_fit_ends(federation, tmp_path, fails):
+    def state():
+        return [path for path in tmp_path.glob("farm 01/state/fit/*")]
+
+    def relay(name, packet, deliver):
+        if (name, stage_of(packet)) == ("farm 01", "odds"):
+            assert sum(path.stat().st_size for path in state()) > 50_000
+            for path in [*state(), tmp_path / name / "identity.json", tmp_path / name]:
+                assert not stat.S_IMODE(path.stat().st_mode) & 0o077
+            if fails:
+                return None
+        return deliver(packet)
+
+    federation.relay = relay
+    assert refusal(federation).count("did not answer") if fails else federation.fit()
+    assert sum(path.stat().st_size for path in state()) < 300

@@ -1,0 +1,144 @@
+"""Small federations for tests, with a relay that a test can watch or meddle with."""
+
+from dataclasses import replace
+
+import numpy as np
+from flwr.app import Message
+
+from flwr_vertical_gmm import (
+    EmbeddedGrid,
+    FarmModel,
+    Policy,
+    VerticalGMMClient,
+    VerticalGMMStrategy,
+    make_client_app,
+    wire,
+)
+from flwr_vertical_gmm.federation.packets import Packet
+from flwr_vertical_gmm.settings.parsing import settings_from
+from flwr_vertical_gmm.tables import Table, View
+
+LAYOUT = {"start": "1970-01-01", "end": "1971-01-01", "step": 1}
+
+
+def clustered(rows, columns, seed=0, components=2):
+    generator = np.random.default_rng(seed)
+    mixing = generator.normal(size=(components, columns, columns)) / np.sqrt(columns) / 2
+    labels = generator.integers(components, size=rows)
+    spread = np.einsum(
+        "iab,ib->ia", (mixing + np.eye(columns))[labels], generator.normal(size=(rows, columns))
+    )
+    return spread + generator.normal(size=(components, columns))[labels]
+
+
+def assert_same_mixture(found, expected, tolerance=1e-6):
+    for name in ("weights", "means", "covariances"):
+        reference = getattr(expected, name, None)
+        reference = getattr(expected, f"{name}_") if reference is None else reference
+        np.testing.assert_allclose(getattr(found, name), reference, rtol=0, atol=tolerance)
+
+
+class Columns:
+    """A holding whose row i is time i. Its last column is the target; NaN is a gap."""
+
+    def __init__(self, values):
+        self.values, self.answers = np.array(values), None
+
+    def table(self, layout):
+        slots = np.flatnonzero(~np.isnan(self.values).any(axis=1))
+        last = self.values.shape[1] - 1
+        return Table(
+            self.values[slots], slots, len(self.values), (View(tuple(range(last)), (last,)),)
+        )
+
+    def current(self, model, times):
+        return self.values[times]
+
+    def receive(self, model, answers):
+        self.answers = answers
+
+
+class Federation:
+    """`relay(name, packet, deliver)` carries each message. If it returns None, no reply comes."""
+
+    def __init__(self, folder, holdings, **groups):
+        self.folder, self.holdings, self.names = folder, holdings, list(holdings)
+        groups = {"layout": LAYOUT, "runtime": {"workers": 1, "timeout": 0.1}, **groups}
+        self.settings = settings_from(groups)
+        self.policies = dict.fromkeys(holdings, Policy.accepting(self.settings.protocol.name))
+        self.rosters = dict.fromkeys(holdings, folder / "roster")
+        self.relay = lambda name, packet, deliver: deliver(packet)
+        for name in holdings:
+            VerticalGMMClient.enrol(name, folder / name, folder / "roster")
+
+    @classmethod
+    def of(cls, folder, rows, widths, helpers=0, **groups):
+        blocks = np.split(rows, np.cumsum(widths)[:-1], axis=1)
+        holdings = {f"farm {k:02}": Columns(block) for k, block in enumerate(blocks)}
+        return cls(folder, holdings | {f"helper {k}": None for k in range(helpers)}, **groups)
+
+    def client(self, context):
+        name = self.names[context.node_config["partition-id"]]
+        holding, roster, policy = self.holdings[name], self.rosters[name], self.policies[name]
+        return VerticalGMMClient(self.folder / name, holding, roster, policy=policy)
+
+    def grid(self):
+        return _RelayedGrid(self)
+
+    def strategy(self, **options):
+        options = {"nodes": len(self.names), "on_round": lambda _: None, **options}
+        return VerticalGMMStrategy(self.settings, on_warning=lambda _: None, **options)
+
+    def fit(self, **options):
+        strategy = self.strategy(**options)
+        with self.grid() as grid:
+            self.result = strategy.start(grid)
+        return strategy
+
+    def forecast(self, first, last):
+        with self.grid() as grid:
+            return self.strategy().forecast(grid, first, last)
+
+    def model(self, name=None):
+        return FarmModel.load(self.folder / (name or self.names[0]) / "model.npz")
+
+    def meddle(self, name, stage, change):
+        """Let `change(packet, deliver)` carry the messages of one stage to one node."""
+
+        def relay(to, packet, deliver):
+            hit = to == name and stage_of(packet) == stage
+            return change(packet, deliver) if hit else deliver(packet)
+
+        self.relay = relay
+
+
+def stage_of(packet):
+    return wire.decode(packet.body)["stage"] if packet.parts == 1 and not packet.fetch else None
+
+
+def edited(packet, edit):
+    request = wire.decode(packet.body)
+    edit(request)
+    return replace(packet, body=wire.encode(request))
+
+
+class _RelayedGrid(EmbeddedGrid):
+    def __init__(self, federation):
+        super().__init__(make_client_app(federation.client), len(federation.names), workers=1)
+        self.federation = federation
+
+    def send_and_receive(self, messages, *, timeout=None):
+        replies = []
+        for message in messages:
+            node, kind = message.metadata.dst_node_id, message.metadata.message_type
+
+            def deliver(packet, node=node, kind=kind):
+                (reply,) = EmbeddedGrid.send_and_receive(
+                    self, [Message(packet.content(), node, kind)]
+                )
+                return Packet.of(reply.content)
+
+            name = self.federation.names[list(self.get_node_ids()).index(node)]
+            if reply := self.federation.relay(name, Packet.of(message.content), deliver):
+                replies.append(Message(reply.content(), reply_to=message))
+        return replies
