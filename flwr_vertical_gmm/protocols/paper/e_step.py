@@ -1,0 +1,51 @@
+"""The private E-step: equations 2, 4 and 5. Arrays run over components, rows and columns."""
+
+import numpy as np
+
+from flwr_vertical_gmm.mixture.softmax import softmax
+from flwr_vertical_gmm.protocols.paper.setup import SetUp
+from flwr_vertical_gmm.wire import Fields, checked
+
+
+class EStep(SetUp):
+    def send_c(self, fields: Fields) -> Fields:
+        """5d and 5e. Farm n gets the entries of C that belong to its own columns (n, v)."""
+        self.begin(fields)
+        if not self.is_farm:
+            return {}
+        mixture = (
+            self.scaling.apply_to(self.seat.model().mixture) if fields["warm"] else self.mixture
+        )
+        own, y = self.session.columns(self.seat.index), self.y
+        whiteners, log_peaks = mixture.whitened()
+        phi = whiteners[:, :, own].mT @ whiteners
+        for farm in self.session.farms:
+            if farm != self.seat.index:
+                self.seat.send(farm, {"C": y @ phi[:, :, self.session.columns(farm)]})
+        self.memory["own phi"], self.memory["own means"] = phi[:, :, own], mixture.means[:, own]
+        self.memory["H"] = mixture.means[:, None] @ phi.mT
+        self.memory["log peaks"] = log_peaks - np.log(self.scaling.scales).sum()
+        return {}
+
+    def send_s(self, fields: Fields) -> Fields:
+        """5c and 5b. With S goes this farm's part of the second sum in 5a, `mu . D`."""
+        if not self.is_farm:
+            return {}
+        y = self.y
+        d = y @ self.memory["own phi"] - self.memory["H"]
+        for farm in self.session.farms:
+            if farm != self.seat.index:
+                d += checked(self.seat.inbox[farm]["C"], d.shape)
+        s, mu_d = np.einsum("iv,jiv->ji", y, d), (d @ self.memory["own means"][:, :, None])[:, :, 0]
+        self.broadcast(self.session.farms, {"S": s, "mu_D": mu_d})
+        return {}
+
+    def weigh(self, fields: Fields) -> Fields:
+        """5a, 4 and 2: every farm arrives at the same Q."""
+        if not self.is_farm:
+            return {}
+        g = np.zeros((self.plan.components, self.plan.rows))
+        for mail in map(self.heard_from, self.session.farms):
+            g += checked(mail["S"], g.shape) - checked(mail["mu_D"], g.shape)
+        self.memory["Q"], log_densities = softmax(self.memory["log peaks"] - g.T / 2)
+        return {"log_likelihood": log_densities.mean()}

@@ -1,0 +1,132 @@
+"""A node's set-up: the common rows, their scaling, and the secret behind each seed of U.
+
+The paper starts from rows that are aligned already. Its y is a farm's scaled columns here, which
+changes no result and keeps the differences in equations 5a and 7b from losing digits.
+"""
+
+from collections.abc import Iterable
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.mixture.moments import one_hot
+from flwr_vertical_gmm.mixture.scaling import Scaling
+from flwr_vertical_gmm.protocols.base import Node
+from flwr_vertical_gmm.protocols.session import Pass
+from flwr_vertical_gmm.secure import channels
+from flwr_vertical_gmm.secure.randomness import derive, new_key
+from flwr_vertical_gmm.wire import Fields, checked
+
+
+class Peer(Node):
+    """What every stage needs to know of the other nodes. A helper only receives the model."""
+
+    @property
+    def is_farm(self) -> bool:
+        return self.seat.index in self.session.farms
+
+    @property
+    def is_first(self) -> bool:
+        return self.seat.index == self.session.farms[0]
+
+    def width_of(self, farm: int) -> int:
+        return self.session.members[farm].width
+
+    def broadcast(self, receivers: Iterable[int], fields: Fields) -> None:
+        """The sender's own copy stays at home."""
+        for receiver in receivers:
+            if receiver != self.seat.index:
+                self.seat.send(receiver, fields)
+        self.memory["sent"] = np.frombuffer(wire.encode(fields), np.uint8)
+
+    def heard_from(self, farm: int) -> Fields:
+        """What `farm`, which may be this one, broadcast in the last step."""
+        if farm == self.seat.index:
+            return wire.decode(self.memory["sent"].tobytes())
+        return self.seat.inbox[farm]
+
+
+class SetUp(Peer):
+    def align(self, fields: Fields) -> Fields:
+        """Tell every node which rows this farm has."""
+        if self.is_farm:
+            has = np.zeros(self.session.grid_size, dtype=np.bool_)
+            has[self.seat.table().slots] = True
+            self.broadcast(self.session.everyone, {"has": np.packbits(has), "secret": new_key()})
+        return {}
+
+    def scale(self, fields: Fields) -> Fields:
+        """Keep the rows that all farms have, and tell every node how they are scaled."""
+        slots, mail = self.session.grid_size, [self.heard_from(each) for each in self.session.farms]
+        has = [checked(each["has"], (-(-slots // 8),), np.uint8) for each in mail]
+        common = np.flatnonzero(np.unpackbits(np.bitwise_and.reduce(has), count=slots))
+        self.memory["group secret"] = derive(b"".join(each["secret"] for each in mail), "group")
+        if len(common):
+            self.seat.approve_rows(len(common))
+        if len(common) and self.is_farm:
+            table = self.seat.table()
+            rows = table.values[np.isin(table.slots, common)]
+            scaling = Scaling.of(rows, self.session.settings.model.reg_covar)
+            self.memory["y"] = scaling.apply(rows)
+            self.memory["data digest"] = sha256(wire.encode({"at": common, "y": rows})).digest()
+            self.broadcast(self.session.everyone, {"scaling": np.stack(scaling)})
+        return {"rows": len(common)}
+
+    def store(self, fields: Fields) -> Fields:
+        self.memory["scaling"] = np.hstack(
+            [
+                checked(self.heard_from(farm)["scaling"], (2, self.width_of(farm)))
+                for farm in self.session.farms
+            ]
+        )
+        return {}
+
+    @property
+    def scaling(self) -> Scaling:
+        return Scaling(*self.memory["scaling"])
+
+    @property
+    def plan(self) -> Pass:
+        """The pass of the half-step that is under way."""
+        return Pass(*self.memory["plan"])
+
+    @property
+    def y(self) -> Floats:
+        """(I, T) this farm's scaled columns, in the rows of the pass."""
+        y: Floats = self.memory["y"][self.plan.first : self.plan.last]
+        return y
+
+    @property
+    def mixture(self) -> Mixture:
+        """The parameters of the last M-step, in scaled units."""
+        return Mixture(*(self.memory[key] for key in ("weights", "means", "covariances")))
+
+    def begin(self, fields: Fields) -> Pass:
+        self.memory["plan"] = plan = self.plan_in(fields)
+        return plan
+
+    def responsibilities(self, fields: Fields) -> Floats:
+        """(I, J) Q: the public partition if there is one, or else the last E-step's."""
+        plan = self.plan
+        if "labels" in fields:
+            return one_hot(checked(fields["labels"], (plan.rows,), np.int64), plan.components)
+        return checked(self.memory.get("Q"), (plan.rows, plan.components))
+
+    def ticket(self, part: Fields) -> bytes:
+        """This farm's part of an estimate, sealed for itself alone. The strategy keeps it."""
+        return channels.seal(self.seat.own_key("paper ticket"), part, self.memory["data digest"])
+
+    def redeem(self, ticket: Any) -> Fields:
+        key = self.seat.own_key("paper ticket")
+        try:
+            return channels.unseal(key, ticket, self.memory["data digest"])
+        except channels.BrokenSealError:
+            raise RefusalError(
+                "The estimate was made from other training data, or has been altered. "
+                "Start the fit afresh."
+            ) from None
