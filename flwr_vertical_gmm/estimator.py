@@ -18,7 +18,7 @@ from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.holdings import ArrayHolding
 from flwr_vertical_gmm.federation.outcome import FitOutcome
-from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.strategy import NOT_CONVERGED, VerticalGMMStrategy
 from flwr_vertical_gmm.mixture import gaussian
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel, Part
@@ -178,7 +178,7 @@ def _federate(
             strategy.start(grid)
         mixture = FarmModel.load(nodes.model_file(names[0])).mixture
     for warning in said:
-        kind = ConvergenceWarning if warning in strategy.outcome.warnings else UserWarning
+        kind = ConvergenceWarning if warning.startswith(NOT_CONVERGED) else UserWarning
         warnings.warn(warning, kind, stacklevel=3)
     return mixture, strategy.outcome
 

@@ -15,6 +15,7 @@ from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.wire import Fields
 
 ANNOUNCE, COMMIT, CLOSE = "announce", "commit", "close"
+OTHER_MODEL = "It lacks the federation's model. Restore its model file, or fit from the start."
 
 
 def terms_of(settings: Settings, nodes: int) -> Fields:
@@ -106,8 +107,9 @@ def session_of(
                 f"{member.name!r} and {first.name!r} do not lay out their rows alike. "
                 "Give all nodes the same kind of data, and arrays the same number of rows."
             )
-    if purpose != FIT or settings.model.warm_start:
-        _require_one_model(announcements)
+    needs_model = purpose != FIT or settings.model.warm_start
+    if needs_model and (others := without_common_model(announcements)):
+        raise RefusalError(f"{', '.join(map(repr, others))}: {OTHER_MODEL}")
     return session
 
 
@@ -123,13 +125,8 @@ def require_enough(settings: Settings, nodes: int, purpose: str, present: int) -
         )
 
 
-def _require_one_model(announcements: Sequence[Announcement]) -> None:
+def without_common_model(announcements: Sequence[Announcement]) -> list[str]:
+    """The nodes that do not hold the model that most nodes hold."""
     models = {each.member.name: each.model_among(announcements) for each in announcements}
     usual = Counter(filter(None, models.values())).most_common(1)
-    if not usual:
-        raise RefusalError("No node holds a model. Run a fit first.")
-    if others := [repr(name) for name, model in models.items() if model != usual[0][0]]:
-        raise RefusalError(
-            f"The model that the others hold is missing on {', '.join(others)}. "
-            "Restore its model file, or fit again from the start."
-        )
+    return [name for name, model in models.items() if not usual or model != usual[0][0]]

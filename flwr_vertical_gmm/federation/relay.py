@@ -49,9 +49,15 @@ class Relay:
         delivery.finish(self.grid, first, tolerant=purpose != FIT)
         self.absent = delivery.failures
         signed = {node: wire.decode(reply)["fields"] for node, reply in delivery.replies.items()}
-        self.nodes = sorted(signed, key=lambda node: Announcement.of(signed[node]).member.name)
+        announced = {node: Announcement.of(each) for node, each in signed.items()}
+        if purpose != FIT:
+            others = handshake.without_common_model(list(announced.values()))
+            for node in [node for node, each in announced.items() if each.member.name in others]:
+                self.absent[node] = handshake.OTHER_MODEL
+                del announced[node]
+        self.nodes = sorted(announced, key=lambda node: announced[node].member.name)
         self._signed = [signed[node] for node in self.nodes]
-        self.announcements = [Announcement.of(each) for each in self._signed]
+        self.announcements = [announced[node] for node in self.nodes]
         try:
             return handshake.session_of(purpose, settings, size, self.announcements)
         except RefusalError as refusal:

@@ -27,6 +27,8 @@ from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import settings_from
 
+NOT_CONVERGED = "The fit did not converge"
+
 # Flower's own logger, so that `flwr run --stream` shows the lines.
 _log = getLogger("flwr")
 
@@ -279,7 +281,7 @@ class VerticalGMMStrategy(Strategy):
         size = (best.likelihoods[-1], best.plan.rows, best.plan.components, session.width)
         if not best.converged(model.tol) and model.max_iter:
             warnings.append(
-                f"The fit did not converge in {model.max_iter} iterations. "
+                f"{NOT_CONVERGED} in {model.max_iter} iterations. "
                 "Raise max_iter or tol, or use fewer components."
             )
         return FitOutcome(

@@ -177,7 +177,7 @@ def test_a_holding_with_infinity_is_refused(federation, tmp_path):
 @pytest.mark.parametrize("fails", [False, True])
 def test_shares_are_private_and_deleted_when_the_fit_ends(federation, tmp_path, fails):
     def state():
-        return [path for path in tmp_path.glob("farm 01/state/fit/*")]
+        return list(tmp_path.glob("farm 01/state/fit/*"))
 
     def relay(name, packet, deliver):
         if (name, stage_of(packet)) == ("farm 01", "odds"):
