@@ -1,0 +1,1 @@
+# The built-in fleet, which needs no file.

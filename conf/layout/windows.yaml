@@ -1,0 +1,1 @@
+# A row is a sliding window of recent values and their outcomes.

@@ -1,0 +1,1 @@
+# Fit exactly n_components components.

@@ -1,0 +1,1 @@
+"""Experiments. Run them from the repository's root: `python -m experiments.<name>`."""
