@@ -70,7 +70,11 @@ class Relay:
         requests = {}
         for index, node in enumerate(self.nodes):
             fields = {**(exchange.fields or {}), **(exchange.personal or {}).get(index, {})}
-            request = {"stage": exchange.stage, "fields": fields, "mail": self._mail.pop(index, [])}
+            request: Fields = {
+                "stage": exchange.stage,
+                "fields": fields,
+                "mail": self._mail.pop(index, []),
+            }
             if self._header.step == 2:
                 request["announced"] = self._signed
             requests[node] = wire.encode(request)

@@ -67,8 +67,8 @@ class Steps:
         store["private key"], public_key = new_exchange_key()
         seen = {"run": str(run_id), "session": store.session, "purpose": self._purpose, **terms}
         store["terms digest"] = digest = sha256(wire.encode(seen)).digest()
-        model, pending = (each and each.fingerprint for each in held)
-        layouts = [each and asdict(each.layout) for each in held]
+        model, pending = (each.fingerprint if each else None for each in held)
+        layouts = [asdict(each.layout) if each else None for each in held]
         announcement = Announcement(member, digest, public_key, model, pending, layouts)
         store["announced"] = signed = announcement.signed_by(self._own.identity)
         return {"fields": signed}

@@ -30,7 +30,8 @@ class Mixture:
             np.square((rows - mean) @ whitener.T).sum(axis=1)
             for mean, whitener in zip(self.means, whiteners, strict=True)
         ]
-        return log_peaks - 0.5 * np.stack(distances, axis=1)
+        log_joint: Floats = log_peaks - 0.5 * np.stack(distances, axis=1)
+        return log_joint
 
     def log_pdf(self, rows: Floats) -> Floats:
         """(I,) log-density of each row."""

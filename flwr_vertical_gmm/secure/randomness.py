@@ -61,7 +61,7 @@ class Stream:
         """The order of `size` random keys. Their low bits carry their places through the sort."""
         places = np.uint64((1 << size.bit_length()) - 1)
         keys = self.words(2 * size).view("<u8") & ~places | np.arange(size, dtype=np.uint64)
-        return (np.sort(keys) & places).astype(np.int64)
+        return np.asarray(np.sort(keys) & places, dtype=np.int64)
 
     def permutations(self, count: int, size: int) -> Integers:
         """(size, count): each column is a permutation of its own."""

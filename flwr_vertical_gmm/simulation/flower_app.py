@@ -11,8 +11,13 @@ from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.data import synthetic
 from flwr_vertical_gmm.data.farm import FarmData
-from flwr_vertical_gmm.errors import InputError, RefusalError
-from flwr_vertical_gmm.federation.client import IDENTITY_FILE, MODEL_FILE, VerticalGMMClient
+from flwr_vertical_gmm.errors import FederationError, InputError, RefusalError
+from flwr_vertical_gmm.federation.client import (
+    ERROR_FILE,
+    IDENTITY_FILE,
+    MODEL_FILE,
+    VerticalGMMClient,
+)
 from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.secure.identity import Identity
@@ -20,7 +25,7 @@ from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import from_run_config
 from flwr_vertical_gmm.simulation import fleet, results
-from flwr_vertical_gmm.simulation.nodes import helper_names, simulated_client, with_local_causes
+from flwr_vertical_gmm.simulation.nodes import helper_names, simulated_client
 from flwr_vertical_gmm.simulation.server import fit_and_forecast
 
 _HELPER_MARK = "helper"
@@ -31,10 +36,14 @@ def serve(grid: Grid, context: Context) -> None:
     results.require_free(out)
     nodes = int(context.run_config.get("run.nodes") or _registered(grid, settings.runtime.timeout))
     try:
-        with with_local_causes(_work(context)):
-            fit_and_forecast(grid, VerticalGMMStrategy(settings, nodes=nodes), out)
+        fit_and_forecast(grid, VerticalGMMStrategy(settings, nodes=nodes), out)
+    except FederationError as error:
+        if any(_work(context).glob(f"*/{ERROR_FILE}")):
+            raise FederationError(f"{error}\nThe nodes' folders are in {_work(context)}.") from None
+        raise
     finally:
-        shutil.rmtree(_work(context), ignore_errors=True)
+        if not any(_work(context).glob(f"*/{ERROR_FILE}")):
+            shutil.rmtree(_work(context), ignore_errors=True)
     getLogger("flwr").info("Results: %s", out)
 
 

@@ -12,6 +12,7 @@ from flwr_vertical_gmm.errors import FederationError, InputError
 from flwr_vertical_gmm.federation import launch
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import Scalar, to_run_config
+from flwr_vertical_gmm.simulation.nodes import with_local_causes
 
 CONNECTION = "simulation"
 
@@ -22,7 +23,8 @@ def run(settings: Settings, nodes: int, out: Path) -> None:
         own["data.farms"] = settings.data.farms or DEFAULT_FARMS
     with TemporaryDirectory(prefix="vgmm-") as folder, superlink(Path(folder)) as environment:
         launch.write_app(Path(folder) / "app", to_run_config(settings) | own)
-        run_app(Path(folder) / "app", nodes, environment, settings.runtime.timeout)
+        with with_local_causes(out):
+            run_app(Path(folder) / "app", nodes, environment, settings.runtime.timeout)
 
 
 @contextmanager

@@ -56,7 +56,7 @@ def with_local_causes(work: Path) -> Iterator[None]:
     try:
         yield
     except FederationError as error:
-        causes = sorted({path.read_text().strip() for path in work.glob(f"*/{ERROR_FILE}")})
+        causes = sorted({path.read_text().strip() for path in work.rglob(ERROR_FILE)})
         if not causes:
             raise
         if not any(cause.startswith("Traceback") for cause in causes):

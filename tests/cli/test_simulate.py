@@ -112,7 +112,7 @@ def sparse(table):
         (disjoint, [], ["no training rows in common", "Farm 'b' limits them most"]),
         (sparse, [], ["9 training rows in common", "Farm 'c' limits them most"]),
         (lambda table: table.set_axis(["a", "b", "a"], axis=1), [], ["'a'"]),
-        (lambda table: table.set_axis(["a", "b", "A"], axis=1), [], ["'a'"]),
+        (lambda table: table.set_axis(["a", "b", "A"], axis=1), [], ["'A'"]),
         (lambda table: table[["a"]], [], ["1 of the 2 farms"]),
         (None, ["--test-from", "2031-01-01"], ["Choose a test-from date between"]),
         (None, ["--test-from", "soon"], ["'soon' is not a date"]),
