@@ -22,21 +22,21 @@ class EStep(SetUp):
         for farm in self.session.farms:
             if farm != self.seat.index:
                 self.seat.send(farm, {"C": y @ phi[:, :, self.session.columns(farm)]})
-        self.memory["own phi"], self.memory["own means"] = phi[:, :, own], mixture.means[:, own]
-        self.memory["H"] = mixture.means[:, None] @ phi.mT
-        self.memory["log peaks"] = log_peaks - np.log(self.scaling.scales).sum()
+        h = mixture.means[:, None] @ phi.mT
+        self.remember("own", {"phi": phi[:, :, own], "mu": mixture.means[:, own], "H": h})
+        self.memory["log peaks"] = (log_peaks - np.log(self.scaling.scales).sum()).tolist()
         return {}
 
     def send_s(self, fields: Fields) -> Fields:
         """5c and 5b. With S goes this farm's part of the second sum in 5a, `mu . D`."""
         if not self.is_farm:
             return {}
-        y = self.y
-        d = y @ self.memory["own phi"] - self.memory["H"]
+        y, own = self.y, self.remembered("own")
+        d = y @ own["phi"] - own["H"]
         for farm in self.session.farms:
             if farm != self.seat.index:
                 d += checked(self.seat.inbox[farm]["C"], d.shape)
-        s, mu_d = np.einsum("iv,jiv->ji", y, d), (d @ self.memory["own means"][:, :, None])[:, :, 0]
+        s, mu_d = np.einsum("iv,jiv->ji", y, d), (d @ own["mu"][:, :, None])[:, :, 0]
         self.broadcast(self.session.farms, {"S": s, "mu_D": mu_d})
         return {}
 
@@ -47,5 +47,5 @@ class EStep(SetUp):
         g = np.zeros((self.plan.components, self.plan.rows))
         for mail in map(self.heard_from, self.session.farms):
             g += checked(mail["S"], g.shape) - checked(mail["mu_D"], g.shape)
-        self.memory["Q"], log_densities = softmax(self.memory["log peaks"] - g.T / 2)
+        self.memory["Q"], log_densities = softmax(np.array(self.memory["log peaks"]) - g.T / 2)
         return {"log_likelihood": log_densities.mean()}

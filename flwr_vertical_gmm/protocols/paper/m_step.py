@@ -4,6 +4,7 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.mixture import moments
+from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.protocols.paper import scalar_product
 from flwr_vertical_gmm.protocols.paper.setup import SetUp
 from flwr_vertical_gmm.secure.randomness import derive, new_key
@@ -16,7 +17,7 @@ class MStep(SetUp):
         plan = self.begin(fields)
         if not self.is_farm:
             return {}
-        self.memory["Q"] = q = self.responsibilities(fields)
+        q = self.responsibilities(fields)
         self.memory["U seed"] = seed = derive(self.memory["group secret"], "U", self.seat.step)
         self.memory["R key"] = new_key()
         if partners := self._partners(self.seat.index):
@@ -86,8 +87,7 @@ class MStep(SetUp):
                 block -= means[:, own, None] * means[:, None, theirs]
                 covariances[:, own, theirs], covariances[:, theirs, own] = block, block.mT
         covariances += np.diag(session.settings.model.reg_covar / np.square(self.scaling.scales))
-        weights = counts / np.cumsum(counts)[-1]
-        self.memory.update(weights=weights, means=means, covariances=covariances)
+        self.memory.update(vars(Mixture(counts / np.cumsum(counts)[-1], means, covariances)))
         return {}
 
     def release(self, fields: Fields) -> Fields:

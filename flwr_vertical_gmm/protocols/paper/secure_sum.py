@@ -5,6 +5,7 @@ started it can take Z off again. Sums that start at different farms travel at th
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -24,13 +25,12 @@ class SecureSum(Peer):
     def start_sums(self, terms: Mapping[tuple[str, int], Floats]) -> None:
         """`terms` has this farm's term of each sum, by the sum's name and the farm it starts at."""
         largest = 2.0 ** (RING.bits - FRACTION_BITS) / len(self.session.farms)
-        for (name, origin), term in terms.items():
-            if not (np.abs(term) < largest).all():
-                raise RefusalError(
-                    "A term is too large for the secure sum, since the model is nearly singular. "
-                    "Fit again with a larger reg_covar."
-                )
-            self.memory[f"{name} {origin}"] = term
+        if not all((np.abs(term) < largest).all() for term in terms.values()):
+            raise RefusalError(
+                "A term is too large for the secure sum, since the model is nearly singular. "
+                "Fit again with a larger reg_covar."
+            )
+        self.remember("own terms", {f"{name} {origin}": term for (name, origin), term in terms.items()})
         self.memory["sums"], self.memory["hops"] = list(terms), 0
         self.memory["Z key"] = new_key()
         self._add_and_send({name: self._z(name) for name in self._names()})
@@ -68,8 +68,12 @@ class SecureSum(Peer):
         return [name for name, origin in self.memory["sums"] if origin == self._origin]
 
     def _term(self, name: str) -> Floats:
-        term: Floats = self.memory[f"{name} {self._origin}"]
+        term: Floats = self._terms[f"{name} {self._origin}"]
         return term
+
+    @cached_property
+    def _terms(self) -> Fields:
+        return self.remembered("own terms")
 
     def _z(self, name: str) -> Floats:
         return Stream(derive(self.memory["Z key"], name)).elements(RING, self._term(name).shape)

@@ -42,13 +42,20 @@ class Peer(Node):
         for receiver in receivers:
             if receiver != self.seat.index:
                 self.seat.send(receiver, fields)
-        self.memory["sent"] = np.frombuffer(wire.encode(fields), np.uint8)
+        self.remember("sent", fields)
 
     def heard_from(self, farm: int) -> Fields:
         """What `farm`, which may be this one, broadcast in the last step."""
         if farm == self.seat.index:
-            return wire.decode(self.memory["sent"].tobytes())
+            return self.remembered("sent")
         return self.seat.inbox[farm]
+
+    def remember(self, key: str, fields: Fields) -> None:
+        """Keep several arrays as one, since the node syncs a file to disk for each."""
+        self.memory[key] = np.frombuffer(wire.encode(fields), np.uint8)
+
+    def remembered(self, key: str) -> Fields:
+        return wire.decode(self.memory[key].tobytes())
 
 
 class SetUp(Peer):
@@ -114,7 +121,8 @@ class SetUp(Peer):
         """(I, J) Q: the public partition if there is one, or else the last E-step's."""
         plan = self.plan
         if "labels" in fields:
-            return one_hot(checked(fields["labels"], (plan.rows,), np.int64), plan.components)
+            labels = checked(fields["labels"], (plan.rows,), np.int64)
+            self.memory["Q"] = one_hot(labels, plan.components)
         return checked(self.memory.get("Q"), (plan.rows, plan.components))
 
     def ticket(self, part: Fields) -> bytes:
