@@ -1,15 +1,38 @@
-"""The `ServerApp` and the `ClientApp` that `flwr run` starts."""
+"""The `ServerApp` and the `ClientApp` that `flwr run` starts.
+
+A deployed node never loads this `ClientApp`, or any other: see `deploy/gate.py`.
+"""
+
+import os
+from pathlib import Path
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from flwr_vertical_gmm.federation.client import make_client_app
+from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.federation.client import VerticalGMMClient, make_client_app
 from flwr_vertical_gmm.simulation import flower_app
 
 server = ServerApp()
-client = make_client_app(flower_app.client_for)
 
 
 @server.main()
 def main(grid: Grid, context: Context) -> None:
-    flower_app.serve(grid, context)
+    from flwr_vertical_gmm.deploy import server_app
+    from flwr_vertical_gmm.deploy.coordinator_folder import FOLDER_VARIABLE, RUN_KEYS
+
+    if folder := os.environ.get(FOLDER_VARIABLE):
+        server_app.serve(grid, context, Path(folder))
+    elif stated := [key for key in RUN_KEYS if context.run_config.get(key)]:
+        raise InputError(f"{stated[0]} needs a SuperLink that `vgmm coordinator start` started.")
+    else:
+        flower_app.serve(grid, context)
+
+
+def _simulated_client(context: Context) -> VerticalGMMClient:
+    if "partition-id" not in context.node_config:
+        raise RefusalError("It runs whatever code it is sent. Start it with `vgmm node start`.")
+    return flower_app.client_for(context)
+
+
+client = make_client_app(_simulated_client)

@@ -1,14 +1,18 @@
 """Starting Flower's own programs, so that they call no outside address and all end again."""
 
+import ctypes
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
+import sys
 import sysconfig
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,15 +27,18 @@ Environment = Mapping[str, str]
 
 _COMMAND_SECONDS = 120
 _STOP_SECONDS = 10
+_PR_SET_PDEATHSIG = 1
 
 
 def private_environment(home: Path, connections: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
     """Flower's and Ray's settings, in a home of their own that names only these SuperLinks."""
-    write_atomically(home / "config.toml", tomli_w.dumps({"superlink": connections}))
+    default = {"default": next(iter(connections))} if connections else {}
+    write_atomically(home / "config.toml", tomli_w.dumps({"superlink": {**default, **connections}}))
     # Without this file Ray asks cloud metadata addresses at start-up.
     write_atomically(home / "ray_bootstrap_config.yaml", "{}\n")
     return {
         **os.environ,
+        **no_proxy_for_loopback(),
         "PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")]),
         "PYTHONUSERBASE": sysconfig.get_config_var("userbase"),
         "HOME": str(home),
@@ -42,6 +49,13 @@ def private_environment(home: Path, connections: Mapping[str, Mapping[str, Any]]
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     }
+
+
+def no_proxy_for_loopback() -> dict[str, str]:
+    """Flower's programs talk to each other by HTTP, which must not go to a company's proxy."""
+    hosts = (os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or "").split(",")
+    listed = ",".join(filter(None, dict.fromkeys([*hosts, "127.0.0.1"])))
+    return {"no_proxy": listed, "NO_PROXY": listed}
 
 
 def write_app(folder: Path, config: Mapping[str, Scalar]) -> None:
@@ -100,6 +114,7 @@ def running(
             stdout=output,
             stderr=subprocess.STDOUT,
             start_new_session=True,
+            preexec_fn=_ending_with_parent(),
         )
     try:
         yield process
@@ -107,17 +122,19 @@ def running(
         stop(process)
 
 
-def stop(process: subprocess.Popen[bytes]) -> None:
+def stop(*processes: subprocess.Popen[bytes]) -> None:
     family = []
-    if process.poll() is None:
-        with suppress(psutil.NoSuchProcess):
-            family = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
+    for process in processes:
+        if process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                family += [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
     for end in (psutil.Process.terminate, psutil.Process.kill):
         for member in family:
             with suppress(psutil.NoSuchProcess):
                 end(member)
         family = psutil.wait_procs(family, timeout=_STOP_SECONDS)[1]
-    process.poll()
+    for process in processes:
+        process.poll()
 
 
 def free_port() -> int:
@@ -132,8 +149,20 @@ def wait_until_listening(port: int, process: subprocess.Popen[bytes], log: Path)
         with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
             return
         time.sleep(0.1)
-    ending = "\n".join(log.read_text(errors="replace").splitlines()[-10:])
-    raise FederationError(f"Flower did not start listening on port {port}. Its log ends:\n{ending}")
+    raise FederationError(
+        f"Flower did not start listening on port {port}. Its log ends:\n{ending_of(log)}"
+    )
+
+
+def ending_of(log: Path, lines: int = 10) -> str:
+    return "\n".join(log.read_text(errors="replace").strip().splitlines()[-lines:])
+
+
+def _ending_with_parent() -> Callable[[], object] | None:
+    """On Linux a program ends even if this one is killed, and so cannot block its successor."""
+    if sys.platform != "linux":
+        return None
+    return partial(ctypes.CDLL(None).prctl, _PR_SET_PDEATHSIG, int(signal.SIGTERM))
 
 
 def _program(name: str, environment: Environment) -> str:

@@ -1,0 +1,194 @@
+"""`vgmm coordinator`: the SuperLink, and the runs on it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from flwr_vertical_gmm.cli import services
+from flwr_vertical_gmm.cli.model_options import with_settings
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.settings import RuntimeSettings, Settings
+
+if TYPE_CHECKING:
+    from flwr_vertical_gmm.deploy.coordinator_folder import CoordinatorFolder
+
+app = typer.Typer(no_args_is_help=True, help="Set up the SuperLink, then fit and forecast on it.")
+
+_DELAY_SECONDS = 120
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The coordinator's own folder.")]
+Timeout = Annotated[
+    float | None,
+    typer.Option(
+        metavar="SECONDS",
+        min=1,
+        help="How long to wait for a node's reply.",
+        show_default=f"{RuntimeSettings.timeout:g}, in {RuntimeSettings.retries + 1} tries",
+    ),
+]
+Afresh = Annotated[bool, typer.Option("--afresh", help="Give up an unfinished fit.")]
+
+
+def _date(text: str, unset: str, *flag: str) -> Any:
+    return typer.Option(*flag, metavar="DATE", help=text, show_default=unset)
+
+
+TrainUntil = Annotated[str | None, _date("Fit on the rows before this UTC time.", "now")]
+
+
+@app.command()
+def init(
+    folder: Folder,
+    address: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where nodes will connect.")],
+) -> None:
+    """Create the TLS certificates and Flower's configuration."""
+    from flwr_vertical_gmm.deploy.address import Address
+    from flwr_vertical_gmm.deploy.coordinator_folder import CoordinatorFolder
+
+    made = CoordinatorFolder.create(folder, Address.of(address))
+    services.say(f"Give every node the address {made.config.address} and the file {made.authority}")
+
+
+@app.command()
+def admit(
+    folder: Folder,
+    cards: Annotated[list[Path], typer.Argument(metavar="CARD...", help="Nodes' public cards.")],
+) -> None:
+    """Let these nodes connect. A running SuperLink takes them up at once."""
+    for each in _opened(folder).admit(cards):
+        services.say(f"Admitted: {each.card.fingerprint}  {each.card.name}")
+
+
+@app.command()
+def start(folder: Folder) -> None:
+    """Run the SuperLink until it is stopped, with TLS and node authentication."""
+    with services.until_stopped():
+        from flwr_vertical_gmm.deploy import superlink
+
+        superlink.serve(_opened(folder), services.log)
+
+
+@app.command()
+@with_settings(data=False)
+def fit(
+    settings: Settings,
+    folder: Folder,
+    train_until: TrainUntil = None,
+    timeout: Timeout = None,
+    afresh: Afresh = False,
+) -> None:
+    """Fit a model from the start, with every admitted node."""
+    from flwr_vertical_gmm.deploy.submit import config_of
+
+    if settings.data.stages:
+        raise InputError("A farm's own stage is its owner's choice, in its node.toml.")
+    stated = {"layout.end": train_until, "runtime.timeout": timeout}
+    _fit(folder, "fit", {**config_of(settings), **stated}, afresh=afresh)
+
+
+@app.command()
+def refit(
+    folder: Folder,
+    train_from: Annotated[str | None, _date("The first training time.", "the last fit's")] = None,
+    train_until: TrainUntil = None,
+    max_iter: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="The most EM iterations.", show_default="the last fit's"),
+    ] = None,
+    timeout: Timeout = None,
+    afresh: Afresh = False,
+) -> None:
+    """Fit on newer rows, starting from the current model. That one serves meanwhile."""
+    period = {"layout.start": train_from, "layout.end": train_until}
+    stated = {**period, "model.max_iter": max_iter, "runtime.timeout": timeout}
+    _fit(folder, "refit", stated, afresh=afresh)
+
+
+@app.command()
+def resume(folder: Folder, timeout: Timeout = None) -> None:
+    """Carry on with a fit that stopped."""
+    _fit(folder, "resume", {"runtime.timeout": timeout}, afresh=False)
+
+
+@app.command()
+def forecast(
+    folder: Folder,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Keep running, and forecast every interval.")
+    ] = False,
+    delay: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS",
+            help="With --follow, the time that farms have to add an interval's row.",
+            show_default=str(_DELAY_SECONDS),
+        ),
+    ] = None,
+    first: Annotated[
+        str | None, _date("The first issue time.", "the first not served", "--from")
+    ] = None,
+    last: Annotated[str | None, _date("The last issue time.", "the newest", "--until")] = None,
+    timeout: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", min=1, help="Go on without a node after this.", show_default="120"
+        ),
+    ] = None,
+    forecast_noise: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="The noise on forecasts.", show_default="the fit's"),
+    ] = None,
+) -> None:
+    """Have each farm add its forecasts to its own file."""
+    from flwr_vertical_gmm.deploy import forecast_service, submit
+
+    stated = {"runtime.timeout": timeout, "protocol.forecast_noise": forecast_noise}
+    _require_valid({**stated, "data.test_from": first, "data.test_until": last})
+    if (first or last) if follow else delay is not None:
+        raise InputError("Give either --follow with its --delay, or --from and --until.")
+    if delay is not None and not 0 <= delay <= 86_400:
+        raise InputError(f"--delay cannot be {delay}. Give 0 to 86400 seconds.")
+    if follow:
+        with services.until_stopped():
+            wait = _DELAY_SECONDS if delay is None else delay
+            forecast_service.follow(_opened(folder), wait, stated, services.listener())
+    else:
+        services.end_tidily()
+        period = {"run.first": first, "run.last": last}
+        submit.run(_opened(folder), "forecast", {**stated, **period}, services.listener())
+
+
+@app.command()
+def status(folder: Folder) -> None:
+    """Show the nodes, the model, the newest forecasts and the runs."""
+    from flwr_vertical_gmm.deploy.status import describe
+
+    for line in describe(_opened(folder)):
+        services.say(line)
+
+
+def _opened(folder: Path) -> "CoordinatorFolder":
+    from flwr_vertical_gmm.deploy.coordinator_folder import CoordinatorFolder
+
+    return CoordinatorFolder(folder)
+
+
+def _require_valid(stated: Mapping[str, Any]) -> None:
+    from flwr_vertical_gmm.settings.parsing import from_run_config
+
+    from_run_config({key: value for key, value in stated.items() if value is not None})
+
+
+def _fit(path: Path, task: str, stated: Mapping[str, Any], *, afresh: bool) -> None:
+    from flwr_vertical_gmm.deploy import status, submit
+    from flwr_vertical_gmm.deploy.documents import alone
+
+    _require_valid(stated)
+    folder = _opened(path)
+    if afresh:
+        with alone(folder.path / ".fit.lock", "A fit is running. Stop it, or wait for it."):
+            folder.checkpoint.unlink(missing_ok=True)
+    services.end_tidily()
+    submit.run(folder, task, stated, services.listener())
+    services.say(status.model_line(folder))

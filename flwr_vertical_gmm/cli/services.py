@@ -1,0 +1,44 @@
+"""What the deployment's commands share: a log with times, and a tidy end on a signal."""
+
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+from flwr_vertical_gmm.cli import console
+from flwr_vertical_gmm.cli.progress import describe
+
+if TYPE_CHECKING:
+    from flwr_vertical_gmm.deploy.submit import Listener
+
+
+def say(text: str) -> None:
+    console.output.print(console.printable(text), soft_wrap=True)
+
+
+def log(text: str) -> None:
+    console.messages.print(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {console.printable(text)}")
+
+
+def listener(show: Callable[[str], None] = log) -> "Listener":
+    from flwr_vertical_gmm.deploy.submit import Listener
+
+    return Listener(show, console.warn, lambda done: show(describe(done)))
+
+
+def end_tidily() -> None:
+    """Treat a service manager's stop, or a closed terminal, as Ctrl-C."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Under nohup the signal is ignored, and must stay so.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
+
+
+@contextmanager
+def until_stopped() -> Iterator[None]:
+    """For a service, being stopped is the usual end."""
+    end_tidily()
+    with suppress(KeyboardInterrupt):
+        yield
+    log("Stopped.")

@@ -1,0 +1,72 @@
+"""A node's public card. Peers read the identity on it, and the coordinator the SuperNode's key."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.files import file_name, write_atomically
+from flwr_vertical_gmm.secure.identity import FORMAT_VERSION, Card, Identity
+
+# The identity signs the SuperNode's key, so that one fingerprint vouches for both.
+_SIGNED_AS = b"vgmm supernode key\0"
+
+
+@dataclass(frozen=True)
+class NodeCard:
+    """Its file is also a `Card`'s, so the same file goes into every roster.
+
+    Attributes:
+        supernode_key: In OpenSSH's form, as `flwr supernode register` takes it.
+    """
+
+    card: Card
+    supernode_key: str
+    signature: bytes
+
+    @classmethod
+    def of(cls, identity: Identity, key: ec.EllipticCurvePublicKey) -> "NodeCard":
+        text = key.public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
+        return cls(identity.card, text.decode(), identity.sign(_SIGNED_AS + text))
+
+    @property
+    def key(self) -> ec.EllipticCurvePublicKey:
+        key = serialization.load_ssh_public_key(self.supernode_key.encode())
+        if not isinstance(key, ec.EllipticCurvePublicKey):
+            raise ValueError("Flower takes only keys on a NIST curve.")
+        return key
+
+    def path_in(self, folder: Path) -> Path:
+        return folder / f"{file_name(self.card.name)}.json"
+
+    def save_in(self, folder: Path) -> Path:
+        fields = {
+            "format_version": FORMAT_VERSION,
+            "name": self.card.name,
+            "public_key": self.card.public_key.hex(),
+            "supernode_key": self.supernode_key,
+            "signature": self.signature.hex(),
+        }
+        write_atomically(self.path_in(folder), json.dumps(fields, indent=2) + "\n")
+        return self.path_in(folder)
+
+    @classmethod
+    def load(cls, path: Path) -> "NodeCard":
+        card = Card.load(path)
+        try:
+            fields = json.loads(path.read_bytes())
+            loaded = cls(card, fields["supernode_key"], bytes.fromhex(fields["signature"]))
+            if loaded.key and card.signed(
+                _SIGNED_AS + loaded.supernode_key.encode(), loaded.signature
+            ):
+                return loaded
+        except (ValueError, KeyError, TypeError, AttributeError, UnsupportedAlgorithm):
+            pass
+        raise InputError(
+            f"{path} has no SuperNode key that {card.name!r} signed. "
+            "Ask its owner for the card that `vgmm node init` wrote."
+        )

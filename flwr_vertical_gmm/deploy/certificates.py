@@ -1,0 +1,123 @@
+"""The coordinator's TLS certificate, and the authority that the nodes trust for it."""
+
+import socket
+import ssl
+from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
+from pathlib import Path
+from typing import NamedTuple
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from flwr_vertical_gmm.deploy.address import LOOPBACK, Address
+from flwr_vertical_gmm.errors import InputError
+
+_LIFETIME = timedelta(days=3650)
+_CONNECT_SECONDS = 10
+
+
+class Certificates(NamedTuple):
+    """All in PEM."""
+
+    authority: bytes
+    server: bytes
+    server_key: bytes
+
+
+def issue(address: Address) -> Certificates:
+    """The authority's key is thrown away, so that it can never vouch for another server."""
+    signer, key = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
+    issuer, now = _name("vgmm authority"), datetime.now(UTC)
+
+    def signed(
+        subject: x509.Name, public: ec.EllipticCurvePublicKey, *extensions: x509.ExtensionType
+    ) -> bytes:
+        builder = x509.CertificateBuilder(
+            issuer,
+            subject,
+            public,
+            x509.random_serial_number(),
+            now - timedelta(1),
+            now + _LIFETIME,
+        )
+        for extension in (
+            x509.SubjectKeyIdentifier.from_public_key(public),
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()),
+            *extensions,
+        ):
+            critical = isinstance(extension, x509.BasicConstraints | x509.KeyUsage)
+            builder = builder.add_extension(extension, critical)
+        return builder.sign(signer, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+
+    own = x509.IPAddress(address.ip) if address.ip else x509.DNSName(address.host)
+    hosts = dict.fromkeys([own, x509.IPAddress(ip_address(LOOPBACK))])
+    return Certificates(
+        signed(issuer, signer.public_key(), x509.BasicConstraints(True, 0), _usage(authority=True)),
+        signed(
+            _name("vgmm coordinator"),
+            key.public_key(),
+            x509.BasicConstraints(False, None),
+            _usage(authority=False),
+            x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]),
+            x509.SubjectAlternativeName(hosts),
+        ),
+        key.private_bytes(
+            serialization.Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.NoEncryption(),
+        ),
+    )
+
+
+def read_authority(path: Path) -> bytes:
+    """The certificates in `path` as plain PEM, whatever else the file holds."""
+    with path.open("rb") as file:
+        content = file.read(1 << 20)
+    try:
+        found = x509.load_pem_x509_certificates(content)
+    except ValueError:
+        raise InputError(f"{path} is not a certificate. Ask the coordinator for ca.crt.") from None
+    return b"".join(each.public_bytes(serialization.Encoding.PEM) for each in found)
+
+
+def trusting(authority: Path) -> ssl.SSLContext:
+    return ssl.create_default_context(cadata=read_authority(authority).decode())
+
+
+def unreachable(address: Address, authority: Path) -> str | None:
+    """Why no TLS connection can be made for now. A wrong certificate is an error: it will stay."""
+    context = trusting(authority)
+    try:
+        with (
+            socket.create_connection(address, _CONNECT_SECONDS) as connection,
+            context.wrap_socket(connection, server_hostname=address.host),
+        ):
+            return None
+    except ssl.SSLCertVerificationError as error:
+        raise InputError(
+            f"The server at {address} does not match {authority}: {error.verify_message}. "
+            "Use the address and the ca.crt that the coordinator gave you."
+        ) from None
+    except OSError as error:
+        return f"The coordinator at {address} cannot be reached: {error.strerror or error}."
+
+
+def _name(text: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, text)])
+
+
+def _usage(*, authority: bool) -> x509.KeyUsage:
+    return x509.KeyUsage(
+        digital_signature=not authority,
+        key_cert_sign=authority,
+        crl_sign=authority,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        encipher_only=False,
+        decipher_only=False,
+    )

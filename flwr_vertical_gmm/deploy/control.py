@@ -1,0 +1,102 @@
+"""The SuperLink's Control API, on the coordinator's own machine: nodes and runs."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+
+import httpx
+
+from flwr_vertical_gmm.deploy import certificates
+from flwr_vertical_gmm.deploy.address import LOOPBACK
+from flwr_vertical_gmm.deploy.cards import NodeCard
+from flwr_vertical_gmm.deploy.coordinator_folder import CoordinatorFolder
+from flwr_vertical_gmm.errors import FederationError
+from flwr_vertical_gmm.federation import launch
+from flwr_vertical_gmm.federation.flower_internals import (
+    ControlHttpClient,
+    control_pb2,
+    public_key_to_bytes,
+)
+
+
+class NodeState(NamedTuple):
+    """An admitted node. `node_id` is None until the SuperLink has taken its card."""
+
+    card: NodeCard
+    node_id: int | None
+    online: bool
+
+
+class RunState(NamedTuple):
+    """A run. `ending` is empty until it is `completed`, `failed` or `stopped`."""
+
+    run_id: int
+    task: str
+    status: str
+    ending: str
+    details: str
+
+
+class Control:
+    def __init__(self, folder: CoordinatorFolder, api: ControlHttpClient) -> None:
+        self._folder, self._api = folder, api
+
+    def nodes(self) -> list[NodeState]:
+        registered = self._registered()
+        return [
+            NodeState(card, *registered.get(public_key_to_bytes(card.key), (None, False)))
+            for card in self._folder.cards()
+        ]
+
+    def register_cards(self) -> None:
+        """Let exactly the admitted nodes connect."""
+        wanted = {public_key_to_bytes(card.key) for card in self._folder.cards()}
+        registered = self._registered()
+        for key in wanted - registered.keys():
+            self._api.RegisterNode(control_pb2.RegisterNodeRequest(public_key=key))
+        for key in registered.keys() - wanted:
+            self._api.UnregisterNode(control_pb2.UnregisterNodeRequest(node_id=registered[key][0]))
+
+    def runs(self, run_id: int | None = None) -> list[RunState]:
+        """That run, or the latest ones."""
+        request = control_pb2.ListRunsRequest(run_id=run_id, limit=None if run_id else 50)
+        runs = sorted(self._api.ListRuns(request).run_dict.values(), key=lambda run: run.pending_at)
+        return [
+            RunState(
+                run.run_id,
+                run.override_config["run.task"].string or "fit",
+                run.status.status,
+                run.status.sub_status,
+                run.status.details,
+            )
+            for run in runs
+        ]
+
+    def stop(self, run_id: int) -> None:
+        self._api.StopRun(control_pb2.StopRunRequest(run_id=run_id))
+
+    def _registered(self) -> dict[bytes, tuple[int, bool]]:
+        return {
+            node.public_key: (node.node_id, node.status == "online")
+            for node in self._api.ListNodes(control_pb2.ListNodesRequest()).nodes_info
+            if node.status != "unregistered"
+        }
+
+
+@contextmanager
+def control(folder: CoordinatorFolder) -> Iterator[Control]:
+    os.environ.update(launch.no_proxy_for_loopback())
+    url = f"https://{LOOPBACK}:{folder.config.superlink_port}"
+    try:
+        with closing(ControlHttpClient(url, verify=certificates.trusting(folder.authority))) as api:
+            yield Control(folder, api)
+    except httpx.TransportError:
+        raise FederationError(
+            "The SuperLink does not answer. Start it with `vgmm coordinator start`."
+        ) from None
+    except httpx.HTTPStatusError as error:
+        raise FederationError(
+            f"The SuperLink declined a request, perhaps because it was restarted: "
+            f"{error.response.text[:300]}"
+        ) from None

@@ -1,0 +1,116 @@
+"""Reading a configuration that a person may have edited, and making the folder around it."""
+
+import os
+import shutil
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import is_dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, TypeVar, get_type_hints
+
+from filelock import FileLock, Timeout
+from pydantic import TypeAdapter, ValidationError
+
+from flwr_vertical_gmm.data.decoding import as_utf8
+from flwr_vertical_gmm.errors import InputError
+
+T = TypeVar("T")
+FORMAT_VERSION = 1
+_LARGEST_FILE = 1 << 20
+
+
+def read_toml(path: Path, kind: type[T], maker: str) -> T:
+    """The file as the dataclass `kind`. `maker` is the command that writes such a file."""
+    if not path.is_file():
+        raise InputError(f"There is no {path}. Give the folder that `{maker}` made.")
+    with path.open("rb") as file:
+        content = file.read(_LARGEST_FILE)
+    guesses: list[str] = []
+    try:
+        text = as_utf8(str(path), content, None, guesses).decode()
+    except InputError:
+        text = None
+    if text is None or guesses:
+        raise InputError(f"{path} is not text in UTF-8. Save it with that encoding.")
+    try:
+        fields = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Text needs straight quotes, a path with "
+            "backslashes single ones, and a number a decimal point."
+        ) from None
+    return validated(path, fields, kind)
+
+
+def validated(path: Path, fields: Any, kind: type[T]) -> T:
+    """Check a stored document's version, and the names and types of its fields."""
+    version = fields.pop("format_version", None) if isinstance(fields, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} lacks its format_version. Restore it: it is {FORMAT_VERSION}.")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} comes from a later release. Upgrade flwr-vertical-gmm.")
+    try:
+        _require_known(fields, kind, "")
+        return TypeAdapter(kind).validate_python(fields)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = ".".join(map(str, fault["loc"]))
+        if isinstance(cause := fault.get("ctx", {}).get("error"), InputError):
+            raise InputError(f"{path}: {cause}") from None
+        if fault["type"] == "missing":
+            raise InputError(f"{path}: {key} is missing. Add it.") from None
+        raise InputError(f"{path}: {key} cannot be {fault['input']!r}. {fault['msg']}.") from None
+
+
+def _require_known(fields: dict[str, Any], kind: type, prefix: str) -> None:
+    """A misspelt limit must not quietly leave the default in force."""
+    known = get_type_hints(kind)
+    for key, value in fields.items():
+        if key not in known:
+            choices = ", ".join(prefix + each for each in get_close_matches(key, known) or known)
+            raise InputError(f"there is no key {prefix + key!r}. Choose from: {choices}.")
+        options = getattr(known[key], "__args__", (known[key],))
+        if isinstance(value, bool) and bool not in options:
+            raise InputError(f"{prefix + key} is no switch. Give it a value, or leave it out.")
+        for option in options:
+            if isinstance(option, type) and is_dataclass(option) and isinstance(value, dict):
+                _require_known(value, option, f"{prefix}{key}.")
+
+
+@contextmanager
+def new_private_folder(folder: Path) -> Iterator[None]:
+    """Make `folder` for its owner alone. If the block fails, it is left empty."""
+    if os.path.lexists(folder) and not (folder.is_dir() and not any(folder.iterdir())):
+        raise InputError(f"{folder} is not empty, and may hold keys. Give a new folder.")
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    folder.chmod(0o700)
+    try:
+        yield
+    except BaseException:
+        for path in folder.iterdir():
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        raise
+
+
+def require_private(*paths: Path) -> None:
+    for path in paths:
+        if os.name == "posix" and path.stat().st_mode & 0o077:
+            raise InputError(f"Other users have access to {path}. Run chmod go= on it.")
+
+
+@contextmanager
+def alone(lock: Path, problem: str) -> Iterator[None]:
+    """Hold `lock` for the block, or stop at once with `problem`."""
+    held = FileLock(lock, timeout=0)
+    try:
+        held.acquire()
+    except Timeout:
+        raise InputError(problem) from None
+    try:
+        yield
+    finally:
+        held.release()
