@@ -30,7 +30,9 @@ class SecureSum(Peer):
                 "A term is too large for the secure sum, since the model is nearly singular. "
                 "Fit again with a larger reg_covar."
             )
-        self.remember("own terms", {f"{name} {origin}": term for (name, origin), term in terms.items()})
+        self.remember(
+            "own terms", {f"{name} {origin}": term for (name, origin), term in terms.items()}
+        )
         self.memory["sums"], self.memory["hops"] = list(terms), 0
         self.memory["Z key"] = new_key()
         self._add_and_send({name: self._z(name) for name in self._names()})
