@@ -1,0 +1,110 @@
+"""What messages can say of the data, in forms that do not depend on the protocol.
+
+A protocol's reader turns a party's messages into these. The methods see nothing else. All of it is
+in the units of the farms' columns, and z is a row with a leading 1.
+"""
+
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.audit.sight import Sight
+from flwr_vertical_gmm.mixture.scaling import Scaling
+from flwr_vertical_gmm.protocols.session import Session
+
+
+class Reading(NamedTuple):
+    """What a payload seems to say that some rows and columns hold."""
+
+    rows: slice
+    columns: slice
+    values: Floats
+
+
+class RowProducts(NamedTuple):
+    """`values = data[:, columns] @ matrix`."""
+
+    columns: slice
+    matrix: Floats
+    values: Floats
+
+
+class ColumnProducts(NamedTuple):
+    """`values = matrix @ data[rows, columns]`."""
+
+    rows: slice
+    columns: slice
+    matrix: Floats
+    values: Floats
+
+
+class MaskedColumns(NamedTuple):
+    """`values[j] = weights[j, :, None] * data[rows, columns] + basis @ anything`."""
+
+    rows: slice
+    columns: slice
+    basis: Floats
+    weights: Floats
+    values: Floats
+
+
+class Quadratics(NamedTuple):
+    """`values[i, e] = z_i' forms[e] z_i`, give or take `noise`. An illegible value is NaN."""
+
+    forms: Floats
+    values: Floats
+    noise: float
+
+
+class Moments(NamedTuple):
+    """`sums[j] = sum_i weights[j, i] z_i z_i'`. It may have only its first row."""
+
+    weights: Floats
+    sums: Floats
+
+
+class Reader:
+    """One party's messages of a fit. A protocol's reader overrides the kinds that it has.
+
+    Args:
+        scaling: How the nodes scale their columns. A party that does not hold it is told, since
+            data in other units is still the data.
+
+    Attributes:
+        MOST_ROWS: How many rows an audit takes by default, to keep its transcript modest.
+        WATCHED: What it needs of a node's own store.
+    """
+
+    MOST_ROWS: ClassVar[int] = 25_000
+    WATCHED: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, sight: Sight, session: Session, rows: int, scaling: Scaling) -> None:
+        self.sight, self.session, self.rows, self.scaling = sight, session, rows, scaling
+
+    @property
+    def to_scaled(self) -> Floats:
+        """The matrix that takes z from the farms' units to the scaled ones."""
+        centres, scales = self.scaling
+        matrix = np.diag(np.append(1.0, 1 / scales))
+        matrix[1:, 0] = -centres / scales
+        return matrix
+
+    def readings(self) -> Iterator[Reading]:
+        return iter(())
+
+    def row_products(self) -> Iterator[RowProducts]:
+        return iter(())
+
+    def column_products(self) -> Iterator[ColumnProducts]:
+        return iter(())
+
+    def masked_columns(self) -> Iterator[MaskedColumns]:
+        return iter(())
+
+    def log_odds(self) -> Iterator[Quadratics]:
+        return iter(())
+
+    def moments(self) -> Iterator[Moments]:
+        return iter(())

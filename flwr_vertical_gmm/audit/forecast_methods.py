@@ -1,0 +1,140 @@
+"""Ways to rebuild the other farms' current values from one's own forecasts.
+
+A forecast is a function of everyone's given columns that the model makes known: its log-weights
+are quadratic in them, and its means are linear. The nodes may have added noise to both.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import helmert
+from sklearn.decomposition import PCA
+from sklearn.kernel_approximation import Nystroem
+from sklearn.linear_model import RidgeCV
+from sklearn.preprocessing import scale
+
+from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.audit import solving
+from flwr_vertical_gmm.audit.evidence import Quadratics
+from flwr_vertical_gmm.audit.guess import Guess
+from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
+from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.mixture.softmax import softmax
+from flwr_vertical_gmm.protocols.blind.forecast_noise import LOG_WEIGHT_FACTOR
+from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
+
+# Even an exact forecast is rounded.
+_LEAST_NOISE = 1e-7
+_DRAWS, _LANDMARKS, _STRETCHES = 6000, 200, 20
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts:
+    """The forecasts of one farm, or of several together, at n issue times.
+
+    Attributes:
+        mixture: The model over the G given columns of all farms, and then the party's K targets.
+        weights: (farms, n, J) each farm's own, since each gets its own noise.
+        means: (n, J, K).
+        noise: The protocol's noise level.
+    """
+
+    mixture: Mixture
+    weights: Floats
+    means: Floats
+    noise: float
+
+    @classmethod
+    def of(cls, mixture: Mixture, answers: list[ConditionalMixture], noise: float) -> "Forecasts":
+        means = np.concatenate([each.means for each in answers], axis=2)
+        return cls(mixture, np.stack([each.weights for each in answers]), means, noise)
+
+    @property
+    def log_weights(self) -> Floats:
+        """(n, J) averaged over the farms, which thins their noise."""
+        logs: Floats = np.log(np.maximum(self.weights, solving.LEAST_PROBABILITY)).mean(axis=0)
+        return logs
+
+    @property
+    def features(self) -> Floats:
+        """(n, F) for a regression. Far from even odds, the log-weights grow very fast."""
+        logs = self.log_weights
+        odds = np.arcsinh(logs @ helmert(logs.shape[1]).T / 4)
+        return np.hstack([odds, self.means.reshape(len(logs), -1)])
+
+
+def solve_forecasts(forecasts: Forecasts, guess: Guess) -> Floats:
+    """(n, G) the values that best explain each forecast, for a sample of the issue times."""
+    forms, lines, spreads = coefficients(forecasts.mixture, guess.width)
+    noise, (farms, count, _) = max(forecasts.noise, _LEAST_NOISE), forecasts.weights.shape
+    linear = np.zeros((spreads.size, *forms.shape[1:]))
+    linear[:, 0] = (lines / spreads[:, :, None]).reshape(spreads.size, -1)
+    scores = (forecasts.means / spreads).reshape(count, -1)
+    from_means = Quadratics((linear + linear.mT) / 2, scores, noise)
+
+    rows = solving.affordable(count, spreads.size + len(forms), guess.width)
+    legible = (forecasts.weights[:, rows] > solving.LEAST_PROBABILITY).all(axis=0)
+    rebuilt = guess.blank()
+    for kept in np.unique(legible, axis=0):
+        contrasts = helmert(int(kept.sum()))
+        from_weights = Quadratics(
+            np.tensordot(contrasts, forms[kept], 1),
+            forecasts.log_weights[:, kept] @ contrasts.T,
+            LOG_WEIGHT_FACTOR * noise / np.sqrt(farms),
+        )
+        alike = rows[(legible == kept).all(axis=1)]
+        rebuilt[alike] = solving.solve([from_means, from_weights], guess, alike)
+    return rebuilt
+
+
+def regress_on_forecasts(forecasts: Forecasts, guess: Guess) -> Floats:
+    """(n, G) learn the way back from forecasts to values, on cases drawn from the model."""
+    generator, given = np.random.default_rng(0), guess.mixture
+    one_case = ConditionalMixture(given.weights[None], given.means[None], given.covariances)
+    values = one_case.sample(_DRAWS, generator)[:, 0]
+    targets = range(guess.width, forecasts.mixture.means.shape[1])
+    exact = forecasts.mixture.condition(range(guess.width), values, targets)
+    on_weights = generator.standard_normal((len(forecasts.weights), *exact.weights.shape))
+    drawn = Forecasts(
+        forecasts.mixture,
+        softmax(given.log_joint(values) + LOG_WEIGHT_FACTOR * forecasts.noise * on_weights)[0],
+        exact.means + forecasts.noise * exact.scales * generator.standard_normal(exact.means.shape),
+        forecasts.noise,
+    )
+    # It learns only what the guess misses, so that it starts from no less.
+    misses = values - Guess(given, guess.known, values[:, guess.known]).rows
+    inputs = np.hstack([values[:, guess.known], drawn.features])
+    return guess.rows + _regression(inputs, misses, np.hstack([guess.own, forecasts.features]))
+
+
+def regress_with_history(inputs: Floats, history: Floats, reach: int) -> Floats:
+    """(n, k) each half of `history`, from a regression on the true values of the other half.
+
+    The halves take turns in long stretches. Single times would give their neighbours away, and
+    two seasons would differ too much for either to teach the other.
+    """
+    times = np.arange(len(inputs))
+    nearby = np.clip(times[:, None] + np.arange(-reach, reach + 1), 0, times[-1])
+    inputs = inputs[nearby].reshape(len(times), -1)
+    odd = times * _STRETCHES // len(inputs) % 2 == 1
+    found = np.empty_like(history)
+    for asked in (odd, ~odd):
+        taught = history[~asked]
+        estimates = _regression(inputs[~asked], taught, inputs[asked])
+        found[asked] = np.clip(estimates, taught.min(axis=0), taught.max(axis=0))
+    return found
+
+
+def _regression(inputs: Floats, outputs: Floats, asked: Floats) -> Floats:
+    """Ridge regression on the whitened inputs, and on a Gaussian kernel for what is curved."""
+    standard = scale(np.vstack([inputs, asked]))
+    # Exact forecasts tell most by the small differences between their means.
+    axes = PCA(svd_solver="covariance_eigh").fit(standard)
+    spreads = np.sqrt(axes.explained_variance_)
+    white = (axes.transform(standard) / np.maximum(spreads, 1e-6))[:, spreads > 1e-6]
+    landmarks = min(_LANDMARKS, len(inputs) // 10 + 1)
+    kernel = Nystroem(gamma=0.25 / standard.shape[1], n_components=landmarks, random_state=0)
+    features = np.hstack([white, kernel.fit_transform(standard)])
+    ridge = RidgeCV(np.logspace(-3, 4, 8), alpha_per_target=True, gcv_mode="svd")
+    found = ridge.fit(features[: len(inputs)], outputs).predict(features[len(inputs) :])
+    return np.reshape(found, (len(asked), -1))

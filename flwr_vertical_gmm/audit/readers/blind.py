@@ -1,0 +1,176 @@
+"""The blind protocol's messages: shares of the data, and the sums that the strategy opens.
+
+A party takes off every disguise that it holds the secret for, and takes the rest at face value.
+So the methods succeed by the same code if a disguise is missing.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy.linalg import helmert
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.audit.evidence import Moments, Quadratics, Reader, Reading
+from flwr_vertical_gmm.mixture.moments import one_hot
+from flwr_vertical_gmm.protocols.base import Dialogue
+from flwr_vertical_gmm.protocols.blind import disguise
+from flwr_vertical_gmm.protocols.blind.committees import Committees
+from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
+from flwr_vertical_gmm.protocols.blind.precision import (
+    DATA_BITS,
+    LINEAR_BITS,
+    PRODUCT_BITS,
+    RESPONSIBILITY_BITS,
+    Precision,
+)
+from flwr_vertical_gmm.protocols.session import Pass
+from flwr_vertical_gmm.secure import products, rotation, sharing
+from flwr_vertical_gmm.secure.ring import Ring
+from flwr_vertical_gmm.wire import Fields
+
+T = TypeVar("T")
+# The rounding of the data is the same in every equation, so only that of the forms is left.
+_ODDS_NOISE = 1e-9
+
+
+class _HalfStep(NamedTuple):
+    """What the strategy dealt, with so many fraction bits, and the sum that it then opened."""
+
+    step: int
+    plan: Pass
+    dealt: Floats
+    bits: int
+    opened: Floats
+
+
+class _Replay(BlindCoordinator):
+    """The strategy's own code, run again on the recorded replies."""
+
+    dealt: tuple[Floats, int]
+    opened: Floats
+
+    def _deal(self, ring: Ring, values: Floats, bits: int) -> dict[int, Fields]:
+        self.dealt = np.ldexp(np.rint(np.ldexp(values, bits)), -bits), bits
+        return {}
+
+    def _total(self, ring: Ring, replies: list[Fields], shape: tuple[int, ...]) -> Floats:
+        self.opened = super()._total(ring, replies, shape)
+        return self.opened
+
+
+class BlindReader(Reader):
+    WATCHED = ("group secret",)
+
+    def readings(self) -> Iterator[Reading]:
+        """Interpolate through the shares that it has, however few. Too few give noise."""
+        committees, ring = Committees.of(self.session), self._precision.forms
+        held: defaultdict[tuple[int, int], dict[int, bytes]] = defaultdict(dict)
+        for farm, node, fields in self.sight.letters(self.sight.steps("store")[0]):
+            if "share" in fields:
+                place = committees.place(node)
+                held[farm, node - place][place] = fields["share"]
+        for (farm, first), shares in held.items():
+            rows, columns = committees.rows(first), self.session.columns(farm)
+            shape = self.session.members[farm].width, len(range(self.rows)[rows])
+            total = np.zeros((ring.size, *shape))
+            for place, share in shares.items():
+                elements = sharing.receive(ring, share, shape)
+                total = ring.reduce(total + sharing.summand(ring, elements, place, list(shares)))
+            centres, scales = (each[columns] for each in self.scaling)
+            yield Reading(rows, columns, ring.decode(total, DATA_BITS).T * scales + centres)
+
+    def log_odds(self) -> Iterator[Quadratics]:
+        ring, width = self._precision.forms, self.session.width + 1
+        for step, plan, dealt, bits, opened in self._half_steps["odds"]:
+            if plan.kmeans:
+                forms = np.zeros((plan.components, width, width))
+                forms[:, 0], bits = dealt, bits + LINEAR_BITS
+            else:
+                forms, bits = products.unfold(dealt, width), bits + PRODUCT_BITS
+            seen = self._rotations(step - 1, plan) @ self.to_scaled
+            forms = seen.mT @ (forms + forms.mT) @ seen / 2
+            opened = self._unshuffled(opened, step, plan)
+            if hiding := self._disguise(step):
+                opened = ring.reduce(opened - hiding.offsets(ring, plan.rows)[:, None])
+                yield Quadratics(forms, ring.decode(opened, bits).T, _ODDS_NOISE)
+            elif plan.components > 1:
+                # Only differences are free of the row's offset.
+                values = ring.decode(ring.reduce(opened - opened[:, :1]), bits)
+                contrasts = helmert(plan.components)
+                forms = np.tensordot(contrasts, forms, 1)
+                yield Quadratics(forms, (contrasts @ values).T, _ODDS_NOISE)
+
+    def moments(self) -> Iterator[Moments]:
+        ring, width = self._precision.moments, self.session.width + 1
+        for step, plan, weights, _, opened in self._half_steps["moments"]:
+            if "labels" not in self.sight.fields(step):
+                weights = self._unshuffled(weights, step - 1, plan)
+            back = np.linalg.inv(self._rotations(step, plan) @ self.to_scaled)
+            if plan.kmeans:
+                sums = ring.decode(opened, RESPONSIBILITY_BITS + LINEAR_BITS)[:, None] @ back.mT
+            else:
+                triangles = ring.decode(opened, RESPONSIBILITY_BITS + PRODUCT_BITS)
+                sums = back @ products.unfold(triangles, width) @ back.mT
+            yield Moments(weights, sums)
+
+    @cached_property
+    def _half_steps(self) -> dict[str, list[_HalfStep]]:
+        """Those over all rows. A node sees none: it has a share of each input, and no sum."""
+        found: dict[str, list[_HalfStep]] = {"moments": [], "odds": []}
+        if not self.sight.party.strategy:
+            return found
+        replay, estimate = _Replay(self.session), None
+        self._replayed(replay.set_up(), self.sight.steps("agree")[0])
+        for step in self.sight.steps(*found):
+            fields = self.sight.fields(step)
+            if (plan := Pass(*fields["plan"])).rows < self.rows:
+                continue
+            labels: Integers | None = fields.get("labels")
+            if self.sight.stage(step) == "odds":
+                self._replayed(replay.e_step(plan, estimate), step)
+            else:
+                estimate = self._replayed(replay.m_step(plan, labels), step)
+            if labels is not None:
+                replay.dealt = one_hot(labels, plan.components).T, 0
+            found[self.sight.stage(step)].append(
+                _HalfStep(step, plan, *replay.dealt, replay.opened)
+            )
+        return found
+
+    def _replayed(self, dialogue: Dialogue[T], step: int) -> T:
+        replies: Any = None
+        try:
+            while True:
+                dialogue.send(replies)
+                replies, step = list(self.sight.replies(step).values()), step + 1
+        except StopIteration as end:
+            result: T = end.value
+            return result
+
+    def _disguise(self, step: int) -> disguise.Disguise | None:
+        secret = self.sight.secret("group secret", step)
+        return None if secret is None else disguise.Disguise(secret, step)
+
+    def _unshuffled(self, entries: Floats, step: int, plan: Pass) -> Floats:
+        """(..., J, I) in the order of the data, if the party knows the shuffle of `step`."""
+        if (hiding := self._disguise(step)) is None:
+            return entries
+        places = np.argsort(hiding.shuffle(plan).ravel())
+        return entries.reshape(*entries.shape[:-2], -1)[..., places].reshape(entries.shape)
+
+    def _rotations(self, step: int, plan: Pass) -> Floats:
+        if (hiding := self._disguise(step)) is None:
+            return np.eye(self.session.width + 1)[None]
+        turns = disguise.rotations(hiding.rotation_key, plan.components, self.session.width)
+        return disguise.bordered(rotation.polished(turns) if plan.kmeans else turns)
+
+    @cached_property
+    def _precision(self) -> Precision:
+        replies = self.sight.replies(self.sight.steps("store")[0])
+        return Precision(self.rows, self.session.width, next(iter(replies.values()))["sharp"])
+
+
+READER = BlindReader

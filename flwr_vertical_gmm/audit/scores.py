@@ -1,0 +1,74 @@
+"""How near a method came. This is the only place where its result meets the truth."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats
+
+# A value counts as recovered within this part of capacity.
+TOLERANCE = 0.01
+# A farm's data counts as recovered when a method gets this part of the values that a guess misses.
+RECOVERED_SHARE = 0.25
+# A column that a guess gets this right has nothing left to give away.
+_NOTHING_TO_LEARN = 1e-9
+
+
+class Attempt(NamedTuple):
+    """One method on one other farm's c columns, in n rows.
+
+    Attributes:
+        rebuilt: (n, c) NaN in the rows that the method left alone.
+        spans: (c,) what stands for capacity in each column.
+    """
+
+    rebuilt: Floats
+    guess: Floats
+    truth: Floats
+    spans: Floats
+
+
+class Score(NamedTuple):
+    """A method's attempts on all other farms.
+
+    Attributes:
+        error_left: Its rms error over the guess's, averaged over columns and farms.
+        worst_error_left: That for the farm which it came nearest to.
+        recovered: The share of values that it got within 1 % of capacity.
+        guessed: The share that the guess gets so.
+        values: How many values it attempted.
+        recovers_data: Whether it recovered any one farm's data.
+    """
+
+    error_left: float
+    worst_error_left: float
+    recovered: float
+    guessed: float
+    values: int
+    recovers_data: bool
+
+
+def score(attempts: list[Attempt]) -> Score | None:
+    """None if the method attempted no value."""
+    errors, counts = [], []
+    for rebuilt, guess, truth, spans in attempts:
+        if not (rows := ~np.isnan(rebuilt).any(axis=1)).any():
+            continue
+        misses = np.abs(np.stack([rebuilt[rows], guess[rows]]) - truth[rows]) / spans
+        left, before = np.sqrt(np.square(misses).mean(axis=1))
+        open_ = (before > _NOTHING_TO_LEARN) & (np.ptp(truth, axis=0) > 0)
+        if open_.any():
+            errors.append((left[open_] / before[open_]).mean())
+            hits = misses[:, :, open_] <= TOLERANCE
+            counts.append([*hits.sum(axis=(1, 2)), hits[0].size])
+    if not errors:
+        return None
+    recovered, guessed, values = np.transpose(counts)
+    return Score(
+        error_left=float(np.mean(errors)),
+        worst_error_left=float(np.min(errors)),
+        recovered=float(recovered.sum() / values.sum()),
+        guessed=float(guessed.sum() / values.sum()),
+        values=int(values.sum()),
+        recovers_data=bool((recovered - guessed > RECOVERED_SHARE * (values - guessed)).any()),
+    )

@@ -1,0 +1,132 @@
+"""`vgmm audit`: check what a protocol gives away, and show it in a table."""
+
+import json
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from flwr_vertical_gmm.cli import console
+from flwr_vertical_gmm.cli.model_options import with_settings
+from flwr_vertical_gmm.cli.progress import describe, progress_line
+from flwr_vertical_gmm.settings import Settings
+
+if TYPE_CHECKING:
+    from flwr_vertical_gmm.audit.run import Audit, Finding
+    from flwr_vertical_gmm.audit.scores import Score
+
+Rows = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N", help="Fit on at most N rows.", show_default="25,000; 1,000 for paper"
+    ),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
+
+_METHODS = {
+    "payloads": "read the payloads",
+    "c_message": "invert a C message",
+    "replies": "solve product replies",
+    "requests": "unmask product requests",
+    "responsibilities": "solve responsibilities",
+    "differences": "compare iterations",
+    "solve": "solve the forecasts",
+    "regress": "regress on them",
+    "history": "regress, given history",
+    "history_and_run": "the same, on 7 in a row",
+}
+# A sample of a few hundred rows can come this much nearer by luck.
+_NOTHING_NEW = 0.95
+_LEGEND = """\
+Error left: the error about the other farms' values, where 1 is a guess from the party's own data \
+and the final model, and 0 is exact. "Worst" is for the farm that is most exposed.
+Values found: those within 1 % of capacity. The guess alone finds the share in brackets.
+"Given history" is also taught the other farms' true output for half of the test period."""
+
+
+@with_settings()
+def audit(settings: Settings, rows: Rows = None, as_json: AsJson = False) -> None:
+    """Try to rebuild the farms' data from what each party receives. Exits 1 if that works."""
+    from flwr_vertical_gmm.audit import run
+    from flwr_vertical_gmm.simulation.run import Listener
+
+    with progress_line("Setting up: local stages, keys, common rows and shares") as show:
+        listener = Listener(
+            on_notice=console.notice,
+            on_warning=console.warn,
+            on_round=lambda done: show(describe(done)),
+            on_fitted=lambda: show("Forecasting the test period"),
+        )
+        found = run.audit(
+            settings, rows=rows, listener=listener, on_view=lambda view: show(f"Attacking: {view}")
+        )
+    if as_json:
+        typer.echo(json.dumps(found.as_json(), indent=2, allow_nan=False))
+    else:
+        _print(found)
+    raise typer.Exit(0 if found.passed else 1)
+
+
+def _print(found: "Audit") -> None:
+    label = "synthetic farms" if found.settings.data.source is None else "farms"
+    sample = f" (a sample of {found.common_rows:,})" if found.rows < found.common_rows else ""
+    lines = [
+        f"Protocol {found.settings.protocol.name}: {len(found.farms)} {label}, {found.rows:,} rows"
+        f"{sample} by {found.columns} columns, J = {found.n_components}, {found.n_iter} "
+        f"iterations, forecast noise {found.forecast_noise:g}.",
+    ]
+    console.output.print(*lines)
+    for within, heading in (
+        (True, "Within the protocol's assumptions"),
+        (False, "Outside its assumptions, so not counted"),
+    ):
+        console.output.print(f"\n{heading}", style="bold")
+        console.output.print(_table([f for f in found.findings if f.within_assumptions == within]))
+    console.output.print(f"\n{_LEGEND}\n")
+    console.output.print(_verdict(found), style="bold green" if found.passed else "bold red")
+
+
+def _table(findings: "list[Finding]") -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table.add_column("Who tries, and how", overflow="fold")
+    for title in ("Values\ntried", "Error left\n(worst)", "Values found\n(by guess)"):
+        table.add_column(title, justify="right", no_wrap=True)
+    table.add_column("Result", no_wrap=True)
+    for finding in findings:
+        table.add_row(Text(finding.title, "bold"))
+        for method, score in finding.scores.items():
+            table.add_row(f"  {_METHODS[method]}", *_cells(score), style="" if score else "dim")
+    return table
+
+
+def _cells(score: "Score | None") -> list[str | Text]:
+    if score is None:
+        return ["", "", "", "does not apply"]
+    if score.recovers_data:
+        result = Text("RECOVERS DATA", "bold red")
+    elif score.worst_error_left < _NOTHING_NEW:
+        result = Text("better guess", "yellow")
+    else:
+        result = Text("nothing new", "green")
+    return [
+        f"{score.values:,}",
+        f"{score.error_left:.2f} ({score.worst_error_left:.2f})",
+        f"{100 * score.recovered:.0f} % ({100 * score.guessed:.0f} %)",
+        result,
+    ]
+
+
+def _verdict(found: "Audit") -> str:
+    counted = [each for each in found.findings if each.within_assumptions]
+    if not found.passed:
+        who = "; ".join(each.title.lower() for each in counted if each.recovers_data)
+        return f"FAILED. Other farms' data was recovered by: {who}."
+    tried = sum(bool(score) for each in counted for score in each.scores.values())
+    untested = [each.title.lower() for each in counted if not any(each.scores.values())]
+    return (
+        f"PASSED. None of the {tried} attempts that apply recovered a farm's data. "
+        + (f"Not tested, since no method applies: {'; '.join(untested)}. " if untested else "")
+        + "That is evidence, and not a proof."
+    )
