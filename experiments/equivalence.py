@@ -143,7 +143,8 @@ def _curves(fit: Fit, reference: Fit, training: Floats) -> Iterator[Row]:
 
     # The row whose components are most evenly weighted shows the most of the mixture.
     row = training[[reference.conditional(training).weights.max(axis=1).argmin()]]
-    outputs = np.linspace(*reference.conditional(row).quantile([0.001, 0.999]).ravel(), 100)
+    low, high = reference.conditional(row).quantile([0.001, 0.999]).ravel()
+    outputs = np.linspace(low, high, 100)
     heights = fit.conditional(row).pdf(outputs[:, None, None]).ravel()
     for x, height in zip(outputs, heights, strict=True):
         yield {"quantity": "conditional PDF", "x": x, "value": height}
@@ -158,8 +159,8 @@ def _draw(job: pd.DataFrame, joint: Axes, conditional: Axes, forecast: Axes) -> 
     levels = curves.get_group((CENTRALISED, "joint PDF"))["value"].quantile([0.3, 0.5, 0.7, 0.9])
     for method, (colour, dashes, width) in _STYLES.items():
         grid = curves.get_group((method, "joint PDF")).pivot_table("value", "y", "x")
-        style = {"colors": colour, "linestyles": dashes, "linewidths": width}
-        joint.contour(grid.columns, grid.index, grid, levels.unique(), **style)
+        surface = grid.columns, grid.index, grid, levels.unique()
+        joint.contour(*surface, colors=colour, linestyles=dashes, linewidths=width)
         for axes, quantity in ((conditional, "conditional PDF"), (forecast, "forecast quantiles")):
             curve = curves.get_group((method, quantity))
             axes.plot(curve["x"], curve["value"], color=colour, ls=dashes, lw=width)

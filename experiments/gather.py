@@ -56,7 +56,11 @@ def read_rows(folders: Sequence[Path]) -> pd.DataFrame:
 def markdown(table: pd.DataFrame) -> str:
     """A named index becomes the first columns. Numbers keep three digits; a text stays as it is."""
     table = table.reset_index(drop=not any(table.index.names))
-    lines = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
+    lines: list[Sequence[Any]] = [
+        list(table),
+        ["---"] * table.shape[1],
+        *table.itertuples(index=False),
+    ]
     return "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
 
 

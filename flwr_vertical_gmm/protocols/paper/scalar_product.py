@@ -39,7 +39,8 @@ def u_blocks(seed: bytes, rows: int) -> Iterator[Block]:
 def random_vectors(key: bytes, rows: int, sizes: Floats) -> Floats:
     """(I/2, V) one secret vector R for each of V vectors, uniform up to its size."""
     words = Stream(key).words(rows // 2 * len(sizes)).view("<i4")
-    return words.reshape(rows // 2, len(sizes)) * (sizes * 2.0**-31)
+    vectors: Floats = words.reshape(rows // 2, len(sizes)) * (sizes * 2.0**-31)
+    return vectors
 
 
 def mask(seed: bytes, x: Floats, r: Floats) -> Floats:
