@@ -5,6 +5,8 @@ from scipy.signal import lfilter
 from sklearn.mixture import GaussianMixture
 
 from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.forecasting.assessment import assess
+from flwr_vertical_gmm.forecasting.forecast_file import Quantiles
 from flwr_vertical_gmm.forecasting.layouts import views_at
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel, Part
@@ -63,3 +65,15 @@ def answer(forecasters, models, times, place=-1):
         mixture = model.mixture.condition(given, values[rows][:, given], targets)
         answers.append(Answer(times[rows], view, missing, mixture))
     return answers
+
+
+def last_farms_rows(forecasters, models, times):
+    return Quantiles.of(forecasters[-1].forecast(models[-1], answer(forecasters, models, times)))
+
+
+def last_farms_quantiles(forecasters, models, times):
+    return last_farms_rows(forecasters, models, times).values
+
+
+def scored(forecasters, models, times):
+    return assess(forecasters[-1], models[-1], last_farms_rows(forecasters, models, times))

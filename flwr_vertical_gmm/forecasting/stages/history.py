@@ -49,13 +49,16 @@ class History:
         """(n, lags + 1) what tells other farms most about the weather here.
 
         The level is relative to the recent peak, so that turbines added or stopped do not pass
-        for wind. Each further lag is a change over a longer span, squashed so that a trip does
-        not pass for a front. The columns are small beside the scores, so that components form
-        around errors of forecast and `reg_covar` damps the weights of a large fleet.
+        for wind. Taking off part of its recent mean costs no skill, and forecasts then disclose
+        less. Each further lag is a change over a longer span, squashed so that a trip does not
+        pass for a front. The columns are small beside the scores, so that components form around
+        errors of forecast and `reg_covar` acts as a ridge on the other farms' weights.
         """
         peak = self._angles.rolling(self._fortnight, 1).max().to_numpy()[self._places]
-        level = angle(np.square(np.sin(self.now)) / np.maximum(np.square(np.sin(peak)), 0.05))
-        columns = [0.3 * level, 0.2 * (self.now <= 0)]
+        recent = self._angles.rolling(3 * self._day // 2, 1).mean().to_numpy()[self._places]
+        available = np.maximum(np.square(np.sin(peak)), 0.05)
+        level, usual_level = angle(np.square(np.sin([self.now, recent])) / available)
+        columns = [0.3 * (level - 0.6 * usual_level), 0.5 * (self.now <= 0)]
         for lag in range(1, lags):
             span = min(lag**3, self._fortnight)
             before = self._angles.rolling(span, 1).mean().to_numpy()[self._places - 1]

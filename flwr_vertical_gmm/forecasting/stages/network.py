@@ -19,7 +19,7 @@ _STACKING[_MEDIAN] = 1.0
 
 _HIDDEN, _BATCH, _MOST_STEPS, _MOST_EPOCHS = 48, 256, 800, 60
 _RATE, _WARM_UP_STEPS = 0.01, 30
-_DECAY, _DECAY_ROWS = 0.5, 8760
+_DECAY_ROWS, _LEAST_DECAY, _MOST_DECAY = 4400, 0.35, 10.0
 _FARTHEST_INPUT = 6.0
 
 
@@ -77,7 +77,7 @@ def train(inputs: Floats, anchors: Floats, outcomes: Floats) -> Network:
     momenta, energies = ([np.zeros_like(each) for each in parameters] for _ in range(2))
     # Fewer rows get fewer steps and a stronger pull towards the first guess.
     steps = int(np.clip(_MOST_EPOCHS * len(inputs) // _BATCH, 3 * _WARM_UP_STEPS, _MOST_STEPS))
-    decay = _DECAY * min(np.sqrt(_DECAY_ROWS / len(inputs)), 20.0)
+    decay = np.clip(_DECAY_ROWS / len(inputs), _LEAST_DECAY, _MOST_DECAY)
     for step in range(1, steps + 1):
         rows = generator.integers(len(inputs), size=_BATCH)
         gradients = network.gradients(standard[rows], anchors[rows], outcomes[rows], levels)

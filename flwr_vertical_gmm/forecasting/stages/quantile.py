@@ -22,6 +22,7 @@ from flwr_vertical_gmm.tables import Arrays
 
 _LOG = logging.getLogger(__name__)
 _FEWEST_INFORMED_ROWS = 100
+_AMPLE_ROWS = 8760
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class QuantileStage:
             **fit_extras(training),
             **_stored("basic", train(inputs, persistence, outcomes)),
             "typical_change": np.array(history.typical_change()),
+            # Smaller columns get a stronger ridge, which a short record needs.
+            "shared_size": np.array(min(np.sqrt(len(times) / _AMPLE_ROWS), 1.0)),
             "outside_levels": bought.levels,
         }
         if bought.has_quantiles:
@@ -71,7 +74,7 @@ class QuantileStage:
     ) -> Floats:
         shared = History(series, times).shared(layout.lags, float(fitted["typical_change"]))
         shared[np.isnan(series.output(times, range(1 - layout.lags, 1))).any(axis=1)] = np.nan
-        return shared
+        return float(fitted["shared_size"]) * shared
 
     def targets(self, fitted: Arrays, series: Series, times: Integers, steps: Integers) -> Floats:
         scale = self._scale(fitted, series, times, steps)[0]

@@ -1,0 +1,114 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.forecasting import forecast_file
+from flwr_vertical_gmm.forecasting.forecast import Block, Forecast
+from flwr_vertical_gmm.forecasting.forecast_file import (
+    LEVELS,
+    append_forecast,
+    read_forecast,
+    read_missing,
+    write_forecast,
+)
+from flwr_vertical_gmm.forecasting.scale import Scale
+from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
+from tests.forecasting.plain_fit import HOUR, START
+
+FIXTURES = Path(__file__).parent / "fixtures"
+NAMES = ("=1+1", 'a,"b";=c', "'quoted", "Ōhau")
+
+
+def normal(hours, mean=0.5, capacity=40.0):
+    """Forecasts for two horizons. At hour 1 some farms were missing."""
+    mixture = ConditionalMixture(
+        np.ones((1, 1)), np.full((1, 1, 2), mean), np.diag([0.01, 0.16])[None]
+    )
+    scale, horizons = Scale.fixed(1, 2, angular=False), np.array([1, 3])
+    blocks = [
+        Block(np.array([START + HOUR * hour]), horizons, mixture, scale, NAMES * (hour == 1))
+        for hour in hours
+    ]
+    return Forecast(blocks, HOUR, capacity, "MW")
+
+
+def assert_frozen(folder):
+    for name in ("forecast.csv", "missing.csv"):
+        assert (folder / name).read_bytes() == (FIXTURES / name).read_bytes()
+
+
+def test_the_formats_are_frozen(tmp_path):
+    write_forecast(tmp_path / "forecast.csv", normal([1, 0]))
+    assert_frozen(tmp_path)
+    rows = read_forecast(FIXTURES / "forecast.csv")
+    assert ((rows.issue_times - START) // HOUR).tolist() == [0, 0, 1, 1]
+    assert ((rows.target_times - START) // HOUR).tolist() == [1, 3, 2, 4]
+    np.testing.assert_allclose(rows.values[1], norm.ppf(LEVELS, 20, 16).clip(0, 40), rtol=1e-6)
+    assert read_missing(FIXTURES / "forecast.csv") == {START + HOUR: NAMES}
+
+
+def test_missing_farms_are_listed_only_while_there_are_any(tmp_path):
+    write_forecast(tmp_path / "forecast.csv", normal([1]))
+    write_forecast(tmp_path / "forecast.csv", normal([]))
+    assert [path.name for path in tmp_path.iterdir()] == ["forecast.csv"]
+    assert read_forecast(tmp_path / "forecast.csv").values.shape == (0, 19)
+
+
+def test_rounding_lifts_no_quantile_above_capacity(tmp_path):
+    write_forecast(tmp_path / "forecast.csv", normal([0], capacity=39.99999999))
+    assert read_forecast(tmp_path / "forecast.csv").values.max() == 39.99999
+
+
+def test_appending_issues_each_time_once(tmp_path):
+    path = tmp_path / "forecast.csv"
+    added = [
+        append_forecast(path, each) for each in (normal([0]), normal([0, 1]), normal([1], 0.9))
+    ]
+    assert [len(rows.horizons) for rows in added] == [2, 2, 0]
+    assert_frozen(tmp_path)
+
+
+def test_appending_recovers_from_a_crash_between_the_two_files(tmp_path, monkeypatch):
+    path, write = tmp_path / "forecast.csv", forecast_file.write_atomically
+    append_forecast(path, normal([0]))
+
+    def full_disk(target, content):
+        if target == path:
+            raise OSError("No space left")
+        write(target, content)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(forecast_file, "write_atomically", full_disk)
+        with pytest.raises(OSError, match="No space"):
+            append_forecast(path, normal([1]))
+    append_forecast(path, normal([1]))
+    assert_frozen(tmp_path)
+
+
+def test_appending_leaves_a_foreign_file_untouched(tmp_path):
+    path = tmp_path / "forecast.csv"
+    path.write_text("time,power\n")
+    with pytest.raises(InputError, match="nothing was added"):
+        append_forecast(path, normal([0]))
+    assert path.read_text() == "time,power\n"
+
+
+def test_a_file_saved_again_by_a_spreadsheet_reads_the_same(tmp_path):
+    text = (FIXTURES / "forecast.csv").read_text().replace(",", ";").replace(".", ",")
+    (tmp_path / "a.csv").write_text(text, encoding="utf-16", newline="\r\n")
+    saved, original = read_forecast(tmp_path / "a.csv"), read_forecast(FIXTURES / "forecast.csv")
+    for found, expected in zip(saved, original, strict=True):
+        np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [("q95", "q96", "not a forecast file"), (",20,", ",,", "lacks a quantile")],
+)
+def test_a_damaged_file_is_refused(tmp_path, old, new, words):
+    (tmp_path / "a.csv").write_text((FIXTURES / "forecast.csv").read_text().replace(old, new))
+    with pytest.raises(InputError, match=words):
+        read_forecast(tmp_path / "a.csv")
