@@ -22,6 +22,14 @@ class Shelf:
             raise RefusalError("It holds no model. Run a fit first.")
         return FarmModel.load(self._path)
 
+    def keep_to(self, fingerprint: str) -> None:
+        """Make that model `current`, though a refit may have replaced it since a session began."""
+        if self.current.fingerprint != fingerprint:
+            previous = _if_whole(self._previous)
+            if previous is None or previous.fingerprint != fingerprint:
+                raise RefusalError("Its model was replaced during the forecast. Ask again.")
+            self.current = previous
+
     def held(self) -> list[FarmModel | None]:
         """The model that serves and the one that waits. A damaged file must not block a refit."""
         return [_if_whole(path) for path in (self._path, self._pending)]

@@ -109,6 +109,8 @@ class Steps:
         if announcements[index].model_among(announcements) != announcements[index].model:
             self._own.shelf.promote()
         if self._purpose != FIT:
+            store["serving"] = announcements[index].model_among(announcements)
+            self._own.shelf.keep_to(store["serving"])
             session = session.with_parts(self._own.shelf.current.parts)
         elif session.settings.model.warm_start:
             self._require_same_shape(session)
@@ -118,6 +120,8 @@ class Steps:
         return session
 
     def _session(self) -> Session:
+        if self._purpose != FIT:
+            self._own.shelf.keep_to(self._store["serving"])
         terms = self._store["terms"]
         members = tuple(Member(*part_from(*each[:3]), each[3]) for each in self._store["members"])
         return Session(self._purpose, _settings(terms), terms["nodes"], members)
