@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.secure.ring import TERMS, multiply, reduce
 
-_PANEL_ROWS = 48
+# Two arrays of this many rows, by `TERMS` columns, stay in a core's own cache.
+_PANEL_ROWS = 96
 
 
 def triangle_size(width: int) -> int:
@@ -35,49 +36,69 @@ def unfold(triangles: Floats, width: int) -> Floats:
 
 def weighted_moments(columns: NDArray[Any], weights: Floats, prime: int) -> Floats:
     """Triangles of `sum_i weights[j, i] z_i z_i'`, for columns (W, I) and weights (J, I)."""
-    width, components = len(columns), len(weights)
-    moments = np.zeros((components, width, width))
-    buffers = np.empty((2, _PANEL_ROWS * TERMS))
+    width, count = len(columns), len(weights)
+    panels = _panels(width, count)
+    sums = [np.zeros((count * (last - first), width - first)) for first, last in panels]
+    buffers = np.empty((2, max(map(len, sums)) * TERMS))
     for rows, block in _blocks(columns):
-        for moment, weight in zip(moments, weights[:, rows], strict=True):
-            for panel in _panels(width):
-                weighted, scratch = _shaped(buffers, block[panel].shape)
-                reduce(np.multiply(block[panel], weight, out=weighted), prime, scratch)
-                moment[panel, panel.start :] += weighted @ block[panel.start :].T
-        reduce(moments, prime)
-    return fold(moments)
+        for (first, last), total in zip(panels, sums, strict=True):
+            weighted, scratch = _shaped(buffers, len(total), block.shape[1])
+            stacked = weighted.reshape(count, last - first, block.shape[1])
+            np.multiply(block[first:last], weights[:, None, rows], out=stacked)
+            total += reduce(weighted, prime, scratch) @ block[first:].T
+            reduce(total, prime)
+    pieces = [
+        total.reshape(count, last - first, width - first)
+        for (first, last), total in zip(panels, sums, strict=True)
+    ]
+    return _joined(pieces)
 
 
 def quadratic_values(columns: NDArray[Any], forms: Floats, prime: int) -> Floats:
     """(J, I) values `z_i' H_j z_i`, for columns (W, I) and the triangles of J symmetric forms."""
-    width = len(columns)
-    uppers = reduce(unfold(forms, width) * _multiplicities(width), prime)
-    values = np.zeros((len(forms), columns.shape[1]))
-    buffers = np.empty((2, _PANEL_ROWS * TERMS))
+    width, count = len(columns), len(forms)
+    panels = _panels(width, count)
+    # With a zero at the end, for the places below the diagonal.
+    doubled = np.pad(reduce(forms * _multiplicities(width), prime), ((0, 0), (0, 1)))
+    uppers = [
+        doubled.take(_upper_places(width, first, last), axis=1).reshape(-1, width - first)
+        for first, last in panels
+    ]
+    values = np.zeros((count, columns.shape[1]))
+    buffers = np.empty((2, max(map(len, uppers)) * TERMS))
     for rows, block in _blocks(columns):
-        for panel in _panels(width):
-            halves, scratch = _shaped(buffers, block[panel].shape)
-            for value, upper in zip(values[:, rows], uppers, strict=True):
-                left, right = upper[panel, panel.start :], block[panel.start :]
-                if len(right) <= TERMS:
-                    reduce(np.matmul(left, right, out=halves), prime, scratch)
-                else:
-                    halves[:] = multiply(left, right, prime)
-                value += np.einsum("wi,wi->i", halves, block[panel])
+        for (first, last), upper in zip(panels, uppers, strict=True):
+            halves, scratch = _shaped(buffers, len(upper), block.shape[1])
+            if width - first <= TERMS:
+                reduce(np.matmul(upper, block[first:], out=halves), prime, scratch)
+            else:
+                halves = multiply(upper, block[first:], prime)
+            stacked = halves.reshape(count, last - first, block.shape[1])
+            values[:, rows] += np.einsum("jwi,wi->ji", stacked, block[first:last])
             if width > TERMS:
                 reduce(values[:, rows], prime)
     return reduce(values, prime)
 
 
+def inner(form: Floats, moments: Floats, width: int, prime: int) -> float:
+    """`sum_i z_i' H z_i`, from the triangles of H and of `sum_i z_i z_i'`."""
+    return float(reduce(form * moments * _multiplicities(width), prime).sum() % prime)
+
+
 def congruent(factors: Floats, triangles: Floats, prime: int) -> Floats:
     """Triangles of `F_j S_j F_j'`, for whole factors (J, W, W) with row sums below 2^30."""
     width = factors.shape[1]
-    products = np.zeros_like(factors)
-    for product, factor, triangle in zip(products, factors, triangles, strict=True):
-        half = reduce(factor @ unfold(triangle, width), prime)
-        for panel in _panels(width):
-            np.matmul(half[panel], factor[panel.start :].T, out=product[panel, panel.start :])
-    return reduce(fold(products), prime)
+    folded = np.empty_like(triangles)
+    matrix, half = np.empty((2, width, width))
+    for result, factor, triangle in zip(folded, factors, triangles, strict=True):
+        # The places are in range, and any mode but "raise" writes straight to the output.
+        triangle.take(_places(width)[1], out=matrix, mode="clip")
+        reduce(np.matmul(factor, matrix, out=half), prime, matrix)
+        for first, last in _panels(width, 3):
+            np.matmul(half[first:last], factor[first:].T, out=matrix[first:last, first:])
+        matrix.take(_places(width)[0], out=result, mode="clip")
+        reduce(result, prime, half.ravel()[: len(result)])
+    return folded
 
 
 def _blocks(columns: NDArray[Any]) -> Iterator[tuple[slice, Floats]]:
@@ -86,14 +107,35 @@ def _blocks(columns: NDArray[Any]) -> Iterator[tuple[slice, Floats]]:
         yield rows, columns[:, rows].astype(np.float64, order="C")
 
 
-def _shaped(buffers: Floats, shape: tuple[int, ...]) -> Floats:
-    return buffers[:, : shape[0] * shape[1]].reshape(-1, *shape)
+def _shaped(buffers: Floats, height: int, length: int) -> Floats:
+    return buffers[:, : height * length].reshape(2, height, length)
+
+
+def _joined(panels: list[Floats]) -> Floats:
+    """Triangles from their panels (J, rows, columns from the panel's first row on)."""
+    flat = [
+        each.reshape(len(each), each.shape[1] * each.shape[2]).take(_kept(*each.shape[1:]), axis=1)
+        for each in panels
+    ]
+    return np.concatenate(flat, axis=1)
 
 
 @cache
-def _panels(width: int) -> list[slice]:
-    count = -(-width // _PANEL_ROWS)
-    return [slice(*ends) for ends in pairwise(width * k // count for k in range(count + 1))]
+def _panels(width: int, stacked: int) -> list[tuple[int, int]]:
+    """The first and last row of each panel, when so many matrices share one BLAS call."""
+    count = -(-width // max(8, _PANEL_ROWS // max(stacked, 2)))
+    return list(pairwise(width * k // count for k in range(count + 1)))
+
+
+@cache
+def _kept(height: int, length: int) -> Integers:
+    return np.flatnonzero(np.triu(np.ones((height, length))))
+
+
+@cache
+def _upper_places(width: int, first: int, last: int) -> Integers:
+    places = _places(width)[1][first:last, first:]
+    return np.where(np.triu(np.ones(places.shape)), places, triangle_size(width))
 
 
 @cache
@@ -108,4 +150,4 @@ def _places(width: int) -> tuple[Integers, Integers]:
 @cache
 def _multiplicities(width: int) -> Floats:
     """How often each entry of the upper triangle stands in a symmetric matrix."""
-    return 2 * np.triu(np.ones((width, width))) - np.eye(width)
+    return 2 - fold(np.eye(width))

@@ -53,7 +53,7 @@ class BlindCoordinator(Coordinator):
     def m_step(self, plan: Pass, labels: Integers | None) -> Dialogue[Estimate]:
         ring, width = self._precision.moments, self.session.width + 1
         if labels is None:
-            shares = self._deal(ring, self._responsibilities, RESPONSIBILITY_BITS)
+            shares = self._deal(ring, _summing_to_one(self._responsibilities), RESPONSIBILITY_BITS)
             replies = yield Exchange("moments", {"plan": plan}, shares)
         else:
             replies = yield Exchange("moments", {"plan": plan, "labels": labels})
@@ -146,6 +146,13 @@ class BlindCoordinator(Coordinator):
     def _total(self, ring: Ring, replies: list[Fields], shape: tuple[int, ...]) -> Floats:
         parts = (replies[node].get("sum") for node in self._committees.computing)
         return masking.total(ring, parts, shape)
+
+
+def _summing_to_one(responsibilities: Floats) -> Floats:
+    """Round (J, I) so that each row's sum stays exactly 1, on which the nodes rely."""
+    edges = np.rint(np.ldexp(responsibilities.cumsum(axis=0), RESPONSIBILITY_BITS))
+    rounded: Floats = np.ldexp(np.diff(edges, axis=0, prepend=0), -RESPONSIBILITY_BITS)
+    return rounded
 
 
 def _with_tickets(personal: dict[int, Fields], estimate: Estimate) -> dict[int, Fields]:

@@ -65,7 +65,7 @@ class Iteration(SetUp):
             ]
             return self._disguised(plan, np.stack(values), LINEAR_BITS)
         shape = (plan.components, products.triangle_size(width))
-        rotated, back = sharing.receive(ring, fields["share"], shape), _whole(turns).mT
+        rotated, back = sharing.receive(ring, fields["share"], shape), _whole(turns.mT)
         forms = [products.congruent(back, *each) for each in zip(rotated, ring.primes, strict=True)]
         return self._disguised(plan, self._values(plan, forms), PRODUCT_BITS)
 
@@ -115,10 +115,14 @@ class Iteration(SetUp):
         scales = self.scaling.scales
         ridges = ring.encode(self.session.settings.model.reg_covar / scales / scales, 2 * DATA_BITS)
         rotated = []
-        for columns, weight, ridge, prime in zip(
-            self._shares(plan), weights, ridges, ring.primes, strict=False
+        one = ring.constant(1 << RESPONSIBILITY_BITS, 2)
+        totals = ring.reduce(self._total_moments(plan)[: ring.size] * one)
+        for columns, weight, total, ridge, prime in zip(
+            self._shares(plan), weights, totals, ridges, ring.primes, strict=False
         ):
-            moments = products.weighted_moments(columns, weight, prime)
+            # A row's responsibilities sum to 1, so the first component has what the others leave.
+            others = products.weighted_moments(columns, weight[1:], prime)
+            moments = np.vstack([total - others.sum(axis=0), others])
             # The strategy divides by the count, which leaves reg_covar on the diagonal.
             moments[:, diagonal] += reduce(weight.sum(axis=1), prime)[:, None] * ridge
             rotated.append(products.congruent(factors, reduce(moments, prime), prime))
@@ -135,8 +139,34 @@ class Iteration(SetUp):
         return ring.matmul(_fine(ring, turns), np.stack(sums)[..., None])[..., 0]
 
     def _values(self, plan: Pass, forms: list[Floats]) -> Floats:
-        each_prime = zip(self._shares(plan), forms, self.precision.forms.primes, strict=True)
-        return np.stack([products.quadratic_values(*each) for each in each_prime])
+        """(primes, J, own rows) `z_i' H_j z_i`, up to a term for each row.
+
+        The offsets will hide all of those terms but their sum. So each row gets only its
+        differences from the first component, and one row gets that component's whole sum.
+        """
+        ring, shares = self.precision.forms, self._shares(plan)
+        values = np.zeros((ring.size, plan.components, shares.shape[2]))
+        for value, columns, form, total, prime in zip(
+            values, shares, forms, self._total_moments(plan), ring.primes, strict=True
+        ):
+            value[1:] = products.quadratic_values(columns, form[1:] - form[0], prime)
+            value[:, :1] += products.inner(form[0], total, len(columns), prime)
+        return values
+
+    def _total_moments(self, plan: Pass) -> Floats:
+        """Shares of `sum_i z_i z_i'` over the node's rows. They last for the whole fit."""
+        key = f"moments of {plan.first} to {plan.last}"
+        if key not in self.memory:
+            shares = self._shares(plan)
+            ones = np.ones((1, shares.shape[2]))
+            self.memory[key] = np.vstack(
+                [
+                    products.weighted_moments(columns, ones, prime)
+                    for columns, prime in zip(shares, self.precision.forms.primes, strict=True)
+                ]
+            )
+        totals: Floats = self.memory[key]
+        return totals
 
     def _disguised(self, plan: Pass, values: Floats, noise_bits: int) -> Fields:
         """The noise is as large as the forms' last digit."""
