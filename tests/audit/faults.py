@@ -1,0 +1,68 @@
+"""Faults that a test can put into the blind protocol. The product has no switch for any."""
+
+import numpy as np
+
+from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.protocols.blind import disguise
+from flwr_vertical_gmm.protocols.blind.disguise import Disguise
+from flwr_vertical_gmm.secure import masking, sharing
+from flwr_vertical_gmm.secure.channels import Channels
+from flwr_vertical_gmm.secure.randomness import Stream
+
+
+def no_seal(patch):
+    patch.setattr(Channels, "seal", lambda self, receiver, step, fields: wire.encode(fields))
+    patch.setattr(Channels, "open", lambda self, sender, step, sealed: wire.decode(sealed))
+
+
+def no_mask(patch):
+    patch.setattr(masking, "partners", lambda *_: [])
+
+
+def no_offset(patch):
+    patch.setattr(Disguise, "offsets", lambda self, ring, rows: np.zeros((ring.size, rows)))
+
+
+def no_shuffle(patch):
+    def in_order(self, plan):
+        return np.arange(plan.components * plan.rows).reshape(plan.components, plan.rows)
+
+    patch.setattr(Disguise, "shuffle", in_order)
+
+
+def no_row_shuffle(patch):
+    patch.setattr(Stream, "permutation", lambda self, size: np.arange(size))
+
+
+def no_component_shuffle(patch):
+    def in_order(self, count, size):
+        return np.arange(size)[:, None].repeat(count, axis=1)
+
+    patch.setattr(Stream, "permutations", in_order)
+
+
+def no_rotation(patch):
+    patch.setattr(
+        disguise, "rotations", lambda key, count, width: np.tile(np.eye(width), (count, 1, 1))
+    )
+
+
+def one_rotation_for_all_components(patch):
+    haar = disguise.rotations
+    patch.setattr(
+        disguise, "rotations", lambda key, count, width: haar(key, 1, width).repeat(count, axis=0)
+    )
+
+
+def one_disguise_for_all_steps(patch):
+    init = Disguise.__init__
+    patch.setattr(Disguise, "__init__", lambda self, secret, step: init(self, secret, 0))
+
+
+def too_low_a_degree(patch):
+    deal = sharing.deal
+
+    def lower(ring, secret, threshold, *more):
+        return deal(ring, secret, threshold - 1, *more)
+
+    patch.setattr(sharing, "deal", lower)

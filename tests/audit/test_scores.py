@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from flwr_vertical_gmm.audit.scores import Attempt, score
+
+TRUTH = np.linspace(0, 1, 200).reshape(100, 2)
+
+
+def attempt(error, guess_error=0.2, spans=(1, 1), truth=TRUTH):
+    return Attempt(truth + error, truth + guess_error, truth, np.array(spans))
+
+
+def in_rows(count, there, elsewhere):
+    return np.where(np.arange(100) < count, there, elsewhere)[:, None]
+
+
+def test_errors_are_relative_to_the_guess_and_averaged_over_farms():
+    found = score([attempt(0.1), attempt(-0.3)])
+    assert found == pytest.approx((1.0, 0.5, 0, 0, 400, False))
+
+
+def test_the_tolerance_is_a_hundredth_of_each_columns_capacity():
+    assert score([attempt(0.015, spans=(1, 2))]).recovered == 0.5
+
+
+def test_one_exposed_farm_among_many_is_enough():
+    found = score([attempt(0.0), *[attempt(0.2)] * 19])
+    assert (found.recovers_data, found.recovered) == (True, 0.05)
+
+
+@pytest.mark.parametrize(("hits", "recovers"), [(60, False), (70, False), (71, True)])
+def test_what_the_guess_finds_is_no_recovery(hits, recovers):
+    found = score([attempt(in_rows(hits, 0, 0.2), in_rows(60, 0, 0.2))])
+    assert (found.guessed, found.recovers_data) == (0.6, recovers)
+
+
+def test_only_attempted_rows_count():
+    assert score([attempt(in_rows(10, 0, np.nan)), attempt(np.nan)]).values == 20
+    assert score([attempt(np.nan)]) is None
+    assert score([]) is None
+
+
+def test_a_farm_that_never_changes_has_nothing_to_recover():
+    assert score([attempt(0.0, truth=np.zeros((100, 2)))]) is None
