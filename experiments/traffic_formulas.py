@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from flwr_vertical_gmm.protocols.blind.committees import committee_count
 from flwr_vertical_gmm.protocols.blind.precision import Precision
 from flwr_vertical_gmm.protocols.blind.setup import SLOT_RING
 from flwr_vertical_gmm.protocols.paper.secure_sum import RING
@@ -90,7 +91,7 @@ def paper(size: Size) -> dict[str, Cost]:
 
 def blind(size: Size) -> dict[str, Cost]:
     nodes, farms, rows, j, t = size.nodes, size.farms, size.rows, size.components, size.threshold
-    width, committees = size.width, size.nodes // (3 * t + 1)
+    width, committees = size.width, committee_count(nodes, 3 * t + 1, rows, size.width)
     precision = Precision(rows, width, size.sharp)
     a, b = RESIDUE_BYTES * precision.moments.size, RESIDUE_BYTES * precision.forms.size
 

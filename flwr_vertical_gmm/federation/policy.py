@@ -1,5 +1,6 @@
 """What a node's owner allows. It outranks whatever the coordinator asks for."""
 
+import sys
 from dataclasses import dataclass, replace
 
 from flwr_vertical_gmm.errors import RefusalError
@@ -31,7 +32,7 @@ class Policy:
     @classmethod
     def accepting(cls, protocol: str) -> "Policy":
         """For a simulation, whose user is every farm's owner and has chosen the settings."""
-        return cls((protocol,), 0, 0.0, 0, 0)
+        return cls((protocol,), 0, 0.0, 0, 0, sys.maxsize)
 
     def check_terms(self, settings: ProtocolSettings, nodes: int, purpose: str) -> None:
         if settings.name not in self.protocols:

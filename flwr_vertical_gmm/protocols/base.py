@@ -147,7 +147,8 @@ class Node:
         spans = [(0, rows)]
         if model.select == "heldout":
             spans += [(0, held_out_from(rows)), (held_out_from(rows), rows)]
-        if (plan.first, plan.last) not in spans or not 1 <= plan.components <= model.n_components:
+        most = min(model.n_components, rows)
+        if (plan.first, plan.last) not in spans or not 1 <= plan.components <= most:
             raise wrong_shape()
         return plan
 

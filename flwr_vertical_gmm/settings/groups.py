@@ -6,6 +6,8 @@ from math import isfinite
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.settings.layout import LayoutSettings, seconds
 
+_MOST_FARM_DAYS = 1_000_000
+
 
 @dataclass
 class DataSettings:
@@ -34,6 +36,11 @@ class DataSettings:
 
     def __post_init__(self) -> None:
         _at_least(2, farms=self.farms, days=self.days)
+        if self.source is None and self.days * (self.farms or 10) > _MOST_FARM_DAYS:
+            raise InputError(
+                f"A synthetic fleet has at most {_MOST_FARM_DAYS:,} days over all its farms. "
+                "Ask for fewer farms or days."
+            )
         for time in filter(None, (self.test_from, self.test_until)):
             seconds(time)
 

@@ -66,7 +66,7 @@ class BlindReader(Reader):
 
     def readings(self) -> Iterator[Reading]:
         """Interpolate through the shares that it has, however few. Too few give noise."""
-        committees, ring = Committees.of(self.session), self._precision.forms
+        committees, ring = Committees.of(self.session, self.rows), self._precision.forms
         held: defaultdict[tuple[int, int], dict[int, bytes]] = defaultdict(dict)
         for farm, node, fields in self.sight.letters(self.sight.steps("store")[0]):
             if "share" in fields:

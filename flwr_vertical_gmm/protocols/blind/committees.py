@@ -15,18 +15,26 @@ def least_nodes(settings: ProtocolSettings, nodes: int, purpose: str) -> int:
     return (3 if purpose == FIT else 2) * threshold(settings, nodes) + 1
 
 
+def committee_count(nodes: int, size: int, rows: int, width: int) -> int:
+    """Each committee rotates and sends whole matrices, however few its rows. With fewer than four
+    rows per column that is most of its work, so a further one would only add traffic.
+    """
+    return max(1, min(nodes // size, rows // (4 * width)))
+
+
 class Committees(NamedTuple):
-    """The first nodes form as many committees as they can, and take the rows in turn."""
+    """The first nodes form the committees, which take the rows in turn."""
 
     threshold: int
     size: int
     number: int
 
     @classmethod
-    def of(cls, session: Session) -> "Committees":
+    def of(cls, session: Session, rows: int = 0) -> "Committees":
+        """Before the common rows are known, and in a forecast, there is one committee."""
         settings = session.settings.protocol
         size = least_nodes(settings, session.nodes, session.purpose)
-        number = len(session.members) // size if session.purpose == FIT else 1
+        number = committee_count(len(session.members), size, rows, session.width)
         return cls(threshold(settings, session.nodes), size, number)
 
     @property

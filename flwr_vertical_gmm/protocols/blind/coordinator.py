@@ -9,6 +9,7 @@ from flwr_vertical_gmm.mixture import moments
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.softmax import softmax
 from flwr_vertical_gmm.protocols.base import Coordinator, Dialogue, Estimate, Exchange
+from flwr_vertical_gmm.protocols.blind.capacity import require_room
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.precision import (
     DATA_BITS,
@@ -45,6 +46,9 @@ class BlindCoordinator(Coordinator):
         zeros = ~masking.total(SLOT_RING, parts, (self.session.grid_size,)).any(axis=0)
         rows = int(np.count_nonzero(zeros))
         if rows:
+            self._committees = Committees.of(self.session, rows)
+            widest = Precision(rows, self.session.width, sharp=True)
+            require_room(widest, self._committees, self.session.settings.model.n_components)
             yield Exchange("share", {"zeros": np.packbits(zeros)})
             replies = yield Exchange("store")
             self._precision = Precision(rows, self.session.width, bool(replies[0]["sharp"]))

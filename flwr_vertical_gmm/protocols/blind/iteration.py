@@ -57,8 +57,8 @@ class Iteration(SetUp):
             return {}
         turns, width = self._rotations(key, plan), self.session.width + 1
         if plan.kmeans:
-            lines = sharing.receive(ring, fields["share"], (plan.components, 1, width))
-            lines = ring.matmul(lines, _fine(ring, turns))[:, :, 0]
+            lines = sharing.receive(ring, fields["share"], (plan.components, width))
+            lines = _turned_finely(ring, turns.mT, lines)
             values = [
                 multiply(line, columns.astype(np.float64), prime)
                 for columns, line, prime in zip(self._shares(plan), lines, ring.primes, strict=True)
@@ -136,7 +136,7 @@ class Iteration(SetUp):
                 self._shares(plan), weights, ring.primes, strict=False
             )
         ]
-        return ring.matmul(_fine(ring, turns), np.stack(sums)[..., None])[..., 0]
+        return _turned_finely(ring, turns, np.stack(sums))
 
     def _values(self, plan: Pass, forms: list[Floats]) -> Floats:
         """(primes, J, own rows) `z_i' H_j z_i`, up to a term for each row.
@@ -195,7 +195,9 @@ class Iteration(SetUp):
     def _rotations(self, key: bytes, plan: Pass) -> Floats:
         if self.memory.get("rotation key") != key:
             turns = disguise.rotations(key, plan.components, self.session.width)
-            self.memory["rotation key"], self.memory["rotations"] = key, turns.astype(np.float32)
+            # float32 holds a rounded rotation exactly.
+            kept = rotation.polished(turns) if plan.kmeans else turns.astype(np.float32)
+            self.memory["rotation key"], self.memory["rotations"] = key, kept
         return np.array(self.memory["rotations"], dtype=np.float64)
 
     def _ticket(self, rotation_key: bytes) -> bytes:
@@ -226,5 +228,13 @@ def _whole(turns: Floats) -> Floats:
     return disguise.bordered(turns) * 2.0**rotation.ROTATION_BITS
 
 
-def _fine(ring: Ring, turns: Floats) -> Floats:
-    return ring.encode(disguise.bordered(rotation.polished(turns)), FINE_ROTATION_BITS)
+def _turned_finely(ring: Ring, turns: Floats, vectors: Floats) -> Floats:
+    """(primes, J, D + 1) shares of `R_j v_j`. R goes in two halves, to stay exact."""
+    half = FINE_ROTATION_BITS // 2
+    whole = np.rint(np.ldexp(disguise.bordered(turns), FINE_ROTATION_BITS))
+    high = np.rint(np.ldexp(whole, -half))
+    upper, lower = (
+        ring.reduce((part @ vectors.transpose(1, 2, 0)).transpose(2, 0, 1))
+        for part in (high, whole - np.ldexp(high, half))
+    )
+    return ring.reduce(np.ldexp(upper, half) + lower)

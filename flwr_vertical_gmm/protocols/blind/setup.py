@@ -81,7 +81,7 @@ class SetUp(Node):
 
     @property
     def committees(self) -> Committees:
-        return Committees.of(self.session)
+        return Committees.of(self.session, self.memory.get("rows", 0))
 
     @property
     def precision(self) -> Precision:

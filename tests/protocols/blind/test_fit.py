@@ -11,7 +11,8 @@ from flwr_vertical_gmm.data.fleet import load_fleet
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.mixture import moments
 from flwr_vertical_gmm.model import Part
-from flwr_vertical_gmm.protocols.blind.committees import Committees
+from flwr_vertical_gmm.protocols.blind import capacity
+from flwr_vertical_gmm.protocols.blind.committees import Committees, committee_count
 from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.settings import LayoutSettings
 from flwr_vertical_gmm.settings.layout import iso, seconds
@@ -123,6 +124,20 @@ def test_committees_cover_each_row_of_a_pass_once(first, last):
         np.testing.assert_array_equal(rows[committees.rows(node)][held], rows[first:last][of_pass])
         seen += list(rows[first:last][of_pass])
     assert sorted(seen) == list(range(first, last))
+
+
+@pytest.mark.parametrize(("rows", "count"), [(100, 1), (8760, 3), (87_600, 10)])
+def test_a_hundred_farms_form_as_many_committees_as_the_rows_keep_busy(rows, count):
+    assert committee_count(100, 10, rows, 700) == count
+
+
+def test_a_fit_that_cannot_fit_is_refused_before_any_data_is_shared(tmp_path, monkeypatch):
+    monkeypatch.setattr(capacity, "memory_available", lambda: 100_000)
+    federation, stages = Federation.of(tmp_path, clustered(300, 8), [2] * 4), []
+    federation.relay = lambda _, packet, deliver: stages.append(stage_of(packet)) or deliver(packet)
+    with pytest.raises(FederationError, match=r"300 rows by 8 columns need about .* GB"):
+        federation.fit()
+    assert "share" not in stages
 
 
 class RealFarm:
