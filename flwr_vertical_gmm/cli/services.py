@@ -18,7 +18,8 @@ def say(text: str) -> None:
 
 
 def log(text: str) -> None:
-    console.messages.print(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {console.printable(text)}")
+    with suppress(OSError):  # A full disk must not end a service by way of its log.
+        console.messages.print(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {console.printable(text)}")
 
 
 def listener(show: Callable[[str], None] = log) -> "Listener":

@@ -17,17 +17,15 @@ class Address(NamedTuple):
     @classmethod
     def of(cls, text: str) -> "Address":
         found = _FORM.fullmatch(text.strip().lower())
-        address = cls(found[1] or found[2], int(found[3])) if found else None
-        if (
-            not address
-            or not 0 < address.port < 1 << 16
-            or (address.ip and address.ip.is_unspecified)
-        ):
-            raise InputError(
-                f"{text!r} is not an address that a node can reach. "
-                "Write HOST:PORT, such as flower.example.com:9092."
-            )
-        return address
+        if found:
+            address = cls(found[1] or found[2], int(found[3]))
+            named = not address.ip.is_unspecified if address.ip else bool(found[2])
+            if named and 0 < address.port < 1 << 16:
+                return address
+        raise InputError(
+            f"{text!r} is not an address that a node can reach. "
+            "Write HOST:PORT, such as flower.example.com:9092."
+        )
 
     @property
     def ip(self) -> IPv4Address | IPv6Address | None:

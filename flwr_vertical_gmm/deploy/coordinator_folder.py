@@ -19,6 +19,8 @@ CONFIG_FILE, CONNECTION = "coordinator.toml", "coordinator"
 # Set for the SuperLink alone. The server app finds its folder by it, and never by a run's config.
 FOLDER_VARIABLE = "VGMM_COORDINATOR"
 RUN_KEYS = ("run.task", "run.first", "run.last")
+_CERTIFICATES = ("ca.crt", "server.crt", "server.key")
+_LAST_PORT = 65535
 
 
 @dataclass
@@ -28,9 +30,8 @@ class CoordinatorConfig:
     superlink_port: int
 
     def __post_init__(self) -> None:
-        if self.superlink_port in (Address.of(self.address).port, 0) or not (
-            0 < self.superlink_port < 1 << 16
-        ):
+        port = self.superlink_port
+        if port == Address.of(self.address).port or not 0 < port <= _LAST_PORT:
             raise InputError("superlink_port must be a port from 1 to 65535, not the address's.")
 
     def text(self) -> str:
@@ -55,13 +56,13 @@ class CoordinatorFolder:
         self.checkpoint, self.runs = path / "checkpoint", path / "runs"
 
     @classmethod
-    def create(cls, path: Path, address: Address) -> "CoordinatorFolder":
+    def create(cls, path: Path, address: Address, port: int | None = None) -> "CoordinatorFolder":
+        """`port` is the SuperLink's own. None is the one next to the address's."""
         if address.host == "localhost" or (address.ip and address.ip.is_loopback):
             listen = str(address.ip or LOOPBACK)
         else:
             listen = "::" if ":" in address.host else "0.0.0.0"
-        while (port := launch.free_port()) == address.port:
-            pass
+        port = port or address.port + (1 if address.port < _LAST_PORT else -1)
         with new_private_folder(path):
             for name, content in zip(_CERTIFICATES, certificates.issue(address), strict=True):
                 write_atomically(path / name, content, private=name.endswith(".key"))
@@ -102,9 +103,6 @@ class CoordinatorFolder:
                 raise InputError(f"{target} holds another node's card. Rename that file.")
             card.save_in(self.admitted)
         return given
-
-
-_CERTIFICATES = ("ca.crt", "server.crt", "server.key")
 
 
 def _is_new(card: NodeCard, known: list[NodeCard], path: Path) -> bool:

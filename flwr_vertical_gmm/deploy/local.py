@@ -44,8 +44,10 @@ def deploy_locally(
             for index, farm in enumerate(farms)
         }
         helpers = helper_names(list(data), nodes_needed(len(farms), settings))
-        starting = f"Starting a SuperLink, and SuperNodes for {len(farms)} farms"
-        for notice in (*notices, f"{starting} and {len(helpers)} helpers, with TLS."):
+        starting = f"Starting a SuperLink and {len(data) + len(helpers)} SuperNodes, with TLS."
+        if helpers:
+            starting += f" Helpers with no data join the {len(farms)} farms."
+        for notice in (*notices, starting):
             listener.on_notice(notice)
         policy = Policy.accepting(settings.protocol.name)
         with LocalFederation(work, data | dict.fromkeys(helpers), policy) as federation:

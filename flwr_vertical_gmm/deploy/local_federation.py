@@ -2,6 +2,7 @@
 
 import csv
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -26,6 +27,8 @@ from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.settings.layout import iso
 
 _CONNECT_SECONDS = 300
+# Extra columns keep their names, so these must be unlike any of them.
+_TIME, _POWER, _EXCLUDED = "vgmm time", "vgmm power", "vgmm excluded"
 _MAIN = "from flwr_vertical_gmm.cli.main import main; main()"
 
 
@@ -41,8 +44,9 @@ class LocalFederation(ExitStack):
 
     def __init__(self, work: Path, data: Mapping[str, DataConfig | None], policy: Policy) -> None:
         super().__init__()
-        address = Address(LOOPBACK, launch.free_port())
-        self.coordinator = CoordinatorFolder.create(work / "coordinator", address)
+        with socket.create_server((LOOPBACK, 0)) as held:  # So that the two ports differ.
+            address, port = Address(LOOPBACK, held.getsockname()[1]), launch.free_port()
+        self.coordinator = CoordinatorFolder.create(work / "coordinator", address, port)
         self.nodes = {
             name: NodeFolder.create(
                 work / f"node-{index}",
@@ -95,16 +99,16 @@ class LocalFederation(ExitStack):
 
 def exported(farm: FarmData, path: Path, stage: str | None) -> DataConfig:
     """Write one farm's series to a file of its own, with every digit. Returns how to read it."""
-    columns = {"power": farm.power, **farm.extras}
-    read = ReadOptions(time="1", power="2", unit=farm.unit, step=farm.step, stamps="start")
+    columns = {_POWER: farm.power, **farm.extras}
+    read = ReadOptions(time=_TIME, power=_POWER, unit=farm.unit, step=farm.step, stamps="start")
     read = replace(read, farm=farm.name, decimal=".", separator=",", extras=list(farm.extras))
     cells = [[iso(time) for time in farm.times.tolist()]]
     cells += [["" if np.isnan(x) else repr(x) for x in each.tolist()] for each in columns.values()]
-    header = ["time", *columns]
+    header = [_TIME, *columns]
     if farm.excluded is not None:
-        header.append("excluded")
+        header.append(_EXCLUDED)
         cells.append([str(int(flag)) for flag in farm.excluded])
-        read.exclude = header[-1]
+        read.exclude = _EXCLUDED
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows([header, *zip(*cells, strict=True)])
     capacity = farm.capacity and units.converted_value(farm.capacity, farm.unit, "MW")

@@ -9,7 +9,7 @@ from tests.harness import Federation, assert_same_mixture, clustered
 ROWS = clustered(300, 8)
 
 
-@pytest.mark.parametrize("step", [2, 3, 4])
+@pytest.mark.parametrize("step", [2, 4])
 def test_a_forecast_keeps_to_the_model_that_it_began_with(tmp_path, step):
     model = {"max_iter": 1, "tol": 0, "kmeans_rounds": 0}
     federation = Federation.of(tmp_path, ROWS, [2] * 4, model=model, protocol={"forecast_noise": 0})

@@ -1,0 +1,28 @@
+"""Which issue times a forecast run serves."""
+
+import pytest
+
+from flwr_vertical_gmm import LayoutSettings
+from flwr_vertical_gmm.deploy import timetable
+from flwr_vertical_gmm.deploy.records import Served
+from flwr_vertical_gmm.settings.layout import iso, seconds
+
+
+@pytest.mark.parametrize(
+    ("start", "now", "newest"),
+    [
+        (None, "11:59:59", "10:00:00"),
+        (None, "12:00:00", "11:00:00"),
+        ("2020-01-01T00:30Z", "12:00:00", "10:30:00"),
+    ],
+)
+def test_an_issue_time_is_due_once_its_interval_has_ended(start, now, newest):
+    found = timetable.newest_issue_time(LayoutSettings(start=start), seconds(f"2024-03-01T{now}"))
+    assert iso(found) == f"2024-03-01T{newest}Z"
+
+
+def test_catching_up_goes_back_a_week_at_most():
+    until = seconds("2024-03-10")
+    assert timetable.first_owed(None, until) == until
+    assert timetable.first_owed(Served(until - 7200, {}), until) == until - 7199
+    assert iso(timetable.first_owed(Served(0, {}), until)) == "2024-03-03T00:00:00Z"
