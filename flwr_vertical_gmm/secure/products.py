@@ -26,7 +26,7 @@ def triangle_size(width: int) -> int:
 def fold(matrices: Floats) -> Floats:
     """(..., W, W) to upper triangles. The lower part is not read."""
     width = matrices.shape[-1]
-    return matrices.reshape(*matrices.shape[:-2], -1).take(_places(width)[0], axis=-1)
+    return matrices.reshape(*matrices.shape[:-2], width * width).take(_places(width)[0], axis=-1)
 
 
 def unfold(triangles: Floats, width: int) -> Floats:
