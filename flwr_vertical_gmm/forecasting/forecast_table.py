@@ -20,6 +20,7 @@ from flwr_vertical_gmm.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 _FORM = "Give it the columns issue_time, target_time, and point or quantiles such as q10,q50,q90."
+_NO_OPTIONS = "Reading options do not reach a file of forecasts, so change the file itself."
 
 
 class ForecastTable(NamedTuple):
@@ -37,6 +38,15 @@ class ForecastTable(NamedTuple):
 
 def read_forecast_table(path: str | Path, unit: str | None = None) -> ForecastTable:
     """Columns that name a unit of power are converted to `unit`, if that is given."""
+    try:
+        return _read(path, unit)
+    except InputError as error:
+        if re.search(r"--(?:read|time)", str(error)):
+            raise InputError(f"{error} {_NO_OPTIONS}") from None
+        raise
+
+
+def _read(path: str | Path, unit: str | None) -> ForecastTable:
     notices: list[str] = []
     files = list(read_files(path, notices))
     if len(files) != 1:

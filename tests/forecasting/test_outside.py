@@ -113,6 +113,7 @@ def test_a_file_gives_the_latest_forecast_that_was_issued_in_time(tmp_path):
         ("issue_time,target_time,point\n{times},1\n{times},2", "line 3 has the same two times"),
         ("issue_time,target_time,point\n2024-01-01 00:00,2024-01-01 01:00,1", "no clear time zone"),
         ("issue_time,target_time,point\n{times},1", "only 0 of its 695 training rows"),
+        ("issue_time,target_time,point\n{times},inf", "line 2.*change the file itself"),
         ("", "empty"),
     ],
 )
