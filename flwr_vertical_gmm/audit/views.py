@@ -30,7 +30,7 @@ FORECAST_METHODS = {
 # How many issue times before and after the one in question the regression also takes.
 HISTORY_METHODS = {"history": 0, "history_and_run": 3}
 # Fewer forecasts would teach a regression nothing, and score a method by luck.
-LEAST_FORECASTS = 50
+LEAST_FORECASTS = 200
 
 Attempts = Iterator[tuple[str, list[Attempt]]]
 

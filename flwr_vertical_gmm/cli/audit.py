@@ -72,12 +72,11 @@ def audit(settings: Settings, rows: Rows = None, as_json: AsJson = False) -> Non
 def _print(found: "Audit") -> None:
     label = "synthetic farms" if found.settings.data.source is None else "farms"
     sample = f" (a sample of {found.common_rows:,})" if found.rows < found.common_rows else ""
-    lines = [
+    console.output.print(
         f"Protocol {found.settings.protocol.name}: {len(found.farms)} {label}, {found.rows:,} rows"
         f"{sample} by {found.columns} columns, J = {found.n_components}, {found.n_iter} "
         f"iterations, forecast noise {found.forecast_noise:g}.",
-    ]
-    console.output.print(*lines)
+    )
     for within, heading in (
         (True, "Within the protocol's assumptions"),
         (False, "Outside its assumptions, so not counted"),
@@ -121,12 +120,25 @@ def _cells(score: "Score | None") -> list[str | Text]:
 def _verdict(found: "Audit") -> str:
     counted = [each for each in found.findings if each.within_assumptions]
     if not found.passed:
-        who = "; ".join(each.title.lower() for each in counted if each.recovers_data)
-        return f"FAILED. Other farms' data was recovered by: {who}."
+        failed = [each for each in counted if each.recovers_data]
+        who = "; ".join(each.title.lower() for each in failed)
+        advice = ""
+        if all(each.view.endswith("forecasts") for each in failed):
+            advice = " More --forecast-noise, or fewer components or horizons, would disclose less."
+        return f"FAILED. Other farms' data was recovered by: {who}.{advice}"
     tried = sum(bool(score) for each in counted for score in each.scores.values())
     untested = [each.title.lower() for each in counted if not any(each.scores.values())]
     return (
         f"PASSED. None of the {tried} attempts that apply recovered a farm's data. "
         + (f"Not tested, since no method applies: {'; '.join(untested)}. " if untested else "")
         + "That is evidence, and not a proof."
+        + _forecast_note(counted)
     )
+
+
+def _forecast_note(findings: "list[Finding]") -> str:
+    """A pass must not hide what forecasts tell."""
+    scores = next(each for each in findings if each.view == "forecasts").scores.values()
+    if not (left := [each.error_left for each in scores if each]):
+        return ""
+    return f"\nAfter its forecasts, a farm keeps {min(left):.2f} of its error about the others."

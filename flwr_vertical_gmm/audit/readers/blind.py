@@ -93,13 +93,9 @@ class BlindReader(Reader):
             seen = self._rotations(step - 1, plan) @ self.to_scaled
             forms = seen.mT @ (forms + forms.mT) @ seen / 2
             opened = self._unshuffled(opened, step, plan)
-            if hiding := self._disguise(step):
-                opened = ring.reduce(opened - hiding.offsets(ring, plan.rows)[:, None])
-                yield Quadratics(forms, ring.decode(opened, bits).T, _ODDS_NOISE)
-            elif plan.components > 1:
-                # Only differences are free of the row's offset.
-                values = ring.decode(ring.reduce(opened - opened[:, :1]), bits)
-                contrasts = helmert(plan.components)
+            # Only differences are free of the row's offset.
+            values = ring.decode(ring.reduce(opened - opened[:, :1]), bits)
+            if len(contrasts := helmert(plan.components)):
                 forms = np.tensordot(contrasts, forms, 1)
                 yield Quadratics(forms, (contrasts @ values).T, _ODDS_NOISE)
 

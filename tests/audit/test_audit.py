@@ -1,0 +1,210 @@
+"""The audit passes what is private, and fails what is not, by the same methods."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from flwr_vertical_gmm.audit import run, views
+from flwr_vertical_gmm.audit.run import audit
+from flwr_vertical_gmm.audit.sight import Party, Sight
+from flwr_vertical_gmm.audit.trial import run_trial
+from flwr_vertical_gmm.errors import InputError, TooFewRowsError
+from flwr_vertical_gmm.federation import packets
+from flwr_vertical_gmm.settings import DataSettings, RuntimeSettings, Settings
+from flwr_vertical_gmm.simulation import fleet
+from flwr_vertical_gmm.simulation.run import Listener
+from tests.audit import faults
+from tests.audit.small import small
+
+QUIET = Listener(on_round=lambda _: None, on_warning=lambda _: None)
+# Eight columns, and some thirty equations in each row.
+REVEALING = {"n_components": 5, "max_iter": 7, "kmeans_rounds": 0, "reg_covar": 0.01}
+
+
+def scores(settings, *only, **more):
+    """Each view's scores by method, and whether the audit passed."""
+    every = views.views_of
+    with pytest.MonkeyPatch.context() as patch:
+        if only:
+            patch.setattr(run, "views_of", lambda t: [v for v in every(t) if v.key in only])
+        found = audit(settings, listener=QUIET, **more)
+    return {each.view: each.scores for each in found.findings}, found.passed
+
+
+def applied(by_method):
+    return {method for method, score in by_method.items() if score}
+
+
+def assert_exact(score):
+    assert score.recovers_data
+    assert (score.recovered, round(score.error_left, 3)) == (1, 0)
+
+
+def test_blind_passes_and_falls_outside_its_assumptions():
+    found, passed = scores(small(7, days=45, protocol={"forecast_noise": 0.7}))
+    assert passed
+    for view in ("farm", "t_farms"):
+        assert applied(found[view]) == {"payloads"}
+        assert found[view]["payloads"].error_left == 1
+    assert applied(found["strategy"]) == {"responsibilities", "differences"}
+    assert all(found["strategy"][m].error_left > 0.95 for m in applied(found["strategy"]))
+    assert_exact(found["too_many"]["payloads"])
+    assert found["too_many"]["payloads"].values == 4 * 2 * 863
+    for method in ("solve", "regress"):
+        assert 0.3 < found["forecasts"][method].error_left < 0.98
+
+
+def test_the_strategy_needs_a_farm_to_solve_for_the_rows():
+    found, passed = scores(small(**REVEALING), "strategy", "strategy_and_farm")
+    assert passed
+    assert found["strategy_and_farm"]["responsibilities"].recovered > 0.95
+    assert found["strategy"]["responsibilities"].error_left > 0.95
+
+
+def test_it_fails_when_peer_payloads_are_not_sealed(monkeypatch):
+    faults.no_seal(monkeypatch)
+    found, passed = scores(small(), "strategy")
+    assert not passed
+    assert_exact(found["strategy"]["payloads"])
+
+
+def test_it_fails_when_shuffle_and_rotation_are_both_off(monkeypatch):
+    faults.no_shuffle(monkeypatch)
+    faults.no_rotation(monkeypatch)
+    found, passed = scores(small(**REVEALING), "strategy")
+    assert not passed
+    assert found["strategy"]["responsibilities"].recovered > 0.9
+    assert found["strategy"]["differences"].error_left < 0.9
+
+
+def test_it_fails_when_shares_have_too_low_a_degree(monkeypatch):
+    faults.too_low_a_degree(monkeypatch)
+    found, passed = scores(small(7), "farm", "t_farms")
+    assert not passed
+    assert not found["farm"]["payloads"].recovers_data
+    assert_exact(found["t_farms"]["payloads"])
+
+
+def test_differences_give_every_row_once_there_are_as_many_sums():
+    settings = small(protocol={"min_component_rows": 0}, **REVEALING)
+    found, _ = scores(settings, "strategy_and_farm", rows=24)
+    assert found["strategy_and_farm"]["differences"].recovered > 0.95
+
+
+def test_the_paper_falls_to_each_of_its_four_methods():
+    found, passed = scores(small(3, 45, protocol={"name": "paper"}, **REVEALING), rows=200)
+    assert not passed
+    assert list(found) == ["farm", "strategy", "forecasts", "strategy_and_farm"]
+    for method in ("c_message", "replies", "requests"):
+        assert_exact(found["farm"][method])
+    assert found["farm"]["c_message"].values == 2 * 2 * 200
+    assert found["farm"]["responsibilities"].recovered > 0.95
+    assert found["forecasts"]["solve"].recovered > 0.95
+    assert not applied(found["strategy"])
+
+
+def test_pooling_gives_the_strategy_everything():
+    found, passed = scores(small(2, protocol={"name": "pooled"}), "farm", "strategy")
+    assert not passed
+    assert_exact(found["strategy"]["payloads"])
+    assert not applied(found["farm"])
+
+
+def test_exact_forecasts_give_the_data_away_and_noise_blurs_it():
+    def forecasts(noise):
+        settings = small(3, 45, layout={"horizons": [1, 2]}, protocol={"forecast_noise": noise})
+        found, passed = scores(settings, "forecasts")
+        return found["forecasts"], passed
+
+    (exact, exact_passed), (noisy, noisy_passed) = forecasts(0), forecasts(1)
+    assert (exact_passed, noisy_passed) == (False, True)
+    assert len(applied(exact)) == 4
+    for method in exact:
+        assert exact[method].recovers_data
+        assert noisy[method].error_left > 0.4
+
+
+def test_overwhelming_noise_leaves_every_forecast_method_at_the_guess():
+    """A method that peeked at the truth would do better."""
+    found, _ = scores(small(2, 100, protocol={"forecast_noise": 1000}), "forecasts")
+    assert all(score.worst_error_left > 0.9 for score in found["forecasts"].values())
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        pytest.param(small(2), id="helpers"),
+        pytest.param(small(8, protocol={"threshold": 1}, max_iter=1), id="two committees"),
+        pytest.param(small(3, 45, n_components=1), id="one component"),
+        pytest.param(small(3, 20, select="heldout", max_iter=2), id="held-out rows"),
+        pytest.param(small(3, 60, layout={"periods": 3}, max_iter=2), id="periods"),
+    ],
+)
+@pytest.mark.slow
+def test_every_shape_of_run_is_read_right(settings):
+    found, _ = scores(settings, "farm", "forecasts", "too_many", "strategy_and_farm")
+    assert found["farm"]["payloads"].error_left == 1
+    assert_exact(found["too_many"]["payloads"])
+    together = found["strategy_and_farm"]
+    assert together["differences"].error_left < 1
+    if settings.model.n_components == 1:
+        assert together["responsibilities"] is None
+    else:
+        assert together["responsibilities"].error_left < 1
+
+
+def test_too_few_forecasts_are_not_scored():
+    assert not applied(scores(small(days=40), "forecasts")[0]["forecasts"])
+
+
+def test_a_party_sees_its_own_messages_whole_and_no_others(tmp_path, monkeypatch):
+    monkeypatch.setattr(packets, "PART_BYTES", 9000)
+    settings = small(max_iter=1, kmeans_rounds=0)
+    fit = run_trial(settings, fleet.load(settings).farms, tmp_path, 1000, ["scaling"], QUIET).fit
+    step, farm, strategy = fit.steps("store")[0], Party((2,)), Party(strategy=True)
+    letters = list(Sight(fit, farm).letters(step))
+    assert [letter[:2] for letter in letters] == [(sender, 2) for sender in range(4)]
+    assert sum(len(letter.fields["share"]) for letter in letters) > 3 * packets.PART_BYTES
+    assert list(Sight(fit, farm).replies(step)) == [2]
+    assert np.shape(Sight(fit, farm).secret("scaling", step)) == (2, 8)
+    assert not list(Sight(fit, strategy).letters(step))
+    assert Sight(fit, strategy).secret("channels", step) is None
+
+
+@pytest.mark.parametrize(
+    ("settings", "rows", "error", "advice"),
+    [
+        (small(), 0, InputError, "Give 2 or more"),
+        (small(), 5, TooFewRowsError, "only 5 of their 229 rows"),
+        (small(protocol={"name": "secret"}), None, InputError, "Choose from"),
+        (replace(small(), runtime=RuntimeSettings("flower")), None, InputError, "embedded"),
+    ],
+)
+def test_bad_input_gets_a_remedy(settings, rows, error, advice):
+    with pytest.raises(error, match=advice):
+        audit(settings, rows=rows, listener=QUIET)
+
+
+def new_zealand(real_data, protocol):
+    folder = real_data / "nz"
+    data = DataSettings(str(folder / "hourly.csv"), str(folder / "capacities.csv"))
+    settings = Settings(replace(data, test_from="2022-04-01", test_until="2022-05-01"))
+    settings.protocol.name, settings.model.max_iter = protocol, 5
+    return settings
+
+
+@pytest.mark.slow
+def test_on_real_farms_the_paper_gives_every_value_away(real_data):
+    found, passed = scores(new_zealand(real_data, "paper"), "farm")
+    assert not passed
+    for method in ("c_message", "replies", "requests"):
+        assert_exact(found["farm"][method])
+
+
+@pytest.mark.slow
+def test_on_real_farms_blind_passes(real_data):
+    found, passed = scores(new_zealand(real_data, "blind"))
+    assert passed
+    assert len(applied(found["forecasts"])) == 4
+    assert_exact(found["too_many"]["payloads"])

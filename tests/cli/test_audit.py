@@ -1,0 +1,67 @@
+import json
+import sys
+
+import pytest
+
+from flwr_vertical_gmm.cli.main import main
+
+SMALL = "--farms 4 --days 15 --stage none --lags 2 --horizons 1 --max-iter 1"
+
+
+@pytest.fixture
+def vgmm_audit(monkeypatch, capsys):
+    def run(options=""):
+        monkeypatch.setattr(sys, "argv", ["vgmm", "audit", *SMALL.split(), *options.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        output, messages = capsys.readouterr()
+        return stop.value.code, " ".join(output.split()), messages
+
+    return run
+
+
+def test_blind_passes_though_the_views_outside_its_assumptions_recover_data(vgmm_audit):
+    code, output, _ = vgmm_audit("--days 45 --rows 200 --forecast-noise 1")
+    within, outside = output.split("Outside its assumptions")
+    assert code == 0
+    assert "4 synthetic farms, 200 rows (a sample of 862)" in within
+    assert "invert a C message does not apply" in within
+    assert "RECOVERS DATA" not in within
+    assert "2 farms together read the payloads 1,200 0.00 (0.00) 100 %" in outside
+    assert "PASSED. None of the 7 attempts that apply" in outside
+    assert "After its forecasts, a farm keeps 0." in outside
+
+
+def test_forecasts_that_give_the_data_away_fail_with_advice(vgmm_audit):
+    code, output, _ = vgmm_audit("--farms 2 --days 45 --lags 1 --forecast-noise 0")
+    assert code == 1
+    assert "recovered by: a farm with its forecasts. More --forecast-noise" in output
+
+
+def test_a_view_that_no_method_applies_to_is_not_called_a_pass(vgmm_audit):
+    assert "Not tested, since no method applies: a farm with its" in vgmm_audit()[1]
+
+
+def test_the_paper_fails(vgmm_audit):
+    code, output, messages = vgmm_audit("--protocol paper")
+    assert code == 1
+    assert "invert a C message 2,574 0.00 (0.00) 100 %" in output
+    assert "FAILED. Other farms' data was recovered by: one farm" in output
+    assert "a sample" not in output
+    assert "not private" in messages
+
+
+def test_json_is_all_that_is_printed(vgmm_audit):
+    code, output, _ = vgmm_audit("--protocol pooled --json")
+    found = json.loads(output)
+    assert (code, found["format_version"], found["passed"], found["rows"]) == (1, 1, False, 286)
+    strategy = next(each for each in found["findings"] if each["view"] == "strategy")
+    assert strategy["recovers_data"] and strategy["within_assumptions"]
+    assert strategy["scores"]["payloads"]["recovered"] == 1
+    assert strategy["scores"]["c_message"] is None
+
+
+def test_an_error_is_not_mistaken_for_a_leak(vgmm_audit):
+    code, output, messages = vgmm_audit("--rows 1")
+    assert (code, output) == (2, "")
+    assert "Give 2 or more" in messages
