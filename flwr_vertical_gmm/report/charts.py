@@ -82,6 +82,10 @@ def convergence(rounds: Sequence[Round]) -> str:
         points = np.array([(each.round, each.log_likelihood) for each in climb], dtype=np.float64)
         axes.plot(*points.T, "o-", color=_JOINT, ms=3, lw=1.3)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    # A fit that starts converged would otherwise show its rounding errors as a cliff.
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, high - 0.05), max(high, low + 0.05))
+    axes.ticklabel_format(axis="y", useOffset=False)
     return _image(axes)
 
 
