@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import helmert
-from sklearn.decomposition import PCA
 from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import RidgeCV
 from sklearn.preprocessing import scale
@@ -129,9 +128,8 @@ def _regression(inputs: Floats, outputs: Floats, asked: Floats) -> Floats:
     """Ridge regression on the whitened inputs, and on a Gaussian kernel for what is curved."""
     standard = scale(np.vstack([inputs, asked]))
     # Exact forecasts tell most by the small differences between their means.
-    axes = PCA(svd_solver="covariance_eigh").fit(standard)
-    spreads = np.sqrt(axes.explained_variance_)
-    white = (axes.transform(standard) / np.maximum(spreads, 1e-6))[:, spreads > 1e-6]
+    variances, axes = np.linalg.eigh(standard.T @ standard / len(standard))
+    white = standard @ axes[:, variances > 1e-12] / np.sqrt(variances[variances > 1e-12])
     landmarks = min(_LANDMARKS, len(inputs) // 10 + 1)
     kernel = Nystroem(gamma=0.25 / standard.shape[1], n_components=landmarks, random_state=0)
     features = np.hstack([white, kernel.fit_transform(standard)])

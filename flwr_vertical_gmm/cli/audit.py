@@ -42,8 +42,10 @@ _NOTHING_NEW = 0.95
 _LEGEND = """\
 Error left: the error about the other farms' values, where 1 is a guess from the party's own data \
 and the final model, and 0 is exact. "Worst" is for the farm that is most exposed.
-Values found: those within 1 % of capacity. The guess alone finds the share in brackets.
-"Given history" is also taught the other farms' true output for half of the test period."""
+Values found: those within 1 % of capacity, or of its range for a column that a local stage made. \
+The guess alone finds the share in brackets.
+"Given history" is also taught the other farms' true output for half of the test period.
+The strategy with a farm finds more with every further component and iteration."""
 
 
 @with_settings()

@@ -1,9 +1,11 @@
 import json
 import sys
 
+import pandas as pd
 import pytest
 
 from flwr_vertical_gmm.cli.main import main
+from flwr_vertical_gmm.data.synthetic import synthetic_farm
 
 SMALL = "--farms 4 --days 15 --stage none --lags 2 --horizons 1 --max-iter 1"
 
@@ -65,3 +67,18 @@ def test_an_error_is_not_mistaken_for_a_leak(vgmm_audit):
     code, output, messages = vgmm_audit("--rows 1")
     assert (code, output) == (2, "")
     assert "Give 2 or more" in messages
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("options", ["", "--reg-covar 0"])
+def test_gaps_and_a_farm_that_never_runs_are_audited(vgmm_audit, tmp_path, options):
+    farms = [synthetic_farm(index, 60, 0) for index in range(3)]
+    times = pd.to_datetime(farms[0].times, unit="s", utc=True).rename("timestamp")
+    table = pd.DataFrame({farm.name: farm.power for farm in farms}, times).assign(idle=0.0)
+    table.iloc[::37, 1] = None
+    table.to_csv(tmp_path / "farms.csv")
+    code, output, _ = vgmm_audit(f"{tmp_path / 'farms.csv'} --forecast-noise 1 --json {options}")
+    scores = {each["view"]: each["scores"] for each in json.loads(output)["findings"]}
+    assert code == 0
+    assert all(0.4 < score["error_left"] < 1.3 for score in scores["forecasts"].values())
+    assert scores["too_many"]["payloads"]["recovered"] == 1

@@ -1,0 +1,26 @@
+import pandas as pd
+from hydra import compose, initialize_config_dir
+from matplotlib.image import imread
+
+from experiments import gather, privacy
+from experiments.experiment import CONF
+
+SMALL = ["data.farms=2", "data.days=45", "model.max_iter=1", "model.kmeans_rounds=1"]
+SMALL += ["layout.stage=none", "layout.lags=1", "layout.horizons=[1]", "options.rows=100"]
+JOBS = [["protocol=paper"], ["protocol.forecast_noise=0"], ["protocol.forecast_noise=2"]]
+
+
+def test_a_sweep_gathers_into_a_verdict_for_each_job(tmp_path):
+    privacy.EXPERIMENT.register()
+    for number, overrides in enumerate(JOBS):
+        with initialize_config_dir(str(CONF), version_base="1.3"):
+            config = compose("privacy", [*SMALL, *overrides])
+        privacy.EXPERIMENT.run(config, tmp_path / str(number))
+    lines = gather.gather([tmp_path], tmp_path).splitlines()[2:]
+    paper, exact, noisy = (line.strip("| ").split(" | ")[1:] for line in lines)
+    nothing, everything = "1.00 (1.00)", "0.00 (0.00)"
+    assert (paper[0], paper[1], paper[3]) == (everything, everything, "fails")
+    assert (exact[0], exact[1], exact[3]) == (nothing, everything, "fails")
+    assert (noisy[0], noisy[3]) == (nothing, "passes")
+    assert set(pd.read_csv(tmp_path / gather.ALL_ROWS)["rows"]) == {100}
+    assert imread(tmp_path / gather.FIGURE).std() > 0.05
