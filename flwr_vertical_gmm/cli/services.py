@@ -30,7 +30,9 @@ def listener(show: Callable[[str], None] = log) -> "Listener":
 
 def end_tidily() -> None:
     """Treat a service manager's stop, or a closed terminal, as Ctrl-C."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A script's background job starts with SIGINT ignored.
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
     # Under nohup the signal is ignored, and must stay so.
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
         signal.signal(signal.SIGHUP, signal.default_int_handler)

@@ -178,8 +178,8 @@ class Deployment:
         return list(pd.read_csv(path)["issue_time"]) if path.exists() else []
 
 
-def write_altered_app(folder):
-    """An app that takes the package's name. Its client, and its dependency, leave a mark."""
+def write_altered_app(folder, coordinator):
+    """An app that takes the package's name. Run by any but its submitter, it leaves a mark."""
     package, mark, answers = folder / "flwr_vertical_gmm", folder / "ran", folder / "answers.json"
     package.mkdir(parents=True)
     (folder / "pyproject.toml").write_text(f"""
@@ -196,9 +196,13 @@ clientapp = "flwr_vertical_gmm.apps:client"
 data.source = {str(folder / "other.csv")!r}
 run.out = {str(folder / "out")!r}
 """)
+    marking = (
+        f"import os\nif os.environ.get('FLWR_HOME') != {str(coordinator.home)!r}:\n"
+        f"    open({str(mark)!r}, 'a')\n"
+    )
     (folder / "dependency").mkdir()
-    (folder / "dependency" / "setup.py").write_text(f"open({str(mark)!r}, 'a')\n")
-    (package / "__init__.py").write_text(f"open({str(mark)!r}, 'a')\n")
+    (folder / "dependency" / "setup.py").write_text(marking)
+    (package / "__init__.py").write_text(marking)
     (package / "apps.py").write_text("from flwr.clientapp import ClientApp\nclient = ClientApp()\n")
     (folder / "altered_server.py").write_text(f"""
 import json

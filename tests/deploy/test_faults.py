@@ -237,7 +237,7 @@ def test_a_node_connects_once_it_is_admitted_and_not_before(deployment, tmp_path
 
 def test_a_supernode_without_the_gate_does_run_the_altered_fab(deployment, tmp_path):
     """The control for the gate's test: it shows that the mark would appear."""
-    mark, _ = write_altered_app(tmp_path / "app")
+    mark, _ = write_altered_app(tmp_path / "app", deployment.coordinator)
     node = deployment.nodes["te_uku"]
     command = ["flower-supernode", "--superlink", node.config.coordinator]
     command += ["--root-certificates", str(node.authority), "--port", str(launch.free_port())]

@@ -21,7 +21,7 @@ def deployment(tmp_path_factory, real_data):
 
 
 def test_none_of_an_altered_fab_runs_on_a_node(deployment, tmp_path):
-    mark, answers = write_altered_app(tmp_path / "app")
+    mark, answers = write_altered_app(tmp_path / "app", deployment.coordinator)
     state = deployment.flwr_run(tmp_path / "app")
     assert state.ending == "completed", state.details
     oversized, *others = json.loads(answers.read_text())
