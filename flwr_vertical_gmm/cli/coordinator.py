@@ -34,7 +34,7 @@ def _date(text: str, unset: str, *flag: str) -> Any:
     return typer.Option(*flag, metavar="DATE", help=text, show_default=unset)
 
 
-TrainUntil = Annotated[str | None, _date("Fit on the rows before this UTC time.", "now")]
+TrainUntil = Annotated[str | None, _date("Fit on the rows before this UTC time.", "an hour ago")]
 
 
 @app.command()

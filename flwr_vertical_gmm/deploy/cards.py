@@ -12,9 +12,6 @@ from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import file_name, write_atomically
 from flwr_vertical_gmm.secure.identity import FORMAT_VERSION, Card, Identity
 
-# The identity signs the SuperNode's key, so that one fingerprint vouches for both.
-_SIGNED_AS = b"vgmm supernode key\0"
-
 
 @dataclass(frozen=True)
 class NodeCard:
@@ -31,7 +28,8 @@ class NodeCard:
     @classmethod
     def of(cls, identity: Identity, key: ec.EllipticCurvePublicKey) -> "NodeCard":
         text = key.public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
-        return cls(identity.card, text.decode(), identity.sign(_SIGNED_AS + text))
+        signature = identity.sign(_statement(identity.name, text.decode()))
+        return cls(identity.card, text.decode(), signature)
 
     @property
     def key(self) -> ec.EllipticCurvePublicKey:
@@ -60,13 +58,17 @@ class NodeCard:
         try:
             fields = json.loads(path.read_bytes())
             loaded = cls(card, fields["supernode_key"], bytes.fromhex(fields["signature"]))
-            if loaded.key and card.signed(
-                _SIGNED_AS + loaded.supernode_key.encode(), loaded.signature
-            ):
+            statement = _statement(card.name, loaded.supernode_key)
+            if card.signed(statement, loaded.signature) and loaded.key:
                 return loaded
         except (ValueError, KeyError, TypeError, AttributeError, UnsupportedAlgorithm):
             pass
         raise InputError(
-            f"{path} has no SuperNode key that {card.name!r} signed. "
-            "Ask its owner for the card that `vgmm node init` wrote."
+            f"{path} is not the card that {card.name!r} signed. "
+            "Ask its owner for the file that `vgmm node init` wrote, and leave it unchanged."
         )
+
+
+def _statement(name: str, supernode_key: str) -> bytes:
+    """The identity signs this, so that one fingerprint vouches for the whole card."""
+    return json.dumps(["vgmm node card", name, supernode_key]).encode()

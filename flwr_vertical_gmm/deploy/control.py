@@ -16,6 +16,7 @@ from flwr_vertical_gmm.federation import launch
 from flwr_vertical_gmm.federation.flower_internals import (
     ControlHttpClient,
     control_pb2,
+    node_pb2,
     public_key_to_bytes,
 )
 
@@ -49,14 +50,20 @@ class Control:
             for card in self._folder.cards()
         ]
 
-    def register_cards(self) -> None:
-        """Let exactly the admitted nodes connect."""
-        wanted = {public_key_to_bytes(card.key) for card in self._folder.cards()}
+    def register(self, cards: list[NodeCard]) -> None:
+        """Let exactly these nodes connect."""
+        wanted = {public_key_to_bytes(card.key): card.card.name for card in cards}
         registered = self._registered()
-        for key in wanted - registered.keys():
-            self._api.RegisterNode(control_pb2.RegisterNodeRequest(public_key=key))
-        for key in registered.keys() - wanted:
+        for key in registered.keys() - wanted.keys():
             self._api.UnregisterNode(control_pb2.UnregisterNodeRequest(node_id=registered[key][0]))
+        seen = {node.public_key for node in self._listed()}
+        for key in wanted.keys() - seen:
+            self._api.RegisterNode(control_pb2.RegisterNodeRequest(public_key=key))
+        if names := [repr(wanted[key]) for key in (wanted.keys() & seen) - registered.keys()]:
+            raise FederationError(
+                f"Flower takes no removed node back: {', '.join(sorted(names))}. "
+                "Restart `vgmm coordinator start`."
+            )
 
     def runs(self, run_id: int | None = None) -> list[RunState]:
         """That run, or the latest ones."""
@@ -79,9 +86,12 @@ class Control:
     def _registered(self) -> dict[bytes, tuple[int, bool]]:
         return {
             node.public_key: (node.node_id, node.status == "online")
-            for node in self._api.ListNodes(control_pb2.ListNodesRequest()).nodes_info
+            for node in self._listed()
             if node.status != "unregistered"
         }
+
+    def _listed(self) -> list[node_pb2.NodeInfo]:
+        return list(self._api.ListNodes(control_pb2.ListNodesRequest()).nodes_info)
 
 
 @contextmanager

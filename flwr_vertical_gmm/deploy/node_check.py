@@ -8,6 +8,7 @@ import numpy as np
 
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import Address
+from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.documents import require_private
 from flwr_vertical_gmm.deploy.node_config import DataConfig
 from flwr_vertical_gmm.deploy.node_folder import KEY_FILE, NodeFolder
@@ -58,6 +59,8 @@ def check_keys(node: NodeFolder) -> None:
 
 def _roster(node: NodeFolder, say: Tell) -> None:
     roster, own = load_roster(node.roster), node.identity.card
+    for path in node.roster.glob("[!.]*.json"):
+        NodeCard.load(path)
     say("Roster: compare each fingerprint with that node's owner.")
     for name, card in roster.items():
         say(f"  {card.fingerprint}  {name}{' (this node)' if card == own else ''}")

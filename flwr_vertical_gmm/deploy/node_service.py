@@ -71,8 +71,7 @@ class NodeService:
         environment = launch.private_environment(self._home, {}) | {"FLWR_LOG_LEVEL": "INFO"}
         port, secret, secret_file = launch.free_port(), os.urandom(32), self._home / "gate.secret"
         write_atomically(secret_file, secret, private=True)
-        if self._log.exists():
-            self._log.replace(self._log.with_suffix(".previous.log"))
+        launch.rotate(self._log, above=0)
         command = [
             *("flower-supernode", "--superlink", str(address)),
             *("--root-certificates", str(self._node.authority)),
@@ -94,6 +93,7 @@ class NodeService:
                         self._say_once(f"Connected to {address}.")
                     if not gate.answer_next():
                         erase_abandoned(self._node.path)
+                        launch.rotate(self._log)
                         time.sleep(_POLL_SECONDS)
             except (
                 httpx.HTTPError,

@@ -3,7 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 from flwr_vertical_gmm.deploy.documents import FORMAT_VERSION, validated
 from flwr_vertical_gmm.errors import InputError
@@ -12,16 +12,25 @@ from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import settings_from
 from flwr_vertical_gmm.simulation.results import SUMMARY
 
-T = TypeVar("T")
 _SERVED = "served.json"
 
 
 @dataclass(frozen=True)
-class LastFit:
-    """The part of `summary.json` that later runs go by."""
+class Outline:
+    """The part of `summary.json` that later runs and the status go by."""
 
-    settings: Settings
+    settings: dict[str, dict[str, Any]]
+    farms: list[str]
+    rows: int
     n_components: int
+    threshold: int
+    n_iter: int
+    converged: bool
+
+
+class LastFit(NamedTuple):
+    settings: Settings
+    outline: Outline
     summary: dict[str, Any]
 
     @classmethod
@@ -29,15 +38,9 @@ class LastFit:
         if not (path := folder / SUMMARY).exists():
             raise InputError("No fit has finished yet. Run `vgmm coordinator fit` first.")
         summary = _read(path, "Restore it from a backup, or fit again.")
-        needed = ("format_version", "settings", "n_components")
-        found = validated(path, {key: summary[key] for key in needed if key in summary}, _Summary)
-        return cls(settings_from(found.settings), found.n_components, summary)
-
-
-@dataclass
-class _Summary:
-    settings: dict[str, dict[str, Any]]
-    n_components: int
+        needed = summary.keys() & {"format_version", *Outline.__annotations__}
+        outline = validated(path, {key: summary[key] for key in needed}, Outline)
+        return cls(settings_from(outline.settings), outline, summary)
 
 
 @dataclass(frozen=True)

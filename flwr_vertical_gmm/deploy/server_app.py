@@ -27,6 +27,8 @@ from flwr_vertical_gmm.simulation.results import write_summary
 TASKS = ("fit", "resume", "refit", "forecast")
 # A forecast that waits as long as a fit may would come too late.
 _FORECAST_RUNTIME = RuntimeSettings(timeout=120, retries=0)
+# Newer rows may still be on their way, and a fit cannot resume once its rows have changed.
+_SETTLED_SECONDS = 3600
 _MENTION_SECONDS = 30
 _log = getLogger("flwr")
 
@@ -77,6 +79,7 @@ class _Run:
                 "An earlier fit is unfinished. Carry on with `vgmm coordinator resume`, or give "
                 f"it up: add --afresh, which deletes {checkpoint}."
             )
+        self._stated.setdefault("layout.end", iso(int(time.time()) - _SETTLED_SECONDS))
         strategy = self._strategy(self._for_refit() if self._task == "refit" else Settings())
         began = time.perf_counter()
         strategy.start(self._grid)
@@ -87,15 +90,18 @@ class _Run:
     def _for_refit(self) -> Settings:
         last = LastFit.load(self._folder.path)
         model = replace(
-            last.settings.model, n_components=last.n_components, select=None, warm_start=True
+            last.settings.model,
+            n_components=last.outline.n_components,
+            select=None,
+            warm_start=True,
         )
-        layout = replace(last.settings.layout, end=None)
-        return Settings(layout=layout, model=model, protocol=last.settings.protocol)
+        return Settings(layout=last.settings.layout, model=model, protocol=last.settings.protocol)
 
     def _forecast(self) -> None:
         """The threshold is that of the fit, however few nodes are there."""
-        fitted, path = LastFit.load(self._folder.path).settings, self._folder.path
-        strategy = self._strategy(replace(fitted, runtime=_FORECAST_RUNTIME))
+        fitted, outline, _ = LastFit.load(path := self._folder.path)
+        protocol = replace(fitted.protocol, threshold=outline.threshold or None)
+        strategy = self._strategy(replace(fitted, protocol=protocol, runtime=_FORECAST_RUNTIME))
         served, began = Served.load(path), time.perf_counter()
         first, last = (self._stated.get(key) for key in ("run.first", "run.last"))
         newest = timetable.newest_issue_time(fitted.layout, time.time())
@@ -114,7 +120,7 @@ class _Run:
             for name in (each.card.card.name for each in self._nodes)
             if name not in outcome.present
         }
-        if not served or until > served.until:
+        if timetable.advances(served, since if first else None, until, fitted.layout):
             Served(until, absent).save(path)
         for name, reason in absent.items():
             self._warn(f"{name!r} was left out. {reason}")

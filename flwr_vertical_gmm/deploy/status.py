@@ -36,11 +36,9 @@ def describe(folder: CoordinatorFolder) -> Iterator[str]:
 
 
 def model_line(folder: CoordinatorFolder) -> str:
-    fit = LastFit.load(folder.path)
-    summary = fit.summary
+    settings, fit, _ = LastFit.load(folder.path)
     return (
-        f"Model: {len(summary['farms'])} farms, {summary['rows']:,} rows before "
-        f"{fit.settings.layout.end}, J = {fit.n_components}, threshold {summary['threshold']}: "
-        f"{'converged' if summary['converged'] else 'did not converge'} in {summary['n_iter']} "
-        "iterations."
+        f"Model: {len(fit.farms)} farms, {fit.rows:,} rows before {settings.layout.end}, "
+        f"J = {fit.n_components}, threshold {fit.threshold}: "
+        f"{'converged' if fit.converged else 'did not converge'} in {fit.n_iter} iterations."
     )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from flwr_vertical_gmm.deploy import gateway
 from flwr_vertical_gmm.deploy.address import LOOPBACK
+from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.control import control
 from flwr_vertical_gmm.deploy.coordinator_folder import FOLDER_VARIABLE, CoordinatorFolder
 from flwr_vertical_gmm.deploy.documents import alone, require_private
@@ -27,30 +28,27 @@ def serve(folder: CoordinatorFolder, say: Callable[[str], None]) -> None:
     with alone(folder.path / ".superlink.lock", f"The SuperLink of {folder.path} is running."):
         gateway.listening(LOOPBACK, port).close()
         environment = folder.environment() | {FOLDER_VARIABLE: str(folder.path)}
-        if log.exists():
-            log.replace(log.with_suffix(".previous.log"))
+        launch.rotate(log, above=0)
         with launch.running(command, environment, log) as process:
             launch.wait_until_listening(port, process, log)
-            with control(folder) as link:
-                link.register_cards()
+            cards = _register(folder, None)
             with gateway.serving(folder) as public:
                 say(f"Nodes can connect at {folder.config.address}.")
-                online, problem = set[str](), ""
+                problem = ""
                 while process.poll() is None and public.is_alive():
                     try:
-                        online, problem = _follow(folder, online, say), ""
+                        cards, problem = _register(folder, cards), ""
                     except (InputError, FederationError, OSError) as error:
                         if problem != (problem := str(error)):
                             say(problem)
+                    launch.rotate(log)
                     time.sleep(_POLL_SECONDS)
     raise FederationError(f"The SuperLink stopped. Its log ends:\n{launch.ending_of(log)}")
 
 
-def _follow(folder: CoordinatorFolder, before: set[str], say: Callable[[str], None]) -> set[str]:
-    """Take up new and deleted cards, and say who came and went. Returns who is online."""
-    with control(folder) as link:
-        link.register_cards()
-        online = {node.card.card.name for node in link.nodes() if node.online}
-    for name in sorted(online ^ before):
-        say(f"{name!r} is {'online' if name in online else 'offline'}.")
-    return online
+def _register(folder: CoordinatorFolder, registered: list[NodeCard] | None) -> list[NodeCard]:
+    """Take up new and deleted cards."""
+    if (cards := folder.cards()) != registered:
+        with control(folder) as link:
+            link.register(cards)
+    return cards

@@ -14,3 +14,10 @@ def newest_issue_time(layout: LayoutSettings, now: float) -> int:
 def first_owed(served: Served | None, until: int) -> int:
     """Where a batch that ends at `until` begins. The very first one has that time alone."""
     return until if served is None else max(served.until + 1, until - CATCH_UP_SECONDS)
+
+
+def advances(served: Served | None, first: int | None, until: int, layout: LayoutSettings) -> bool:
+    """Whether all up to `until` now counts as served. A stated `first` may have left a gap."""
+    if served is None:
+        return True
+    return until > served.until and (first is None or first <= served.until + layout.step_seconds)

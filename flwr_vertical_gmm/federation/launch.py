@@ -27,6 +27,7 @@ Environment = Mapping[str, str]
 
 _COMMAND_SECONDS = 120
 _STOP_SECONDS = 10
+_LARGEST_LOG = 10_000_000
 _PR_SET_PDEATHSIG = 1
 
 
@@ -156,6 +157,14 @@ def wait_until_listening(port: int, process: subprocess.Popen[bytes], log: Path)
 
 def ending_of(log: Path, lines: int = 10) -> str:
     return "\n".join(log.read_text(errors="replace").strip().splitlines()[-lines:])
+
+
+def rotate(log: Path, *, above: int = _LARGEST_LOG) -> None:
+    """Move a large log's content aside. The program that appends to it may keep running."""
+    with suppress(OSError):
+        if log.stat().st_size > above:
+            shutil.copyfile(log, log.with_suffix(".previous.log"))
+            log.write_bytes(b"")
 
 
 def _ending_with_parent() -> Callable[[], object] | None:

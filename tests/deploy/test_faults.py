@@ -229,6 +229,7 @@ def test_a_node_connects_once_it_is_admitted_and_not_before(deployment, tmp_path
         finally:
             (coordinator.admitted / "new.json").unlink()
         node.wait_for("turned this node away", times=2)
+        assert "4 of 4 online" in deployment.run("status")
         wait_until(lambda: len(family_of(node.process)) > 1)
         family = family_of(node.process)
         node.process.kill()

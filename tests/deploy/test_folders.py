@@ -155,11 +155,11 @@ def test_cards_are_admitted_all_or_none(federation, tmp_path):
     assert len(coordinator.cards()) == 4
     coordinator.admit([new, new, north.card.path_in(north.roster)])
     assert sorted(each.card.name for each in coordinator.cards()) == ["../new", *"abc", "north"]
-    twin.write_text(
-        json.dumps({**json.loads(twin.read_text()), "supernode_key": north.card.supernode_key})
-    )
-    with pytest.raises(InputError, match="no SuperNode key that 'North' signed"):
-        coordinator.admit([twin])
+    written = json.loads(twin.read_text())
+    for change in ({"supernode_key": north.card.supernode_key}, {"name": "South"}):
+        twin.write_text(json.dumps(written | change))
+        with pytest.raises(InputError, match=r"not the card that '\w+' signed"):
+            coordinator.admit([twin])
 
 
 @pytest.mark.parametrize(

@@ -26,3 +26,11 @@ def test_catching_up_goes_back_a_week_at_most():
     assert timetable.first_owed(None, until) == until
     assert timetable.first_owed(Served(until - 7200, {}), until) == until - 7199
     assert iso(timetable.first_owed(Served(0, {}), until)) == "2024-03-03T00:00:00Z"
+
+
+@pytest.mark.parametrize(
+    ("first", "until", "advances"),
+    [(None, 36_000, True), (7200, 36_000, True), (10_800, 36_000, False), (0, 0, False)],
+)
+def test_a_batch_by_hand_does_not_make_the_service_skip_a_time(first, until, advances):
+    assert timetable.advances(Served(3600, {}), first, until, LayoutSettings()) == advances
