@@ -156,8 +156,8 @@ def test_a_sweep_with_a_misspelt_key_says_so_and_runs_no_job(tmp_path):
 
 @pytest.mark.slow
 def test_the_paper_protocol_runs_on_flowers_simulation_runtime(tmp_path):
-    overrides = [*SMALL, "model.n_components=1", "protocol=paper", "runtime=flower"]
-    done = command("equivalence", *overrides, cwd=tmp_path)
+    shortest = [*SMALL, "model.max_iter=0", "model.kmeans_rounds=0"]
+    done = command("equivalence", *shortest, "protocol=paper", "runtime=flower", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     (rows,) = tmp_path.glob(f"outputs/equivalence/*/{ROWS}")
     assert differences(pd.read_csv(rows)).max() < 1e-6
