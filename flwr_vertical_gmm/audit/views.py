@@ -61,7 +61,7 @@ def views_of(trial: Trial) -> list[View]:
         View("t_farms", f"{nodes(most)} together", True, [most], _on_fit),
         View("strategy", "The strategy", True, [Party(strategy=True)], _on_fit),
         View("forecasts", "A farm with its forecasts", True, each, _on_forecasts),
-        View("t_forecasts", f"{nodes(most)} with their forecasts", True, [most], _on_forecasts),
+        View("t_forecasts", f"{nodes(most)} with forecasts", True, [most], _on_forecasts),
         View("too_many", f"{nodes(too_many)} together", False, [too_many], _on_fit),
         View(
             "strategy_and_farm",

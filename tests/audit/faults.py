@@ -1,5 +1,7 @@
 """Faults that a test can put into the blind protocol. The product has no switch for any."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flwr_vertical_gmm import wire
@@ -7,7 +9,7 @@ from flwr_vertical_gmm.protocols.blind import disguise
 from flwr_vertical_gmm.protocols.blind.disguise import Disguise
 from flwr_vertical_gmm.secure import masking, sharing
 from flwr_vertical_gmm.secure.channels import Channels
-from flwr_vertical_gmm.secure.randomness import Stream
+from flwr_vertical_gmm.secure.randomness import Stream, new_key
 
 
 def no_seal(patch):
@@ -54,9 +56,14 @@ def one_rotation_for_all_components(patch):
     )
 
 
-def one_disguise_for_all_steps(patch):
-    init = Disguise.__init__
-    patch.setattr(Disguise, "__init__", lambda self, secret, step: init(self, secret, 0))
+def the_same_rotations_in_every_step(patch):
+    haar, key = disguise.rotations, new_key()
+    patch.setattr(disguise, "rotations", lambda _, count, width: haar(key, count, width))
+
+
+def the_same_shuffle_and_offsets_in_every_step(patch):
+    stream = Disguise._stream
+    patch.setattr(Disguise, "_stream", lambda self, purpose: stream(replace(self, step=0), purpose))
 
 
 def too_low_a_degree(patch):

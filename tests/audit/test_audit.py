@@ -78,6 +78,7 @@ def test_it_fails_when_shuffle_and_rotation_are_both_off(monkeypatch):
     assert found["strategy"]["differences"].error_left < 0.9
 
 
+@pytest.mark.slow
 def test_it_fails_when_shares_have_too_low_a_degree(monkeypatch):
     faults.too_low_a_degree(monkeypatch)
     found, passed = scores(small(7), "farm", "t_farms")
@@ -111,6 +112,7 @@ def test_pooling_gives_the_strategy_everything():
     assert not applied(found["farm"])
 
 
+@pytest.mark.slow
 def test_exact_forecasts_give_the_data_away_and_noise_blurs_it():
     def forecasts(noise):
         settings = small(3, 45, layout={"horizons": [1, 2]}, protocol={"forecast_noise": noise})
@@ -125,6 +127,7 @@ def test_exact_forecasts_give_the_data_away_and_noise_blurs_it():
         assert noisy[method].error_left > 0.4
 
 
+@pytest.mark.slow
 def test_overwhelming_noise_leaves_every_forecast_method_at_the_guess():
     """A method that peeked at the truth would do better."""
     found, _ = scores(small(2, 100, protocol={"forecast_noise": 1000}), "forecasts")

@@ -1,4 +1,5 @@
 import pandas as pd
+import pytest
 from hydra import compose, initialize_config_dir
 from matplotlib.image import imread
 
@@ -10,6 +11,7 @@ SMALL += ["layout.stage=none", "layout.lags=1", "layout.horizons=[1]", "options.
 JOBS = [["protocol=paper"], ["protocol.forecast_noise=0"], ["protocol.forecast_noise=2"]]
 
 
+@pytest.mark.slow
 def test_a_sweep_gathers_into_a_verdict_for_each_job(tmp_path):
     privacy.EXPERIMENT.register()
     for number, overrides in enumerate(JOBS):

@@ -71,6 +71,7 @@ def test_an_error_is_not_mistaken_for_a_leak(vgmm_audit):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("options", ["", "--reg-covar 0"])
+@pytest.mark.slow
 def test_gaps_and_a_farm_that_never_runs_are_audited(vgmm_audit, tmp_path, options):
     farms = [synthetic_farm(index, 60, 0) for index in range(3)]
     times = pd.to_datetime(farms[0].times, unit="s", utc=True).rename("timestamp")

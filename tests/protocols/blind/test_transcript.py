@@ -203,7 +203,8 @@ CAUGHT_BY = {
         strategy_holds_no_secret,
     },
     faults.one_rotation_for_all_components: {components_are_rotated_apart},
-    faults.one_disguise_for_all_steps: {offsets_are_fresh, shuffles_are_fresh, rotations_are_fresh},
+    faults.the_same_rotations_in_every_step: {rotations_are_fresh},
+    faults.the_same_shuffle_and_offsets_in_every_step: {offsets_are_fresh, shuffles_are_fresh},
     faults.no_seal: {strategy_holds_no_secret},
 }
 CHECKS = sorted(set().union(*CAUGHT_BY.values()), key=lambda check: check.__name__)
@@ -271,6 +272,7 @@ def test_t_shares_are_uniform_and_one_more_is_not(tmp_path):
     assert set(interpolations(run, 3)) == {False}
 
 
+@pytest.mark.slow
 def test_shares_of_too_low_a_degree_are_caught(tmp_path, monkeypatch):
     faults.too_low_a_degree(monkeypatch)
     assert set(interpolations(Run(tmp_path, threshold=2), 2)) == {False}
