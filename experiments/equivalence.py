@@ -29,9 +29,9 @@ from flwr_vertical_gmm.settings import ProtocolSettings, Settings
 from flwr_vertical_gmm.simulation import fleet, results
 from flwr_vertical_gmm.simulation.run import simulate
 
-PRIVATE, CENTRALISED, DIFFERENCE = "private", "centralised", "difference"
+FEDERATED, CENTRALISED, DIFFERENCE = "federated", "centralised", "difference"
 _QUANTILES = list(COLUMNS[-len(LEVELS) :])
-_STYLES = {CENTRALISED: ("#9ecae1", "-", 4.0), PRIVATE: ("#08306b", "--", 1.2)}
+_STYLES = {CENTRALISED: ("#9ecae1", "-", 4.0), FEDERATED: ("#08306b", "--", 1.2)}
 
 
 class Fit(NamedTuple):
@@ -56,10 +56,10 @@ def rows(job: Job) -> Iterator[Row]:
     )
     fits = {
         method: _fit(each, farms, job.folder / method)
-        for method, each in ((CENTRALISED, pooled), (PRIVATE, settings))
+        for method, each in ((CENTRALISED, pooled), (FEDERATED, settings))
     }
     training = _training_rows(settings, farms, job.folder / CENTRALISED)
-    for quantity, difference in _differences(fits[PRIVATE], fits[CENTRALISED], training).items():
+    for quantity, difference in _differences(fits[FEDERATED], fits[CENTRALISED], training).items():
         yield {"quantity": quantity, "method": DIFFERENCE, "value": np.abs(difference).max()}
     for method, fit in fits.items():
         for curve in _curves(fit, fits[CENTRALISED], training):
@@ -81,7 +81,7 @@ def figure(rows: pd.DataFrame) -> Figure:
         line.suptitle(str(name), fontweight="bold")
         _draw(job, *line.subplots(1, 3))
     handles = [Line2D([], [], color=c, ls=ls, lw=lw) for c, ls, lw in _STYLES.values()]
-    drawing.axes[1].legend(handles, list(_STYLES), frameon=False)
+    drawing.axes[2].legend(handles, list(_STYLES), loc="upper left", frameon=False)
     return drawing
 
 
@@ -113,14 +113,14 @@ def _training_rows(settings: Settings, farms: list[FarmData], out: Path) -> Floa
     return pd.concat(frames, axis=1, join="inner").to_numpy()
 
 
-def _differences(private: Fit, centralised: Fit, training: Floats) -> dict[str, Floats]:
-    ours, theirs = private.model.mixture, centralised.model.mixture
+def _differences(federated: Fit, centralised: Fit, training: Floats) -> dict[str, Floats]:
+    ours, theirs = federated.model.mixture, centralised.model.mixture
     outcomes = training[:, centralised.model.view(centralised.model.name, 0).targets[:1]]
-    densities = [fit.conditional(training).pdf(outcomes) for fit in (private, centralised)]
+    densities = [fit.conditional(training).pdf(outcomes) for fit in (federated, centralised)]
     return _parameter_differences(ours, theirs) | {
         "joint log-PDF": ours.log_pdf(training) - theirs.log_pdf(training),
         "conditional PDF": densities[0] - densities[1],
-        "forecast quantiles": private.quantiles - centralised.quantiles,
+        "forecast quantiles": federated.quantiles - centralised.quantiles,
     }
 
 
