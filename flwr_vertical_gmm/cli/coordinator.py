@@ -8,7 +8,7 @@ import typer
 
 from flwr_vertical_gmm.cli import services
 from flwr_vertical_gmm.cli.model_options import with_settings
-from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.errors import FederationError, InputError
 from flwr_vertical_gmm.settings import RuntimeSettings, Settings
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, help="Set up the SuperLink, then fit and forecast on it.")
 
 _DELAY_SECONDS = 120
+_RESUME = "`vgmm coordinator resume`"
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The coordinator's own folder.")]
 Timeout = Annotated[
     float | None,
@@ -190,5 +191,10 @@ def _fit(path: Path, task: str, stated: Mapping[str, Any], *, afresh: bool) -> N
         with alone(folder.path / ".fit.lock", "A fit is running. Stop it, or wait for it."):
             folder.checkpoint.unlink(missing_ok=True)
     services.end_tidily()
-    submit.run(folder, task, stated, services.listener())
+    try:
+        submit.run(folder, task, stated, services.listener())
+    except FederationError as error:
+        if _RESUME in str(error) or not folder.checkpoint.exists():
+            raise
+        raise FederationError(f"{error}\n{_RESUME} carries on from there.") from None
     services.say(status.model_line(folder))

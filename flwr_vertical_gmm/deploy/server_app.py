@@ -152,7 +152,7 @@ class _Run:
         self._waited = waited
 
     def _round(self, done: Round) -> None:
-        _log.info("%s", done)
+        _log.info("Round %d: %s, log-likelihood %s", done.round, done.kind, done.log_likelihood)
         self._notes.add("round", done)
 
     def _tell(self, text: str) -> None:

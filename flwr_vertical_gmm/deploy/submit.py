@@ -48,31 +48,20 @@ def run(
         FederationError: The run failed, or the SuperLink went away.
     """
     told: dict[str, Any] = {}
-    try:
-        with control(folder) as link:
-            link.nodes()  # Fails with the remedy if the SuperLink is not running.
-            run_id = _submit(folder, {**config, "run.task": task})
-            notes = RunNotes(folder.runs, run_id)
-            try:
-                state = _follow(link, run_id, notes, listener, told)
-            except KeyboardInterrupt:
-                listener.on_notice("Stopping the run, so that the nodes delete their shares.")
-                _stop(link, run_id, notes)
-                raise
-            finally:
-                notes.remove()
-        if state.ending != "completed":
-            raise FederationError(told.get("error") or f"The run {state.ending}. {state.details}")
-    except FederationError as error:
-        if (
-            task == "forecast"
-            or not folder.checkpoint.exists()
-            or "coordinator resume" in str(error)
-        ):
+    with control(folder) as link:
+        link.nodes()  # Fails with the remedy if the SuperLink is not running.
+        run_id = _submit(folder, {**config, "run.task": task})
+        notes = RunNotes(folder.runs, run_id)
+        try:
+            state = _follow(link, run_id, notes, listener, told)
+        except KeyboardInterrupt:
+            listener.on_notice("Stopping the run, so that the nodes delete their shares.")
+            _stop(link, run_id, notes)
             raise
-        raise FederationError(
-            f"{error}\n`vgmm coordinator resume` carries on from there."
-        ) from None
+        finally:
+            notes.remove()
+    if state.ending != "completed":
+        raise FederationError(told.get("error") or f"The run {state.ending}. {state.details}")
     return told
 
 
