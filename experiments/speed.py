@@ -112,7 +112,7 @@ def _parts(shape: str, settings: Settings) -> tuple[dict[str, Floats], int]:
     sizes = [int(each) if each.isdecimal() else 0 for each in shape.split("x")]
     if len(sizes) != 3 or not all(sizes) or sizes[1] % farms:
         raise InputError(
-            f"{shape!r} is not a shape. Write 1000x240x5, with columns that {farms} farms can share."
+            f"{shape!r} is not a shape. Write 1000x240x5, with columns that {farms} farms share."
         )
     count, own = sizes[0], sizes[1] // farms
     fleet = (synthetic_farm(k, -(-count * own // 24), settings.model.seed) for k in range(farms))

@@ -60,7 +60,9 @@ class NodeSeat(Seat):
 
     def table(self) -> Table:
         member = self.session.members[self.index]
-        return Table(self.memory["values"], self.memory["slots"], member.grid_size, member.views)
+        return Table(
+            self.memory["table values"], self.memory["table slots"], member.grid_size, member.views
+        )
 
     def approve_rows(self, count: int) -> None:
         self._own.policy.check_rows(count)

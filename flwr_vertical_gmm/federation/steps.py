@@ -40,11 +40,11 @@ class Steps:
             _require_order(stage, stage == ANNOUNCE)
             return self._announce(request["fields"], run_id)
         if stage == COMMIT:
-            _require_order(stage, "kept" in store)
+            _require_order(stage, "kept model" in store)
             self._own.shelf.promote()
             store.clear()
             return {}
-        _require_order(stage, "terms" in store)
+        _require_order(stage, "session terms" in store)
         session = self._join(request["announced"]) if store.stage == ANNOUNCE else self._session()
         node = protocol_named(session.settings.protocol.name).node
         previous = self._purpose if store.stage == ANNOUNCE else store.stage
@@ -55,7 +55,7 @@ class Steps:
         if not any(stage in earlier for earlier in node.FOLLOWS.values()):
             store.clear()  # The session is over: its shares and keys go.
         if seat.kept:
-            store["kept"] = fields["fingerprint"] = seat.kept
+            store["kept model"] = fields["fingerprint"] = seat.kept
         return {"fields": fields, "mail": list(seat.outbox.items())}
 
     def _announce(self, terms: Fields, run_id: int) -> Fields:
@@ -63,14 +63,14 @@ class Steps:
         self._own.policy.check_terms(settings.protocol, terms["nodes"], self._purpose)
         held = self._own.shelf.held()
         member = self._trainee(settings) if self._purpose == FIT else self._forecaster(held)
-        store["terms"] = terms
+        store["session terms"] = terms
         store["private key"], public_key = new_exchange_key()
         seen = {"run": str(run_id), "session": store.session, "purpose": self._purpose, **terms}
         store["terms digest"] = digest = sha256(wire.encode(seen)).digest()
         model, pending = (each.fingerprint if each else None for each in held)
         layouts = [asdict(each.layout) if each else None for each in held]
         announcement = Announcement(member, digest, public_key, model, pending, layouts)
-        store["announced"] = signed = announcement.signed_by(self._own.identity)
+        store["own announcement"] = signed = announcement.signed_by(self._own.identity)
         return {"fields": signed}
 
     def _trainee(self, settings: Settings) -> Member:
@@ -78,8 +78,8 @@ class Steps:
         if self._own.holding is None:
             return Member(name, 0, (), 0)
         table = _checked(name, self._own.holding.table(settings.layout))
-        self._store["values"] = np.asarray(table.values, dtype=np.float64)
-        self._store["slots"] = np.asarray(table.slots, dtype=np.int64)
+        self._store["table values"] = np.asarray(table.values, dtype=np.float64)
+        self._store["table slots"] = np.asarray(table.slots, dtype=np.int64)
         self._store.update({LOCAL + key: np.asarray(each) for key, each in table.local.items()})
         return Member(name, table.values.shape[1], table.views, table.grid_size)
 
@@ -93,7 +93,7 @@ class Steps:
         """Check everyone's announcement against the roster, and derive the pairs' secrets."""
         store, roster = self._store, self._roster()
         announcements = handshake.verified(signed, roster, store["terms digest"])
-        names, nodes = [each.member.name for each in announcements], store["terms"]["nodes"]
+        names, nodes = [each.member.name for each in announcements], store["session terms"]["nodes"]
         absent = [repr(name) for name in roster if name not in names]
         if nodes != len(roster) or (absent and self._purpose == FIT):
             raise RefusalError(
@@ -101,29 +101,31 @@ class Steps:
                 f"Missing: {', '.join(absent) or 'none'}. Start them, or agree on a new roster."
             )
         session = handshake.session_of(
-            self._purpose, _settings(store["terms"]), nodes, announcements
+            self._purpose, _settings(store["session terms"]), nodes, announcements
         )
-        if store["announced"] not in signed:
+        if store["own announcement"] not in signed:
             raise RefusalError("Its own announcement was left out or replaced. Check the relay.")
-        index = signed.index(store["announced"])
+        index = signed.index(store["own announcement"])
         if announcements[index].model_among(announcements) != announcements[index].model:
             self._own.shelf.promote()
         if self._purpose != FIT:
-            store["serving"] = announcements[index].model_among(announcements)
-            self._own.shelf.keep_to(store["serving"])
+            store["serving model"] = announcements[index].model_among(announcements)
+            self._own.shelf.keep_to(store["serving model"])
             session = session.with_parts(self._own.shelf.current.parts)
         elif session.settings.model.warm_start:
             self._require_same_shape(session)
         run, keys = handshake.run_digest(signed), [each.key for each in announcements]
         store["channels"] = [index, run, pair_secrets(store.pop("private key"), keys, run)]
-        store["members"] = session.members
+        store["session members"] = session.members
         return session
 
     def _session(self) -> Session:
         if self._purpose != FIT:
-            self._own.shelf.keep_to(self._store["serving"])
-        terms = self._store["terms"]
-        members = tuple(Member(*part_from(*each[:3]), each[3]) for each in self._store["members"])
+            self._own.shelf.keep_to(self._store["serving model"])
+        terms = self._store["session terms"]
+        members = tuple(
+            Member(*part_from(*each[:3]), each[3]) for each in self._store["session members"]
+        )
         return Session(self._purpose, _settings(terms), terms["nodes"], members)
 
     def _require_same_shape(self, session: Session) -> None:

@@ -1,0 +1,70 @@
+"""Files that earlier releases wrote. They are frozen: add new ones, and never rewrite these."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from flwr_vertical_gmm import FarmModel, InputError
+from flwr_vertical_gmm.federation import checkpoint
+from flwr_vertical_gmm.secure import identity
+from flwr_vertical_gmm.secure.identity import Card, Identity
+from flwr_vertical_gmm.simulation.results import read_summary
+from tests.harness import Federation, assert_same_mixture
+
+V1 = Path(__file__).parent / "fixtures" / "v1"
+
+
+def test_a_stopped_fit_of_version_1_resumes_to_its_model_and_forecasts(tmp_path):
+    """It needs the identities, the roster, the checkpoint and the nodes' tickets in it."""
+    folder = shutil.copytree(V1 / "federation", tmp_path / "copy")
+    rows = np.load(V1 / "rows.npy")
+    federation = Federation.of(folder, rows, [2] * 4, protocol={"forecast_noise": 0})
+    stored = federation.model()
+    assert (stored.name, stored.layout.step, stored.view("farm 01", 0)) == (
+        "farm 00",
+        1,
+        ((2,), (3,)),
+    )
+    federation.forecast(0, 4)
+    expected = stored.mixture.condition([0, 2, 4, 6], rows[:5, ::2], [1])
+    assert_same_mixture(federation.holdings["farm 00"].answers[0].mixture, expected)
+
+    outcome = federation.fit(checkpoint=folder / "checkpoint", resume=True).outcome
+    assert len(outcome.rounds) == 5
+    assert_same_mixture(federation.model().mixture, stored.mixture)
+
+
+def test_a_summary_of_version_1_gives_its_report(tmp_path):
+    from flwr_vertical_gmm.report import write_report
+
+    folder = shutil.copytree(V1 / "simulation", tmp_path / "copy")
+    assert read_summary(folder)["farms"] == ["synthetic_01", "synthetic_02"]
+    assert "synthetic_02" in write_report(folder).read_text()
+
+
+READERS = [
+    (FarmModel.load, "farm 00/model.npz"),
+    (Identity.load, "farm 00/identity.json"),
+    (Card.load, "roster/farm 00.json"),
+    (checkpoint.Checkpoint.load, "checkpoint"),
+]
+
+
+@pytest.mark.parametrize("kept", [0, 0.5, 0.97])
+@pytest.mark.parametrize(("load", "name"), READERS)
+def test_a_truncated_file_is_named(tmp_path, load, name, kept):
+    content = (V1 / "federation" / name).read_bytes()
+    (tmp_path / "cut").write_bytes(content[: int(kept * len(content))])
+    with pytest.raises(InputError, match="cut is not a whole"):
+        load(tmp_path / "cut")
+
+
+@pytest.mark.parametrize(("load", "name"), READERS)
+def test_a_file_from_a_later_release_asks_for_an_upgrade(monkeypatch, load, name):
+    monkeypatch.setattr("flwr_vertical_gmm.model.FORMAT_VERSION", 0)
+    for module in (identity, checkpoint):
+        monkeypatch.setattr(module, "FORMAT_VERSION", 0)
+    with pytest.raises(InputError, match="Upgrade"):
+        load(V1 / "federation" / name)
