@@ -114,7 +114,11 @@ class _Run:
             return
         if served and not first and since > served.until + 1:
             self._warn(f"Issue times between {iso(served.until)} and {iso(since)} are too old.")
-        outcome = strategy.forecast(self._grid, since, until)
+        try:
+            outcome = strategy.forecast(self._grid, since, until)
+        except FederationError as error:
+            away = [repr(each.card.card.name) for each in self._nodes if not each.online]
+            raise FederationError(f"{error}\nOffline: {', '.join(away) or 'none'}.") from None
         absent = {
             name: outcome.absent.get(name, "It is offline.")
             for name in (each.card.card.name for each in self._nodes)

@@ -124,18 +124,27 @@ def running(
 
 
 def stop(*processes: subprocess.Popen[bytes]) -> None:
-    family = []
+    """Parents end their children first: a second signal would keep a SuperNode from signing off."""
+    parents, children = [], []
     for process in processes:
         if process.poll() is None:
             with suppress(psutil.NoSuchProcess):
-                family += [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
-    for end in (psutil.Process.terminate, psutil.Process.kill):
-        for member in family:
-            with suppress(psutil.NoSuchProcess):
-                end(member)
-        family = psutil.wait_procs(family, timeout=_STOP_SECONDS)[1]
+                parents.append(psutil.Process(process.pid))
+                children += parents[-1].children(recursive=True)
+    left = _ended(parents, psutil.Process.terminate)
+    _ended(_ended(left + children, psutil.Process.terminate), psutil.Process.kill)
     for process in processes:
         process.poll()
+
+
+def _ended(
+    family: list[psutil.Process], end: Callable[[psutil.Process], None]
+) -> list[psutil.Process]:
+    """Returns those that are still there."""
+    for member in family:
+        with suppress(psutil.NoSuchProcess):
+            end(member)
+    return psutil.wait_procs(family, timeout=_STOP_SECONDS)[1]
 
 
 def free_port() -> int:

@@ -140,6 +140,9 @@ class Deployment:
     def without(self, *names):
         launch.stop(*(self.process(self.nodes[name]) for name in names))
         try:
+            with control(self.coordinator) as link:
+                online = {each.card.card.name for each in link.nodes() if each.online}
+            assert online == set(FARMS) - set(names), "A node that is stopped signs off."
             yield
         finally:
             for name in names:

@@ -181,8 +181,9 @@ def test_the_service_outlives_stale_farms_outages_and_its_own_restart(fitted):
             offline = served_after(time.time())
             assert missing(offline) == ("west_wind",)
             service.wait_for("'west_wind' was left out")
-            with fitted.without("te_apiti"):
-                service.wait_for("threshold 1 needs 3 nodes, and has 2")
+        with fitted.without("te_apiti", "west_wind"):
+            service.wait_for("threshold 1 needs 3 nodes, and has 2")
+            service.wait_for("Offline: 'te_apiti', 'west_wind'")
         assert missing(served_after(time.time())) == ()
         service.process.kill()
     time.sleep(3 * STEP)
