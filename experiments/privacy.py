@@ -15,7 +15,8 @@ from flwr_vertical_gmm.audit.views import HISTORY_METHODS
 _FIT = "Messages of the fit"
 _FORECASTS = "Own forecasts"
 _HISTORY = "Own forecasts, given history"
-_COLOURS = {_FIT: "#08306b", _FORECASTS: "#4292c6", _HISTORY: "#e08214"}
+_TOGETHER = "Colluding farms' forecasts"
+_COLOURS = {_FIT: "#08306b", _FORECASTS: "#4292c6", _HISTORY: "#fdb863", _TOGETHER: "#b35806"}
 
 
 @dataclass
@@ -51,16 +52,16 @@ def table(rows: pd.DataFrame) -> pd.DataFrame:
 
 def figure(rows: pd.DataFrame) -> Figure:
     best, jobs = _best(rows), list(rows["job"].unique())
-    drawing = Figure(figsize=(10, 1.7 + 0.6 * len(jobs)), layout="constrained")
+    drawing = Figure(figsize=(10, 1.7 + 0.75 * len(jobs)), layout="constrained")
     axes = drawing.subplots()
     bars = []
-    for shift, (source, colour) in zip((-0.27, 0, 0.27), _COLOURS.items(), strict=True):
+    for shift, (source, colour) in zip((-0.3, -0.1, 0.1, 0.3), _COLOURS.items(), strict=True):
         scores = best.reindex([(job, source) for job in jobs])
         places = np.arange(len(jobs)) + shift
-        bars.append(axes.barh(places, scores["error_left"], 0.25, color=colour, label=source))
-        axes.bar_label(bars[-1], fmt="%.2f", padding=3, fontsize=8)
+        bars.append(axes.barh(places, scores["error_left"], 0.19, color=colour, label=source))
+        axes.bar_label(bars[-1], fmt="%.2f", padding=5, fontsize=8)
         worst = scores["worst_error_left"]
-        (dots,) = axes.plot(worst, places, "o", color="white", mec="black", ms=4)
+        (dots,) = axes.plot(worst, places, "o", color="white", mec="black", ms=4, clip_on=False)
     dots.set_label("The most exposed farm")
     axes.set(
         yticks=range(len(jobs)),
@@ -70,16 +71,16 @@ def figure(rows: pd.DataFrame) -> Figure:
         xlabel="Error left about the other farms\n0: their data is known; 1: nothing was learned",
     )
     axes.spines[["top", "right"]].set_visible(False)
-    drawing.legend(handles=[*bars, dots], loc="outside upper center", ncols=4, frameon=False)
+    drawing.legend(handles=[*bars, dots], loc="outside upper center", ncols=3, frameon=False)
     return drawing
 
 
 def _best(rows: pd.DataFrame) -> pd.DataFrame:
     """By job and source, within the assumptions. No party need do worse than its guess."""
-    kept = rows[rows["within_assumptions"] & (rows["view"] != "t_forecasts")]
-    kept = kept.dropna(subset="error_left")
+    kept = rows[rows["within_assumptions"]].dropna(subset="error_left")
     of_forecasts = np.where(kept["method"].isin(HISTORY_METHODS), _HISTORY, _FORECASTS)
-    sources = kept.assign(source=np.where(kept["view"] == "forecasts", of_forecasts, _FIT))
+    views = [kept["view"] == "forecasts", kept["view"] == "t_forecasts"]
+    sources = kept.assign(source=np.select(views, [of_forecasts, _TOGETHER], _FIT))
     errors = sources.groupby(["job", "source"], sort=False)[["error_left", "worst_error_left"]]
     return errors.min().clip(upper=1)
 

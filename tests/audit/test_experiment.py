@@ -21,8 +21,8 @@ def test_a_sweep_gathers_into_a_verdict_for_each_job(tmp_path):
     lines = gather.gather([tmp_path], tmp_path).splitlines()[2:]
     paper, exact, noisy = (line.strip("| ").split(" | ")[1:] for line in lines)
     nothing, everything = "1.00 (1.00)", "0.00 (0.00)"
-    assert (paper[0], paper[1], paper[3]) == (everything, everything, "fails")
-    assert (exact[0], exact[1], exact[3]) == (nothing, everything, "fails")
-    assert (noisy[0], noisy[3]) == (nothing, "passes")
+    assert (paper[0], paper[1], paper[-1]) == (everything, everything, "fails")
+    assert (exact[0], exact[1], exact[-1]) == (nothing, everything, "fails")
+    assert (noisy[0], noisy[-1]) == (nothing, "passes")
     assert set(pd.read_csv(tmp_path / gather.ALL_ROWS)["rows"]) == {100}
     assert imread(tmp_path / gather.FIGURE).std() > 0.05
