@@ -4,8 +4,8 @@ import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.forecasting.versioned import read_versioned
 
 FILE_NAME = "scores.json"
 FORMAT_VERSION = 1
@@ -93,12 +93,4 @@ class Scorecard:
 
     @classmethod
     def load(cls, path: Path) -> "Scorecard":
-        from pydantic import TypeAdapter
-
-        try:
-            content = json.loads(path.read_bytes())
-            if content["format_version"] <= FORMAT_VERSION:
-                return TypeAdapter(cls).validate_python(content)
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"{path} is not a whole file of scores. Simulate again.") from None
-        raise InputError(f"{path} is from a later release. Upgrade flwr-vertical-gmm to open it.")
+        return read_versioned(path, cls, FORMAT_VERSION, "file of scores")

@@ -1,14 +1,12 @@
 """Reading what a simulation left in its folder."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pydantic import TypeAdapter
-
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.scorecard import FILE_NAME, Scorecard
+from flwr_vertical_gmm.forecasting.versioned import read_versioned
 
 _SUMMARY_VERSION = 1
 
@@ -59,10 +57,4 @@ def read_run(folder: Path) -> tuple[Summary, list[Scorecard]]:
 def _read_summary(path: Path) -> Summary:
     if not path.is_file():
         raise InputError(f"There is no {path}. Give a folder that vgmm simulate has written.")
-    try:
-        content = json.loads(path.read_bytes())
-        if content["format_version"] <= _SUMMARY_VERSION:
-            return TypeAdapter(Summary).validate_python(content)
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is not a whole summary of a run. Simulate again.") from None
-    raise InputError(f"{path} is from a later release. Upgrade flwr-vertical-gmm to open it.")
+    return read_versioned(path, Summary, _SUMMARY_VERSION, "summary of a run")
