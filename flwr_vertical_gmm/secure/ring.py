@@ -19,6 +19,7 @@ PRIMES = tuple(2**23 - gap for gap in (15, 21, 27, 37, 61, 69, 135, 147, 157, 15
 TERMS = 512
 RESIDUE_BYTES = 3
 _CACHED_ELEMENTS = 1 << 15
+_LIMB_BITS = 50
 
 
 def reduce(values: Floats, prime: int, scratch: Floats | None = None) -> Floats:
@@ -69,7 +70,11 @@ class Ring:
         whole = np.rint(np.ldexp(values, fraction_bits))
         if np.abs(whole).max(initial=0) < 2.0**52:
             return self.reduce(np.repeat(whole[None], self.size, axis=0))
-        return self.reduce(np.stack([np.fmod(whole, prime) for prime in self.primes]))
+        if not np.isfinite(whole).all():
+            raise OverflowError("Only finite numbers can be encoded.")
+        low = whole - np.ldexp(np.rint(np.ldexp(whole, -_LIMB_BITS)), _LIMB_BITS)
+        high = self.encode(whole - low, -_LIMB_BITS)
+        return self.reduce(high * self.constant(1 << _LIMB_BITS, high.ndim) + low)
 
     def decode(self, elements: Floats, fraction_bits: int) -> Floats:
         """The centred numbers over 2^fraction_bits, by Garner's mixed radix."""
