@@ -103,9 +103,11 @@ def test_a_component_of_a_few_rows_is_never_released(tmp_path):
     assert not list(tmp_path.glob("*/model*"))
 
 
-def test_a_forecast_holds_50_standard_deviations_away(tmp_path):
+@pytest.mark.parametrize("components", [1, 2])
+def test_a_forecast_holds_50_standard_deviations_away(tmp_path, components):
     rows = clustered(300, 8)
-    federation = Federation.of(tmp_path, rows, [2] * 4, model={"max_iter": 2}, protocol=EXACT)
+    model = {"n_components": components, "max_iter": 2}
+    federation = Federation.of(tmp_path, rows, [2] * 4, model=model, protocol=EXACT)
     federation.fit()
     rows[:2] = 50 * rows.std(axis=0) * [[1], [-1]]
     for k, holding in enumerate(federation.holdings.values()):
