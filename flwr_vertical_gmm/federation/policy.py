@@ -18,7 +18,8 @@ class Policy:
         min_threshold: None is the protocol's default for the size of the roster.
         min_forecast_noise: The least noise on the forecasts that its values go into.
         min_rows: The fewest common rows that it fits on.
-        min_component_rows: None is the protocol's default for the widest farm.
+        min_component_rows: The fewest rows in a component, and between two models. None is the
+            protocol's default for the widest farm.
         max_payload_bytes: The largest request that it takes, in all its parts.
     """
 
@@ -53,14 +54,24 @@ class Policy:
         _require("number of common rows", rows, self.min_rows)
 
     def check_components(self, session: Session, smallest: float) -> None:
-        least = self.min_component_rows
-        if least is None:
-            least = protocol_named(session.settings.protocol.name).least_component_rows(session)
-        if smallest < least:
+        if smallest < (least := self._smallest_group(session)):
             raise RefusalError(
                 f"A component holds fewer than the {least} rows that its policy requires. "
                 "Use fewer components."
             )
+
+    def check_change(self, session: Session, changed: int) -> None:
+        """Two models differ by the sums of the rows between them, as a component would show."""
+        if 0 < changed < (least := self._smallest_group(session)):
+            raise RefusalError(
+                f"Only {changed} rows differ from those of an earlier model, and the two together "
+                f"would expose them. Wait until {least} differ, or train on the same period."
+            )
+
+    def _smallest_group(self, session: Session) -> int:
+        if self.min_component_rows is not None:
+            return self.min_component_rows
+        return protocol_named(session.settings.protocol.name).least_component_rows(session)
 
 
 def _require(what: str, value: float, least: float) -> None:

@@ -12,6 +12,7 @@ from flwr_vertical_gmm.federation.holdings import Holding
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.shelf import Shelf
 from flwr_vertical_gmm.federation.store import Store
+from flwr_vertical_gmm.forecasting.layouts import row_seconds
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols.base import Seat
@@ -22,6 +23,8 @@ from flwr_vertical_gmm.tables import Answer, Table
 from flwr_vertical_gmm.wire import Fields, checked
 
 LOCAL = "local "
+# The times of a model's rows, as differences, which take no room once compressed.
+_ROW_GAPS = "row_gaps"
 
 
 @dataclass(frozen=True)
@@ -64,9 +67,18 @@ class NodeSeat(Seat):
             self.memory["table values"], self.memory["table slots"], member.grid_size, member.views
         )
 
-    def approve_rows(self, count: int) -> None:
+    def approve_rows(self, count: int, slots: Integers | None = None) -> None:
         self._own.policy.check_rows(count)
         self.memory["rows"] = count
+        if slots is None:
+            return
+        layout = self.session.settings.layout
+        times = layout.start_time + slots * row_seconds(layout)
+        for model in self._own.shelf.released():
+            if _ROW_GAPS in model.local:
+                changed = np.setxor1d(times, np.cumsum(model.local[_ROW_GAPS]))
+                self._own.policy.check_change(self.session, len(changed))
+        self.memory[LOCAL + _ROW_GAPS] = np.diff(times, prepend=0)
 
     def model(self) -> FarmModel:
         return self._own.shelf.current

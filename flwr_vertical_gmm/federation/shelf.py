@@ -34,6 +34,10 @@ class Shelf:
         """The model that serves and the one that waits. A damaged file must not block a refit."""
         return [_if_whole(path) for path in (self._path, self._pending)]
 
+    def released(self) -> list[FarmModel]:
+        """Every model that the node still has, whether or not it serves."""
+        return [model for model in (*self.held(), _if_whole(self._previous)) if model]
+
     def put_aside(self, model: FarmModel) -> None:
         model.save(self._pending)
 

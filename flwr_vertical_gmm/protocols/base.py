@@ -108,8 +108,11 @@ class Seat(ABC):
         """This farm's training columns."""
 
     @abstractmethod
-    def approve_rows(self, count: int) -> None:
-        """Refuse if the farms have too few rows in common; else set `memory["rows"]`."""
+    def approve_rows(self, count: int, slots: Integers | None = None) -> None:
+        """Refuse if the farms have too few rows in common; else set `memory["rows"]`.
+
+        Given their slots, also refuse if they differ from an earlier model's in only a few.
+        """
 
     @abstractmethod
     def model(self) -> FarmModel:

@@ -138,6 +138,22 @@ def test_the_owners_policy_outranks_the_coordinator(tmp_path, policy, protocol, 
     assert not list(tmp_path.glob("*/model.npz"))
 
 
+@pytest.mark.parametrize(
+    ("gap", "changed"), [(slice(0, 9), 1), (slice(1, 11), 2), (slice(0, 10), 0), (slice(0, 4), 6)]
+)
+def test_a_refit_may_not_differ_by_only_a_few_rows(federation, gap, changed):
+    federation.policies["farm 02"] = Policy()
+    values = federation.holdings["farm 00"].values
+    values[:10] = np.nan
+    federation.fit()
+    values[:] = ROWS[:, :2]
+    values[gap] = np.nan
+    if changed in (1, 2):
+        assert f"'farm 02': Only {changed} rows differ" in refusal(federation)
+    else:
+        assert federation.fit().outcome.rows == 290 + changed
+
+
 def test_a_farm_stays_out_of_forecasts_with_too_little_noise(tmp_path):
     federation = Federation.of(
         tmp_path, ROWS, [2] * 4, model=SHORT, protocol={"forecast_noise": 0.05}

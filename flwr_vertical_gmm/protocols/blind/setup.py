@@ -49,7 +49,7 @@ class SetUp(Node):
         slots = self.session.grid_size
         zeros = np.unpackbits(checked(fields["zeros"], (-(-slots // 8),), np.uint8), count=slots)
         common = np.sort(self.disguise(self.seat.step - 1).slot_order(slots)[zeros == 1])
-        self.seat.approve_rows(len(common))
+        self.seat.approve_rows(len(common), common)
         self.memory["data digest"] = b""
         if self.seat.index in self.session.farms:
             table = self.seat.table()
