@@ -88,10 +88,6 @@ def audit(
     reader, listener = reader_for(settings.protocol.name), listener or Listener()
     if rows is not None and rows < 2:
         raise InputError(f"rows cannot be {rows}. Give 2 or more.")
-    if settings.runtime.name != "embedded":
-        raise InputError(
-            "An audit records the messages inside its own process. Use the embedded runtime."
-        )
     farms, notices = fleet.load(settings)
     for notice in notices:
         listener.on_notice(notice)

@@ -58,7 +58,7 @@ class Transcript:
 
 
 class Recorder:
-    """An observer of the embedded grid.
+    """Called with each message and its reply.
 
     Args:
         node_folder: Finds a node's own folder by its name.
@@ -83,8 +83,6 @@ class Recorder:
         return list(self._sessions.values())
 
     def __call__(self, message: Message, reply: Message) -> None:
-        if reply.has_error():
-            return
         sent, answer = Packet.of(message.content), Packet.of(reply.content)
         if answer.refusal or not sent.step:
             return  # The strategy ends the run, and gives the reason.

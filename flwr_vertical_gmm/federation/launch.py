@@ -25,6 +25,8 @@ from flwr_vertical_gmm.settings.parsing import Scalar
 
 Environment = Mapping[str, str]
 
+APPS = "flwr_vertical_gmm.apps"
+
 _COMMAND_SECONDS = 120
 _STOP_SECONDS = 10
 _LARGEST_LOG = 10_000_000
@@ -59,12 +61,9 @@ def no_proxy_for_loopback() -> dict[str, str]:
     return {"no_proxy": listed, "NO_PROXY": listed}
 
 
-def write_app(folder: Path, config: Mapping[str, Scalar]) -> None:
+def write_app(folder: Path, config: Mapping[str, Scalar], module: str = APPS) -> None:
     """A Flower app that holds no code: it names the installed package's apps."""
-    components = {
-        "serverapp": "flwr_vertical_gmm.apps:server",
-        "clientapp": "flwr_vertical_gmm.apps:client",
-    }
+    components = {"serverapp": f"{module}:server", "clientapp": f"{module}:client"}
     nested: dict[str, dict[str, Scalar]] = {}
     for key, value in config.items():
         group, _, name = key.partition(".")

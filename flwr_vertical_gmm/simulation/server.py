@@ -18,14 +18,19 @@ def fit_and_forecast(
     out: Path,
     on_fitted: Callable[[], None] = lambda: None,
 ) -> None:
-    began, data = time.perf_counter(), strategy.settings.data
+    began = time.perf_counter()
     strategy.start(grid)
     fit = {**strategy.traffic(), "seconds": time.perf_counter() - began}
     on_fitted()
+    forecast_test_period(grid, strategy)
+    write_summary(out, strategy, seconds=time.perf_counter() - began, fit=fit)
+
+
+def forecast_test_period(grid: Grid, strategy: VerticalGMMStrategy) -> None:
+    """A live service goes on without a farm, but a simulation would lack that farm's results."""
+    data = strategy.settings.data
     if data.test_from and data.test_until:
         absent = strategy.forecast(grid, seconds(data.test_from), seconds(data.test_until)).absent
-        # A live service goes on without a farm. A simulation would lack that farm's results.
         if absent:
             reasons = (f"{name!r}: {reason}" for name, reason in absent.items())
             raise FederationError("\n".join(["The forecast stopped.", *reasons]))
-    write_summary(out, strategy, seconds=time.perf_counter() - began, fit=fit)

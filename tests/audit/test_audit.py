@@ -181,7 +181,6 @@ def test_a_party_sees_its_own_messages_whole_and_no_others(tmp_path, monkeypatch
         (small(), 0, InputError, "Give 2 or more"),
         (small(), 5, TooFewRowsError, "only 5 of their 229 rows"),
         (small(protocol={"name": "secret"}), None, InputError, "Choose from"),
-        (replace(small(), runtime=RuntimeSettings("flower")), None, InputError, "embedded"),
     ],
 )
 def test_bad_input_gets_a_remedy(settings, rows, error, advice):
@@ -211,3 +210,13 @@ def test_on_real_farms_blind_passes(real_data):
     assert passed
     assert len(applied(found["forecasts"])) == 4
     assert_exact(found["too_many"]["payloads"])
+
+
+@pytest.mark.slow
+def test_it_runs_on_flowers_runtime_too():
+    found = audit(replace(small(), runtime=RuntimeSettings("flower")), listener=QUIET)
+    expected = audit(small(), listener=QUIET)
+    assert found.findings[0].scores.keys() == expected.findings[0].scores.keys()
+    for ours, theirs in zip(found.findings, expected.findings, strict=True):
+        assert "forecast" in ours.view or ours.recovers_data == theirs.recovers_data
+    assert any(each.recovers_data for each in found.findings if not each.within_assumptions)
