@@ -129,7 +129,8 @@ def _client(context: Context) -> VerticalGMMClient:
     return nodes.client(context)
 
 
-client, server = make_client_app(_client), ServerApp()
+client = make_client_app(_client)
+server = ServerApp()
 
 
 @server.main()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from flwr_vertical_gmm.audit.trial import Witness
+from flwr_vertical_gmm.audit.witness import Witness
 from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.model import FarmModel
