@@ -16,7 +16,7 @@ from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols.session import Pass, Session, held_out_from
 from flwr_vertical_gmm.secure.channels import Channels
-from flwr_vertical_gmm.settings import ProtocolSettings
+from flwr_vertical_gmm.settings import ProtocolSettings, Settings
 from flwr_vertical_gmm.tables import Answer, Table
 from flwr_vertical_gmm.wire import Fields, wrong_shape
 
@@ -178,6 +178,7 @@ class Protocol:
         least_nodes: How many nodes a session of this purpose needs, in a federation of so many.
         forecast_noise: The noise that it adds to forecasts.
         least_component_rows: The smallest component that it releases, unless the settings say.
+        require_room: Refuses so many nodes, rows and columns if this machine cannot hold them.
     """
 
     coordinator: type[Coordinator]
@@ -187,6 +188,7 @@ class Protocol:
     least_nodes: Callable[[ProtocolSettings, int, str], int] = _nothing_needed
     forecast_noise: Callable[[ProtocolSettings], float] = _no_noise
     least_component_rows: Callable[[Session], int] = _nothing_needed
+    require_room: Callable[[Settings, int, int, int], object] = _nothing_needed
 
     def smallest_component(self, session: Session) -> int:
         stated = session.settings.protocol.min_component_rows

@@ -12,7 +12,7 @@ from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.data import synthetic
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings import LayoutSettings, Settings
 from flwr_vertical_gmm.settings.layout import iso, seconds
 
 
@@ -93,16 +93,18 @@ def with_times(settings: Settings, first: int, end: int, step: int) -> Settings:
     )
 
 
+def rough_size(farms: tuple[FarmData, ...], layout: LayoutSettings) -> tuple[int, int]:
+    """About how many rows and columns the fit will have, before any farm has made its own."""
+    common = len(reduce(np.intersect1d, (_training_steps(farm, layout) for farm in farms)))
+    if layout.periods:
+        return common // layout.periods, len(farms) * layout.periods
+    rows = max(0, common - layout.lags - max(layout.horizons))
+    return rows, len(farms) * (layout.lags + len(layout.horizons))
+
+
 def least_overlapping(farms: tuple[FarmData, ...], settings: Settings) -> str:
     """Say which farm costs the most common rows. Only someone with all the data can tell."""
-    layout = settings.layout
-
-    def steps(farm: FarmData) -> Integers:
-        usable = ~np.isnan(farm.power) & (farm.times >= layout.start_time)
-        times = farm.times[usable & (farm.times < layout.end_time)]
-        return np.unique(times - (times - layout.start_time) % layout.step_seconds)
-
-    each = [steps(farm) for farm in farms]
+    each = [_training_steps(farm, settings.layout) for farm in farms]
     without = [len(reduce(np.intersect1d, each[:k] + each[k + 1 :])) for k in range(len(each))]
     worst = max(range(len(each)), key=lambda k: (without[k], -len(each[k])))
     span = f", from {iso(each[worst][0])} to {iso(each[worst][-1])}" if len(each[worst]) else ""
@@ -116,6 +118,12 @@ def own_stage(stages: list[str], farm: str) -> str | None:
     """The farm's stage among items of the form `FARM=STAGE`."""
     own = [item.removeprefix(f"{farm}=") for item in stages if item.startswith(f"{farm}=")]
     return own[-1] if own else None
+
+
+def _training_steps(farm: FarmData, layout: LayoutSettings) -> Integers:
+    usable = ~np.isnan(farm.power) & (farm.times >= layout.start_time)
+    times = farm.times[usable & (farm.times < layout.end_time)]
+    return np.unique(times - (times - layout.start_time) % layout.step_seconds)
 
 
 def _require_known_farms(stages: list[str], names: list[str]) -> None:

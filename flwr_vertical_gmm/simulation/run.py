@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from flwr_vertical_gmm.data.farm import FarmData
-from flwr_vertical_gmm.errors import TooFewRowsError
+from flwr_vertical_gmm.errors import InputError, RefusalError, TooFewRowsError
 from flwr_vertical_gmm.federation.embedded import Observer
 from flwr_vertical_gmm.federation.outcome import Round
 from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
@@ -46,13 +46,18 @@ def simulate(
         nodes = nodes_needed(len(farms), settings)
         for notice in (*notices, *_helper_notice(len(farms), nodes)):
             listener.on_notice(notice)
+        protocol = protocol_named(settings.protocol.name)
+        try:
+            protocol.require_room(settings, nodes, *fleet.rough_size(farms, settings.layout))
+        except RefusalError as refusal:
+            raise InputError(str(refusal)) from None
         strategy = VerticalGMMStrategy(
             settings, nodes=nodes, on_round=listener.on_round, on_warning=listener.on_warning
         )
         if settings.runtime.name == "flower":
             flower_runtime.run(settings, nodes, draft)
-            exposure = protocol_named(settings.protocol.name).exposure
-            for warning in filter(None, [exposure, *results.read_summary(draft)["warnings"]]):
+            warnings = [protocol.exposure, *results.read_summary(draft)["warnings"]]
+            for warning in filter(None, warnings):
                 listener.on_warning(warning)
         else:
             _run_embedded(strategy, farms, draft, listener)

@@ -5,6 +5,7 @@ and that the strategy colludes with none.
 """
 
 from flwr_vertical_gmm.protocols.base import Protocol
+from flwr_vertical_gmm.protocols.blind.capacity import require_room
 from flwr_vertical_gmm.protocols.blind.committees import least_nodes, threshold
 from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
 from flwr_vertical_gmm.protocols.blind.forecast import forecast_noise
@@ -17,5 +18,6 @@ PROTOCOL = Protocol(
     threshold=threshold,
     least_nodes=least_nodes,
     forecast_noise=forecast_noise,
+    require_room=require_room,
     least_component_rows=lambda session: 2 * (max(each.width for each in session.members) + 1),
 )

@@ -47,8 +47,7 @@ class BlindCoordinator(Coordinator):
         rows = int(np.count_nonzero(zeros))
         if rows:
             self._committees = Committees.of(self.session, rows)
-            widest = Precision(rows, self.session.width, sharp=True)
-            require_room(widest, self._committees, self.session.settings.model.n_components)
+            require_room(self.session.settings, self.session.nodes, rows, self.session.width)
             yield Exchange("share", {"zeros": np.packbits(zeros)})
             replies = yield Exchange("store")
             self._precision = Precision(rows, self.session.width, bool(replies[0]["sharp"]))
