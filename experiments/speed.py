@@ -40,14 +40,15 @@ class Options:
     Attributes:
         shapes: Rows x columns x components. The columns are split evenly among the farms.
         iterations: Of the fits that are timed by iteration.
-        whole_iterations: Of the fit that is timed whole, from set-up to release.
+        whole_iterations: Of the fit that is timed whole, from set-up to release. Only the first
+            shape has one.
         repeats: The contenders take turns this often, and the median counts.
         spu_python: The interpreter of an environment with `spu`. None leaves SPU out.
         command: Whether to time `vgmm simulate` with no arguments.
     """
 
     shapes: list[str] = field(default_factory=lambda: ["17520x30x4", "1000x240x5"])
-    iterations: int = 5
+    iterations: int = 3
     whole_iterations: int = 30
     repeats: int = 3
     spu_python: str | None = None
@@ -56,11 +57,12 @@ class Options:
 
 def rows(job: Job) -> Iterator[Row]:
     warnings.simplefilter("ignore", UserWarning)  # The fits stop early, and one is not private.
-    for shape in job.options.shapes:
+    for number, shape in enumerate(job.options.shapes):
         parts, components = _parts(shape, job.settings)
         model = replace(job.settings.model, n_components=components, tol=0.0)
+        options = replace(job.options, whole_iterations=0) if number else job.options
         for measure, contender, value in _contest(
-            parts, replace(job.settings, model=model), job.options
+            parts, replace(job.settings, model=model), options
         ):
             yield {"shape": shape, "measure": measure, "contender": contender, "value": value}
     if job.options.command:
@@ -86,6 +88,12 @@ def _contest(
         )
 
     whole = VerticalGaussianMixture(model.n_components, max_iter=options.whole_iterations, **same)
+
+    def plain_wall(threads: int | None) -> float:
+        """At these sizes more threads can slow it down, so it gets the better of one and all."""
+        with threadpool_limits(threads):
+            return timed(time.perf_counter, lambda: plain(whole.max_iter).fit(pooled))
+
     start = plain(1).fit(pooled)
     for _ in range(options.repeats):
         with threadpool_limits(1):
@@ -97,8 +105,9 @@ def _contest(
             seconds, megabytes = _per_node(parts, private(protocol))
             yield CPU, protocol, seconds
             yield BYTES, protocol, megabytes
-        yield WALL, PLAIN, timed(time.perf_counter, lambda: plain(whole.max_iter).fit(pooled))
-        yield WALL, BLIND, timed(time.perf_counter, lambda: whole.fit(list(parts.values())))
+        if whole.max_iter:
+            yield WALL, PLAIN, min(plain_wall(threads) for threads in (1, None))
+            yield WALL, BLIND, timed(time.perf_counter, lambda: whole.fit(list(parts.values())))
     yield MEMORY, BLIND, node_megabytes(parts, private(BLIND))
     if options.spu_python:
         found = _on_spu(options.spu_python, pooled, start)

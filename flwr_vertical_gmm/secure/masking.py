@@ -10,8 +10,6 @@ from flwr_vertical_gmm.secure.channels import Channels
 from flwr_vertical_gmm.secure.randomness import Stream
 from flwr_vertical_gmm.secure.ring import Ring
 
-_CACHED_WORDS = 1 << 15
-
 
 def partners(node: int, group: Sequence[int], threshold: int) -> list[int]:
     """The nodes that `node` shares masks with: its nearest on both sides of a circle.
@@ -34,10 +32,8 @@ def masked(
         for peer in peers
     ]
     for residues, prime in zip(flat, ring.primes, strict=True):
-        for first in range(0, len(residues), _CACHED_WORDS):
-            block = residues[first : first + _CACHED_WORDS]
-            for combine, stream in masks:
-                combine(block, stream.unreduced(prime, len(block)), out=block)
+        for combine, stream in masks:
+            combine(residues, stream.unreduced(prime, len(residues)), out=residues)
     return ring.pack(ring.reduce(flat))
 
 

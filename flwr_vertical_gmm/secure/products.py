@@ -4,9 +4,10 @@ A symmetric W x W matrix travels as its upper triangle, row by row. Here its row
 panels, and a panel skips the columns to its left, which saves nearly half of the work.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import pairwise
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,11 @@ from numpy.typing import NDArray
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.secure.ring import TERMS, multiply, reduce
 
-# Two arrays of this many rows, by `TERMS` columns, stay in a core's own cache.
 _PANEL_ROWS = 96
+# Smaller calls are no faster, and nodes on the embedded grid's threads then queue for the GIL.
+_CHUNK_ROWS = 4 * TERMS
+# A chunk adds less than 2^55 to a 64-bit sum.
+_CHUNKS_IN_A_SUM = 128
 
 
 def triangle_size(width: int) -> int:
@@ -38,20 +42,23 @@ def weighted_moments(columns: NDArray[Any], weights: Floats, prime: int) -> Floa
     """Triangles of `sum_i weights[j, i] z_i z_i'`, for columns (W, I) and weights (J, I)."""
     width, count = len(columns), len(weights)
     panels = _panels(width, count)
-    sums = [np.zeros((count * (last - first), width - first)) for first, last in panels]
-    buffers = np.empty((2, max(map(len, sums)) * TERMS))
-    for rows, block in _blocks(columns):
+    sums = [np.zeros((count * (last - first), width - first), np.int64) for first, last in panels]
+    buffers = np.empty((2, max(map(len, sums)) * min(_CHUNK_ROWS, columns.shape[1] + TERMS)))
+    for number, rows in enumerate(_chunks(columns), 1):
+        blocks, factors = _in_blocks(columns[:, rows]), _in_blocks(weights[:, rows])
         for (first, last), total in zip(panels, sums, strict=True):
-            weighted, scratch = _shaped(buffers, len(total), block.shape[1])
-            stacked = weighted.reshape(count, last - first, block.shape[1])
-            np.multiply(block[first:last], weights[:, None, rows], out=stacked)
-            total += reduce(weighted, prime, scratch) @ block[first:].T
-            reduce(total, prime)
+            shape = len(blocks), count, last - first, blocks.shape[2]
+            weighted, scratch = _shaped(buffers, shape)
+            np.multiply(blocks[:, None, first:last], factors[:, :, None], out=weighted)
+            stacked = reduce(weighted, prime, scratch).reshape(len(blocks), len(total), shape[3])
+            total += (stacked @ blocks[:, first:].mT).sum(axis=0, dtype=np.int64)
+            if number % _CHUNKS_IN_A_SUM == 0:
+                total %= prime
     pieces = [
         total.reshape(count, last - first, width - first)
         for (first, last), total in zip(panels, sums, strict=True)
     ]
-    return _joined(pieces)
+    return reduce((_joined(pieces) % prime).astype(np.float64), prime)
 
 
 def quadratic_values(columns: NDArray[Any], forms: Floats, prime: int) -> Floats:
@@ -65,10 +72,11 @@ def quadratic_values(columns: NDArray[Any], forms: Floats, prime: int) -> Floats
         for first, last in panels
     ]
     values = np.zeros((count, columns.shape[1]))
-    buffers = np.empty((2, max(map(len, uppers)) * TERMS))
-    for rows, block in _blocks(columns):
+    buffers = np.empty((2, max(map(len, uppers)) * min(_CHUNK_ROWS, columns.shape[1])))
+    for rows in _chunks(columns):
+        block = columns[:, rows].astype(np.float64, order="C")
         for (first, last), upper in zip(panels, uppers, strict=True):
-            halves, scratch = _shaped(buffers, len(upper), block.shape[1])
+            halves, scratch = _shaped(buffers, (len(upper), block.shape[1]))
             if width - first <= TERMS:
                 reduce(np.matmul(upper, block[first:], out=halves), prime, scratch)
             else:
@@ -101,17 +109,25 @@ def congruent(factors: Floats, triangles: Floats, prime: int) -> Floats:
     return folded
 
 
-def _blocks(columns: NDArray[Any]) -> Iterator[tuple[slice, Floats]]:
-    for first in range(0, columns.shape[1], TERMS):
-        rows = slice(first, first + TERMS)
-        yield rows, columns[:, rows].astype(np.float64, order="C")
+def _chunks(columns: NDArray[Any]) -> Iterator[slice]:
+    return (slice(first, first + _CHUNK_ROWS) for first in range(0, columns.shape[1], _CHUNK_ROWS))
 
 
-def _shaped(buffers: Floats, height: int, length: int) -> Floats:
-    return buffers[:, : height * length].reshape(2, height, length)
+def _in_blocks(columns: NDArray[Any]) -> Floats:
+    """(W, n) as (blocks, W, at most `TERMS`), filled up with zeros."""
+    width, count = columns.shape
+    blocks = -(-count // TERMS)
+    length = -(-count // blocks)
+    if count % blocks:
+        columns = np.pad(columns, ((0, 0), (0, -count % blocks)))
+    return columns.reshape(width, blocks, length).swapaxes(0, 1).astype(np.float64, order="C")
 
 
-def _joined(panels: list[Floats]) -> Floats:
+def _shaped(buffers: Floats, shape: tuple[int, ...]) -> Floats:
+    return buffers[:, : prod(shape)].reshape(2, *shape)
+
+
+def _joined(panels: Sequence[Integers]) -> Integers:
     """Triangles from their panels (J, rows, columns from the panel's first row on)."""
     flat = [
         each.reshape(len(each), each.shape[1] * each.shape[2]).take(_kept(*each.shape[1:]), axis=1)

@@ -17,7 +17,7 @@ from flwr_vertical_gmm.secure.ring import Ring
 KEY_BYTES = 32
 Words = NDArray[np.uint32]
 
-_ZEROS = memoryview(bytes(1 << 17))
+_ZEROS = memoryview(bytes(1 << 20))
 _LIMB_BITS = 24
 
 
@@ -46,7 +46,8 @@ class Stream:
         """Words that are uniform modulo `prime`: those past its last multiple are drawn again."""
         limit = 2**32 // prime * prime
         words = self.words(count)
-        if len(rejected := np.flatnonzero(words >= limit)):
+        if words.max(initial=0) >= limit:
+            rejected = np.flatnonzero(words >= limit)
             words[rejected] = self.unreduced(prime, len(rejected))
         return words
 

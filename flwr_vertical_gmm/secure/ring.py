@@ -18,7 +18,7 @@ from flwr_vertical_gmm.wire import wrong_shape
 PRIMES = tuple(2**23 - gap for gap in (15, 21, 27, 37, 61, 69, 135, 147, 157, 159, 169, 181))
 TERMS = 512
 RESIDUE_BYTES = 3
-_CACHED_ELEMENTS = 1 << 15
+_CACHED_ELEMENTS = 1 << 16
 _LIMB_BITS = 50
 
 
@@ -90,7 +90,7 @@ class Ring:
     def reduce(self, elements: Floats) -> Floats:
         """Centre every residue. A contiguous array is changed in place."""
         elements = np.ascontiguousarray(elements)
-        scratch = np.empty(_CACHED_ELEMENTS)
+        scratch = np.empty(min(_CACHED_ELEMENTS, elements.size))
         for residues, prime in zip(elements.reshape(self.size, -1), self.primes, strict=True):
             for first in range(0, len(residues), _CACHED_ELEMENTS):
                 block = residues[first : first + _CACHED_ELEMENTS]

@@ -19,8 +19,8 @@ def test_words_are_uniform_modulo_a_number_that_would_show_bias():
 
 def test_a_stream_is_the_same_however_it_is_cut():
     stream = Stream(KEY)
-    pieces = np.concatenate([stream.words(count) for count in (1, 0, 70_001, 6)])
-    np.testing.assert_array_equal(pieces, Stream(KEY).words(70_008))
+    pieces = np.concatenate([stream.words(count) for count in (1, 0, 300_001, 6)])
+    np.testing.assert_array_equal(pieces, Stream(KEY).words(300_008))
 
 
 def test_purposes_give_different_keys():

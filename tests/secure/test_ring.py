@@ -87,7 +87,9 @@ def test_unpacking_refuses_other_sizes_and_residues_out_of_range(packed):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-@pytest.mark.parametrize(("width", "rows"), [(1, 1), (5, 3 * TERMS + 1), (101, 9), (TERMS + 30, 2)])
+@pytest.mark.parametrize(
+    ("width", "rows"), [(1, 1), (5, 7 * TERMS + 1), (1, 1100 * TERMS), (101, 9), (TERMS + 30, 2)]
+)
 def test_the_kernels_agree_with_python(width, rows, seed):
     prime = PRIMES[0]
     z, weights = extreme(prime, (width, rows), seed), extreme(prime, (2, rows), 2 * seed)
