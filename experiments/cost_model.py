@@ -8,11 +8,11 @@ from flwr_vertical_gmm.protocols.blind.committees import committee_count
 from flwr_vertical_gmm.protocols.blind.precision import Precision
 
 # One core of the machine that `docs/performance.md` names.
-FLOPS = 40e9
-SECONDS_PER_REDUCTION = 2.0e-9
-SECONDS_PER_SENT_RESIDUE = 25e-9
-SECONDS_PER_MESSAGE = 0.004
-STRATEGY_SECONDS_PER_BYTE = 2e-9
+FLOPS = 35e9
+SECONDS_PER_REDUCTION = 4.5e-9
+SECONDS_PER_SENT_RESIDUE = 40e-9
+SECONDS_PER_MESSAGE = 0.01
+STRATEGY_SECONDS_PER_BYTE = 4e-9
 
 
 class Prediction(NamedTuple):

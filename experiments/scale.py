@@ -29,7 +29,7 @@ class Options:
 
     node_mbit: float = 100.0
     hub_mbit: float = 1000.0
-    exchange_seconds: float = 2.0
+    exchange_seconds: float = 4.0
     cores: int = 2
 
 
