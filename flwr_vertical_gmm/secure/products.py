@@ -1,4 +1,4 @@
-"""The products on shares that take a node's time, as cache-sized BLAS calls for one prime.
+"""The products on shares that take a node's time, as BLAS calls for one prime.
 
 A symmetric W x W matrix travels as its upper triangle, row by row. Here its rows are cut into
 panels, and a panel skips the columns to its left, which saves nearly half of the work.

@@ -114,9 +114,9 @@ class Iteration(SetUp):
         diagonal = np.flatnonzero(products.fold(np.eye(width)))[1:]
         scales = self.scaling.scales
         ridges = ring.encode(self.session.settings.model.reg_covar / scales / scales, 2 * DATA_BITS)
-        rotated = []
         one = ring.constant(1 << RESPONSIBILITY_BITS, 2)
         totals = ring.reduce(self._total_moments(plan)[: ring.size] * one)
+        rotated = []
         for columns, weight, total, ridge, prime in zip(
             self._shares(plan), weights, totals, ridges, ring.primes, strict=False
         ):
