@@ -47,7 +47,11 @@ def table(rows: pd.DataFrame) -> pd.DataFrame:
     cells = pd.Series([f"{mean:.2f} ({worst:.2f})" for mean, worst in best.to_numpy()], best.index)
     passed = rows.groupby("job", sort=False)["passed"].all()
     shown = cells.unstack().reindex(index=passed.index, columns=list(_COLOURS))
-    return shown.fillna("does not apply").assign(Audit=np.where(passed, "passes", "fails"))
+    return (
+        shown.astype(object)
+        .fillna("does not apply")
+        .assign(Audit=np.where(passed, "passes", "fails"))
+    )
 
 
 def figure(rows: pd.DataFrame) -> Figure:
