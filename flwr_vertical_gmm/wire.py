@@ -1,5 +1,6 @@
 """Fields as bytes: MessagePack, with one extension for plain numeric arrays. No pickle."""
 
+from hashlib import sha256
 from math import prod
 from typing import Any
 
@@ -12,6 +13,7 @@ from flwr_vertical_gmm.errors import RefusalError
 Fields = dict[str, Any]
 
 _ARRAY = 1
+_CHECKSUM_BYTES = 32
 _DTYPES = frozenset({"<f8", "<f4", "<i8", "<i4", "<u8", "|u1", "|b1"})
 # MessagePack reserves room for a list or a map before it reads the items.
 _MOST_ITEMS = 1 << 16
@@ -33,6 +35,18 @@ def decode(encoded: bytes) -> Fields:
     if not isinstance(fields, dict):
         raise RefusalError("A payload is damaged. Check that all parties run the same release.")
     return fields
+
+
+def with_checksum(fields: Fields) -> bytes:
+    """For a file, which a crash or a full disk may have cut short."""
+    encoded = encode(fields)
+    return sha256(encoded).digest() + encoded
+
+
+def if_intact(stored: bytes) -> Fields | None:
+    """The fields that `with_checksum` stored, or None if they are damaged."""
+    checksum, encoded = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return decode(encoded) if sha256(encoded).digest() == checksum else None
 
 
 def checked(array: Any, shape: tuple[int, ...], dtype: type = np.float64) -> NDArray[Any]:

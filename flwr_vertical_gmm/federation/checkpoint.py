@@ -1,7 +1,6 @@
 """The strategy's file for resuming a fit. It holds only what the strategy has seen anyway."""
 
 from dataclasses import dataclass, field
-from hashlib import sha256
 from pathlib import Path
 
 from flwr_vertical_gmm import wire
@@ -14,7 +13,6 @@ from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.wire import Fields
 
 FORMAT_VERSION = 1
-_DIGEST_BYTES = 32
 
 
 @dataclass
@@ -37,19 +35,15 @@ class Checkpoint:
             {**vars(each), "estimate": each.estimate and vars(each.estimate)}
             for each in self.attempts
         ]
-        content = wire.encode(
-            {"format_version": FORMAT_VERSION, **vars(self), "attempts": attempts}
-        )
-        write_atomically(path, sha256(content).digest() + content, private=True)
+        fields = {"format_version": FORMAT_VERSION, **vars(self), "attempts": attempts}
+        write_atomically(path, wire.with_checksum(fields), private=True)
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
         if not path.is_file():
             raise InputError(f"There is no checkpoint at {path}. Start the fit afresh.")
-        stored = path.read_bytes()
-        if sha256(stored[_DIGEST_BYTES:]).digest() != stored[:_DIGEST_BYTES]:
+        if (fields := wire.if_intact(path.read_bytes())) is None:
             raise InputError(f"{path} is not a whole checkpoint. Start the fit afresh.")
-        fields = wire.decode(stored[_DIGEST_BYTES:])
         if fields.pop("format_version") > FORMAT_VERSION:
             raise InputError(f"{path} comes from a later release. Upgrade flwr-vertical-gmm.")
         for each in fields["attempts"]:

@@ -18,7 +18,6 @@ from flwr_vertical_gmm.federation import packets
 from flwr_vertical_gmm.files import atomic_writer, write_atomically
 
 _JOURNAL = "journal"
-_DIGEST_BYTES = 32
 
 
 class Store(MutableMapping[str, Any]):
@@ -41,9 +40,8 @@ class Store(MutableMapping[str, Any]):
             content = (folder / _JOURNAL).read_bytes()
         except FileNotFoundError:
             return store
-        if sha256(content[_DIGEST_BYTES:]).digest() != content[:_DIGEST_BYTES]:
+        if (journal := wire.if_intact(content)) is None:
             raise _damaged()
-        journal = wire.decode(content[_DIGEST_BYTES:])
         store.session, store.step, store.stage, store.request, store._reply_size = journal["last"]
         store._values, store._files = journal["values"], journal["files"]
         return store
@@ -60,8 +58,8 @@ class Store(MutableMapping[str, Any]):
             self._files[key] = (name, array.dtype.str, list(array.shape))
         write_atomically(self._reply_path, reply, private=True)
         last = [self.session, self.step, stage, request, len(reply)]
-        journal = wire.encode({"last": last, "values": self._values, "files": self._files})
-        write_atomically(self._folder / _JOURNAL, sha256(journal).digest() + journal, private=True)
+        journal = {"last": last, "values": self._values, "files": self._files}
+        write_atomically(self._folder / _JOURNAL, wire.with_checksum(journal), private=True)
         needed = {_JOURNAL, self._reply_path.name, *(name for name, *_ in self._files.values())}
         for path in self._folder.iterdir():
             if path.name not in needed:
