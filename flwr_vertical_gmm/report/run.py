@@ -5,19 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.outcome import Round
 from flwr_vertical_gmm.forecasting.scorecard import FILE_NAME, Scorecard
 from flwr_vertical_gmm.forecasting.versioned import read_versioned
 
 _SUMMARY_VERSION = 1
-
-
-@dataclass(frozen=True)
-class Round:
-    round: int
-    kind: str
-    components: int
-    attempt: int
-    log_likelihood: float | None
 
 
 @dataclass(frozen=True)
