@@ -39,8 +39,7 @@ class EmbeddedGrid(Grid):
         self._run = Run.create_empty(flower_internals.ensure_run())
         # Flower keeps the low IDs for itself.
         self._node_ids: Sequence[int] = range(100, 100 + nodes)
-        self._workers = workers or _cores()
-        self._pool = ThreadPoolExecutor(self._workers, "node")
+        self._pool = ThreadPoolExecutor(workers or _cores(), "node")
         self._replies: dict[str, Message] = {}
 
     def __enter__(self) -> "EmbeddedGrid":

@@ -9,7 +9,6 @@ from typing import Any
 
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError, RefusalError, TooFewRowsError
-from flwr_vertical_gmm.federation.embedded import Observer
 from flwr_vertical_gmm.federation.outcome import Round
 from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.files import file_name
@@ -28,7 +27,6 @@ class Listener:
     on_warning: Callable[[str], None] = getLogger("flwr").warning
     on_round: Callable[[Round], None] | None = None
     on_fitted: Callable[[], None] = lambda: None
-    on_message: Observer | None = None
 
 
 def simulate(
@@ -76,7 +74,7 @@ def _run_embedded(
     with TemporaryDirectory(prefix="vgmm-") as work:
         nodes = SimulatedNodes(Path(work), holdings, strategy.settings, out / results.FARMS)
         try:
-            with nodes.grid(listener.on_message) as grid:
+            with nodes.grid() as grid:
                 fit_and_forecast(grid, strategy, out, listener.on_fitted)
         except TooFewRowsError as error:
             cause = fleet.least_overlapping(farms, strategy.settings)
