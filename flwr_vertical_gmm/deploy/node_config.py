@@ -114,7 +114,8 @@ _POLICY: _Keys = {
     "min_forecast_noise": ("The least noise on forecasts that this farm's values go into.", None),
     "min_rows": ("The fewest common rows to fit on.", None),
     "min_component_rows": (
-        "The fewest rows in a component. Without it, twice the widest farm's columns, plus two.",
+        "The fewest rows in a component, and by which a new model may differ from an earlier one. "
+        "Without it, twice the widest farm's columns, plus two.",
         50,
     ),
     "max_payload_bytes": ("The largest request that the node takes, in all its parts.", None),
