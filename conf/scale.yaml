@@ -5,5 +5,6 @@ defaults:
 
 model:
   # The same few iterations at every size, so that whole runs can be compared.
+  n_components: 2
   max_iter: 3
   tol: 0

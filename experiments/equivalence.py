@@ -18,7 +18,7 @@ from scipy.optimize import linear_sum_assignment
 from experiments.experiment import Experiment, Job, Row
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.data.farm import FarmData
-from flwr_vertical_gmm.federation.client import MODEL_FILE
+from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, LEVELS
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster

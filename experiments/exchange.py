@@ -1,7 +1,7 @@
 """Seconds per exchange of a deployed fit, beside a Flower app that does nothing.
 
-Both run on one SuperLink with TLS, with the same nodes' keys. The fit runs on gated nodes. The
-other app then runs on plain SuperNodes, which start a process for each message.
+Both run on one SuperLink with TLS, with the same nodes' keys. The fit runs on `vgmm node start`.
+The other app then runs on plain SuperNodes, which start a process for each message.
 
     python experiments/exchange.py [DATA] [--nodes 4] [--days 365] [--exchanges 10]
 """
@@ -15,13 +15,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from flwr_vertical_gmm import DataSettings, LayoutSettings, ModelSettings, Policy, Settings
-from flwr_vertical_gmm.deploy import submit
-from flwr_vertical_gmm.deploy.control import control
-from flwr_vertical_gmm.deploy.coordinator_folder import CONNECTION
-from flwr_vertical_gmm.deploy.local_federation import LocalFederation, exported
-from flwr_vertical_gmm.deploy.node_folder import KEY_FILE
-from flwr_vertical_gmm.deploy.records import LastFit
-from flwr_vertical_gmm.federation import launch
+from flwr_vertical_gmm.deploy.coordinator import submit
+from flwr_vertical_gmm.deploy.coordinator.control import control
+from flwr_vertical_gmm.deploy.coordinator.folder import CONNECTION
+from flwr_vertical_gmm.deploy.coordinator.records import LastFit
+from flwr_vertical_gmm.deploy.local.farm_files import exported
+from flwr_vertical_gmm.deploy.local.federation import LocalFederation
+from flwr_vertical_gmm.deploy.node.folder import KEY_FILE
+from flwr_vertical_gmm.federation.runtime import launch
+from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.simulation import fleet
 
 PATIENCE = 1800
@@ -64,7 +66,7 @@ def main(grid, context):
 
 def fit(federation: LocalFederation, settings: Settings) -> dict[str, float]:
     """The whole fit counts: reading the data, sharing it, and every round."""
-    quiet = submit.Listener(lambda _: None, lambda _: None, lambda _: None)
+    quiet = Listener(lambda _: None, lambda _: None, lambda _: None)
     submit.run(federation.coordinator, "fit", submit.config_of(settings), quiet)
     summary = LastFit.load(federation.coordinator.path).summary
     return {key: summary[key] for key in ("rows", "columns", "exchanges", "seconds")}

@@ -25,7 +25,7 @@ from omegaconf.errors import OmegaConfBaseException
 from flwr_vertical_gmm.errors import InputError, VgmmError
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.protocols import protocol_named
-from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings import ModelSettings, Settings
 from flwr_vertical_gmm.settings.parsing import settings_from
 
 CONF = Path(__file__).resolve().parent.parent / "conf"
@@ -93,7 +93,12 @@ class Experiment:
     def register(self) -> None:
         """Give Hydra the typed settings, under the name that `conf/common.yaml` uses."""
         own = ("options", self.options, field(default_factory=self.options))
-        schema = make_dataclass("Config", [own], bases=(Settings,))
+        # Hydra has only plain numbers, so null stands for a default that a fit may adapt.
+        adaptable = [("n_components", int | None, None), ("reg_covar", float | None, None)]
+        plain = {"__post_init__": lambda _: None}
+        model = make_dataclass("Model", adaptable, bases=(ModelSettings,), namespace=plain)
+        fields = [("model", model, field(default_factory=model)), own]
+        schema = make_dataclass("Config", fields, bases=(Settings,))
         ConfigStore.instance().store("settings", schema)
 
     def job(self, config: DictConfig, folder: Path) -> Job:
@@ -103,6 +108,7 @@ class Experiment:
         unknown += [f"options.{key}" for key in options if key not in vars(self.options())]
         if unknown:
             raise InputError(f"There is no setting {unknown[0]!r}. `--help` lists the keys.")
+        groups["model"] = {key: each for key, each in groups["model"].items() if each is not None}
         settings = settings_from(groups)
         protocol_named(settings.protocol.name)
         return Job(settings, self.options(**options), folder)

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from flwr_vertical_gmm.federation.outcome import Round
+from flwr_vertical_gmm.federation.server.outcome import Round
 
 T = TypeVar("T")
 

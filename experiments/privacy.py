@@ -8,11 +8,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from experiments.experiment import Experiment, Job, Row
+from flwr_vertical_gmm.audit.forecast_attempts import HISTORY_METHODS
 from flwr_vertical_gmm.audit.run import audit
 from flwr_vertical_gmm.audit.scores import Score
-from flwr_vertical_gmm.audit.views import HISTORY_METHODS
 
-_FIT = "Messages of the fit"
+_FIT = "The fit and its models"
 _FORECASTS = "Own forecasts"
 _HISTORY = "Own forecasts, given history"
 _TOGETHER = "Colluding farms' forecasts"
@@ -81,7 +81,8 @@ def figure(rows: pd.DataFrame) -> Figure:
 
 def _best(rows: pd.DataFrame) -> pd.DataFrame:
     """By job and source, within the assumptions. No party need do worse than its guess."""
-    kept = rows[rows["within_assumptions"]].dropna(subset="error_left")
+    counted = rows["within_assumptions"] & ~rows["method"].str.endswith("_implied")
+    kept = rows[counted].dropna(subset="error_left")
     of_forecasts = np.where(kept["method"].isin(HISTORY_METHODS), _HISTORY, _FORECASTS)
     views = [kept["view"] == "forecasts", kept["view"] == "t_forecasts"]
     sources = kept.assign(source=np.select(views, [of_forecasts, _TOGETHER], _FIT))

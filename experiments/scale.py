@@ -13,8 +13,9 @@ from experiments.experiment import Experiment, Job, Row
 from experiments.metering import RoundClock, fresh_process, peak_megabytes
 from experiments.traffic_formulas import Size
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.settings import Settings
-from flwr_vertical_gmm.simulation.run import Listener, simulate
+from flwr_vertical_gmm.simulation.run import simulate
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Options:
 
     node_mbit: float = 100.0
     hub_mbit: float = 1000.0
-    exchange_seconds: float = 4.0
+    exchange_seconds: float = 0.6
     cores: int = 2
 
 

@@ -26,3 +26,11 @@ def boosted(inputs: Floats, changes: Floats, later: Floats, trees: int, leaves: 
     settings = {**shared, "objective": "quantile", "num_leaves": leaves, "force_col_wise": True}
     models = (lightgbm.train({**settings, "alpha": level}, rows, trees) for level in LEVELS)
     return np.sort(np.column_stack([model.predict(later) for model in models]), axis=1)
+
+
+def first_guess_weight(last: Floats, outcomes: Floats) -> float:
+    """How much of the last value trees with weather start from: its share of the variance.
+
+    An hour ahead they do best on the change, and a day ahead on the output itself.
+    """
+    return float(np.nan_to_num(np.corrcoef(last, outcomes)[0, 1]) ** 2)

@@ -22,7 +22,7 @@ from experiments.metering import RoundClock, timed
 from experiments.speed_memory import node_megabytes
 from flwr_vertical_gmm import ArrayHolding, Mixture, VerticalGaussianMixture, VerticalGMMStrategy
 from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.data.synthetic import DEFAULT_FARMS, synthetic_farm
+from flwr_vertical_gmm.data.datasets.synthetic import DEFAULT_FARMS, synthetic_farm
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.mixture.moments import quadratic_forms
 from flwr_vertical_gmm.settings import Settings

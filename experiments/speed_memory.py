@@ -7,13 +7,14 @@ from flwr.app import Context, Message, RecordDict
 
 from experiments.metering import fresh_process, peak_megabytes
 from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.federation import flower_internals
-from flwr_vertical_gmm.federation.client import make_client_app
-from flwr_vertical_gmm.federation.embedded import EmbeddedGrid
-from flwr_vertical_gmm.federation.holdings import ArrayHolding
-from flwr_vertical_gmm.federation.packets import QUERY, Packet
-from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.node.client import make_client_app
+from flwr_vertical_gmm.federation.node.holdings import ArrayHolding
+from flwr_vertical_gmm.federation.packets import Packet
+from flwr_vertical_gmm.federation.runtime import flower_internals
+from flwr_vertical_gmm.federation.runtime.embedded import EmbeddedGrid
+from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.protocols.em_loop import QUERY
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, simulated_client
 

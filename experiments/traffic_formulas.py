@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from flwr_vertical_gmm.protocols.blind.alignment import MULTIPLIERS, SLOT_RING
 from flwr_vertical_gmm.protocols.blind.committees import committee_count
 from flwr_vertical_gmm.protocols.blind.precision import Precision
-from flwr_vertical_gmm.protocols.blind.setup import SLOT_RING
 from flwr_vertical_gmm.protocols.paper.secure_sum import RING
 from flwr_vertical_gmm.secure.randomness import KEY_BYTES
 from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES
@@ -102,17 +102,19 @@ def blind(size: Size) -> dict[str, Cost]:
         return Cost(2, committees * up, committees * down)
 
     shares = (2 * t + 1) * b * rows * width + 2 * _NUMBER * width * nodes
-    gaps = RESIDUE_BYTES * SLOT_RING.size * size.slots * farms
+    # Marks of the rows and their multipliers are dealt to 2t + 1 nodes, whose sum goes to all.
+    slots = RESIDUE_BYTES * SLOT_RING.size * size.slots
+    marks, blinded = (t + 1) * slots * (farms + (t + 1) * MULTIPLIERS), MULTIPLIERS * slots
     model = _NUMBER * j * (width + 1) * (width + 2) // 2
     times = size.issue_times
     results = (2 * t + 1) * (_ODDS * (j - 1) + _MEANS * j * size.targets)
     forecast = times * farms * (nodes + (t + 1) * _ODDS * size.given + results)
     return {
-        SET_UP: Cost(5, shares + gaps, shares + nodes * (size.slots // 8)),
+        SET_UP: Cost(6, shares + marks + (2 * t + 1) * blinded, shares + marks + nodes * blinded),
         KMEANS: round_of(width + 1),
         ITERATION: round_of((width + 1) * (width + 2) // 2),
         RELEASE: Cost(2, 0, nodes * model),
-        FORECAST: Cost(4, forecast, forecast + 2 * _NUMBER * times * nodes),
+        FORECAST: Cost(5, forecast, forecast + _NUMBER * times * nodes),
     }
 
 

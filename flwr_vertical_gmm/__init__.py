@@ -8,14 +8,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from flwr_vertical_gmm.backtesting import Backtest, backtest
     from flwr_vertical_gmm.data.farm import FarmData
+    from flwr_vertical_gmm.data.fleet import load_fleet
+    from flwr_vertical_gmm.data.options import ReadOptions
+    from flwr_vertical_gmm.data.weather.runs import WeatherRuns
     from flwr_vertical_gmm.errors import FederationError, InputError, VgmmError
     from flwr_vertical_gmm.estimator import VerticalGaussianMixture
-    from flwr_vertical_gmm.federation.client import VerticalGMMClient, make_client_app
-    from flwr_vertical_gmm.federation.embedded import EmbeddedGrid
-    from flwr_vertical_gmm.federation.holdings import ArrayHolding, FarmHolding
-    from flwr_vertical_gmm.federation.policy import Policy
-    from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
+    from flwr_vertical_gmm.federation.node.client import VerticalGMMClient, make_client_app
+    from flwr_vertical_gmm.federation.node.holdings import ArrayHolding, FarmHolding
+    from flwr_vertical_gmm.federation.node.policy import Policy
+    from flwr_vertical_gmm.federation.runtime.embedded import EmbeddedGrid
+    from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
     from flwr_vertical_gmm.forecasting.forecast import Forecast
     from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
     from flwr_vertical_gmm.mixture.gaussian import Mixture
@@ -30,15 +34,21 @@ if TYPE_CHECKING:
     )
     from flwr_vertical_gmm.simulation.run import simulate
 
+__version__ = "0.2.0"
+
 _MODULES = {
+    "backtesting": ["Backtest", "backtest"],
     "data.farm": ["FarmData"],
+    "data.fleet": ["load_fleet"],
+    "data.options": ["ReadOptions"],
+    "data.weather.runs": ["WeatherRuns"],
     "errors": ["FederationError", "InputError", "VgmmError"],
     "estimator": ["VerticalGaussianMixture"],
-    "federation.client": ["VerticalGMMClient", "make_client_app"],
-    "federation.embedded": ["EmbeddedGrid"],
-    "federation.holdings": ["ArrayHolding", "FarmHolding"],
-    "federation.policy": ["Policy"],
-    "federation.strategy": ["VerticalGMMStrategy"],
+    "federation.node.client": ["VerticalGMMClient", "make_client_app"],
+    "federation.runtime.embedded": ["EmbeddedGrid"],
+    "federation.node.holdings": ["ArrayHolding", "FarmHolding"],
+    "federation.node.policy": ["Policy"],
+    "federation.server.strategy": ["VerticalGMMStrategy"],
     "forecasting.forecast": ["Forecast"],
     "mixture.conditional": ["ConditionalMixture"],
     "mixture.gaussian": ["Mixture"],
@@ -56,6 +66,7 @@ _MODULES = {
 
 __all__ = [
     "ArrayHolding",
+    "Backtest",
     "ConditionalMixture",
     "DataSettings",
     "EmbeddedGrid",
@@ -70,12 +81,16 @@ __all__ = [
     "ModelSettings",
     "Policy",
     "ProtocolSettings",
+    "ReadOptions",
     "RuntimeSettings",
     "Settings",
     "VerticalGMMClient",
     "VerticalGMMStrategy",
     "VerticalGaussianMixture",
     "VgmmError",
+    "WeatherRuns",
+    "backtest",
+    "load_fleet",
     "make_client_app",
     "simulate",
 ]
@@ -86,3 +101,7 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -2,11 +2,29 @@
 
 
 class VgmmError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """Base of every error that this package raises on purpose.
+
+    Examples:
+        >>> from flwr_vertical_gmm import LayoutSettings, VgmmError
+        >>> try:
+        ...     LayoutSettings(end="yesterday")
+        ... except VgmmError as error:
+        ...     print(error)
+        'yesterday' is not a date. Write it as 2024-01-31 or 2024-01-31T12:00Z.
+    """
 
 
 class InputError(VgmmError, ValueError):
-    """Bad data or settings. The text may quote a farm's values, so it never leaves the node."""
+    """Bad data or settings. The text may quote a farm's values, so it never leaves the node.
+
+    Examples:
+        >>> from flwr_vertical_gmm import InputError, ModelSettings
+        >>> try:
+        ...     ModelSettings(select="best")
+        ... except InputError as error:
+        ...     print(error)
+        select cannot be 'best'. Give bic or heldout.
+    """
 
 
 class RefusalError(VgmmError):
@@ -14,8 +32,30 @@ class RefusalError(VgmmError):
 
 
 class FederationError(VgmmError, RuntimeError):
-    """A run stopped because a node refused, failed or did not answer."""
+    """A run stopped because a node refused, failed or did not answer.
+
+    Examples:
+        Three rows are too few to hide in a model:
+
+        >>> from flwr_vertical_gmm import FederationError, VerticalGaussianMixture
+        >>> try:
+        ...     VerticalGaussianMixture().fit([[1, 2, 3], [4, 6, 5]])
+        ... except FederationError as error:
+        ...     print("rows" in str(error))
+        True
+    """
 
 
 class TooFewRowsError(FederationError):
     """The farms have too few rows in common. The protocol does not show whose are missing."""
+
+
+class LedgerError(RefusalError, InputError):
+    """A node cannot tell what it has released, and so releases nothing more."""
+
+    def __init__(self, file: str) -> None:
+        super().__init__(
+            f"Its file {file!r} is damaged or missing, so it cannot tell what it has released. Its "
+            "owner should restore that file from a backup, or run `vgmm node rebuild-ledger`, "
+            "which forgets all but the models that the node holds."
+        )

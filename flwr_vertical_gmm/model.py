@@ -11,12 +11,13 @@ from zlib import error as ZlibError  # noqa: N812
 import numpy as np
 
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.farm_columns import Arrays, View
 from flwr_vertical_gmm.files import atomic_writer
+from flwr_vertical_gmm.formats import require_version
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.settings import LayoutSettings
-from flwr_vertical_gmm.tables import Arrays, View
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LOCAL = "local."
 
 
@@ -26,6 +27,18 @@ class Part(NamedTuple):
     name: str
     width: int
     views: tuple[View, ...]
+
+
+class Membership(NamedTuple):
+    """The nodes that fitted a model. It serves among them, whoever joins or leaves later.
+
+    Attributes:
+        holder: The public key of the node that holds this copy.
+    """
+
+    nodes: tuple[str, ...]
+    threshold: int
+    holder: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +51,19 @@ class FarmModel:
         parts: Every farm's columns.
         layout: How rows and columns were made.
         local: This farm's alone: its capacity and fitted local stage.
+        membership: The nodes that fitted it, and their threshold. A file of version 1 has none.
+
+    Examples:
+        A fit leaves one in each node's folder, as `model.npz`. This one is made up:
+
+        >>> import numpy as np
+        >>> from flwr_vertical_gmm import FarmModel, LayoutSettings, Mixture
+        >>> from flwr_vertical_gmm.model import Part
+        >>> mixture = Mixture(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])
+        >>> parts = (Part("north", 1, ()), Part("south", 2, ()))
+        >>> FarmModel("north", mixture, parts, LayoutSettings()).save("model.npz")
+        >>> FarmModel.load("model.npz").columns("south")
+        range(1, 3)
     """
 
     name: str
@@ -45,6 +71,7 @@ class FarmModel:
     parts: tuple[Part, ...]
     layout: LayoutSettings
     local: Arrays = field(default_factory=dict, repr=False)
+    membership: Membership | None = None
 
     @property
     def fingerprint(self) -> str:
@@ -67,7 +94,13 @@ class FarmModel:
         return View(tuple(columns[i] for i in given), tuple(columns[i] for i in targets))
 
     def save(self, path: str | Path) -> None:
-        about = {"name": self.name, "parts": self.parts, "layout": asdict(self.layout)}
+        """Write the file whole or not at all, readable by its owner alone."""
+        about: dict[str, object] = {
+            "name": self.name,
+            "parts": self.parts,
+            "layout": asdict(self.layout),
+        }
+        about["membership"] = self.membership
         with atomic_writer(Path(path), private=True) as file:
             np.savez_compressed(
                 file,
@@ -80,30 +113,32 @@ class FarmModel:
 
     @classmethod
     def load(cls, path: str | Path) -> "FarmModel":
+        """Read a `model.npz` of this release or an earlier one."""
         try:
             with Path(path).open("rb") as file:
                 arrays = dict(np.load(file, allow_pickle=False))
             version = int(arrays["format_version"])
             if version <= FORMAT_VERSION:
-                return cls._from_arrays(arrays)
+                model = cls._from_arrays(arrays)
         except (ValueError, KeyError, TypeError, EOFError, BadZipFile, ZlibError):
             raise InputError(
                 f"{path} is not a whole model file. Restore it from a backup, or fit again."
             ) from None
-        raise InputError(
-            f"{path} has format version {version}, from a later release. "
-            "Upgrade flwr-vertical-gmm to open it."
-        )
+        require_version(path, version, FORMAT_VERSION)
+        return model
 
     @classmethod
     def _from_arrays(cls, arrays: Arrays) -> "FarmModel":
         about = json.loads(str(arrays["about"]))
+        joined = about.get("membership")
         return cls(
             about["name"],
             Mixture(arrays["weights"], arrays["means"], arrays["covariances"]),
             tuple(part_from(*part) for part in about["parts"]),
-            LayoutSettings(**about["layout"]),
+            # Version 1 always dropped the rows with gaps.
+            LayoutSettings(**{"gaps": "drop", **about["layout"]}),
             {key[len(_LOCAL) :]: each for key, each in arrays.items() if key.startswith(_LOCAL)},
+            joined and Membership(tuple(joined[0]), *joined[1:]),
         )
 
 

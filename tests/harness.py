@@ -1,6 +1,7 @@
 """Small federations for tests, with a relay that a test can watch or meddle with."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 from flwr.app import Message
@@ -14,11 +15,16 @@ from flwr_vertical_gmm import (
     make_client_app,
     wire,
 )
+from flwr_vertical_gmm.farm_columns import Table, View
 from flwr_vertical_gmm.federation.packets import Packet
+from flwr_vertical_gmm.forecasting.layouts import grid_size
+from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import settings_from
-from flwr_vertical_gmm.tables import Table, View
 
-LAYOUT = {"start": "1970-01-01", "end": "1971-01-01", "step": 1}
+LAYOUT = {"start": "1970-01-01", "end": "1971-01-01", "step": 1, "gaps": "drop"}
+HOURLY = {**LAYOUT, "step": 3600}
+FILLING = {**HOURLY, "gaps": "fill", "lags": 1, "horizons": [1]}
+MODEL = {"n_components": 2, "reg_covar": 1e-3}
 
 
 def clustered(rows, columns, seed=0, components=2):
@@ -31,6 +37,12 @@ def clustered(rows, columns, seed=0, components=2):
     return spread + generator.normal(size=(components, columns))[labels]
 
 
+def correlated(rows, columns, seed=0):
+    """Every two columns have the covariance 1, and each the variance 2."""
+    generator = np.random.default_rng(seed)
+    return generator.normal(size=(rows, columns)) + generator.normal(size=(rows, 1))
+
+
 def assert_same_mixture(found, expected, tolerance=1e-6):
     for name in ("weights", "means", "covariances"):
         reference = getattr(expected, name, None)
@@ -39,7 +51,7 @@ def assert_same_mixture(found, expected, tolerance=1e-6):
 
 
 class Columns:
-    """A holding whose row i is time i. Its last column is the target; NaN is a gap."""
+    """A holding whose row i is step i. Its last column is the target; NaN is a gap."""
 
     def __init__(self, values):
         self.values, self.answers = np.array(values), None
@@ -52,10 +64,19 @@ class Columns:
         )
 
     def current(self, model, times):
-        return self.values[times]
+        return self.values[times // model.layout.step_seconds]
 
     def receive(self, model, answers):
         self.answers = answers
+
+
+class Hours(Columns):
+    """The same, with a row for each hour since 1970, of which a fit gets its training period."""
+
+    def table(self, layout):
+        first, size = layout.start_time // 3600, grid_size(layout)
+        table = Columns(self.values[first : first + size]).table(layout)
+        return replace(table, grid_size=size)
 
 
 class Federation:
@@ -64,7 +85,7 @@ class Federation:
     def __init__(self, folder, holdings, **groups):
         self.folder, self.holdings, self.names = folder, holdings, list(holdings)
         groups = {"layout": LAYOUT, "runtime": {"workers": 1, "timeout": 0.1}, **groups}
-        self.settings = settings_from(groups)
+        self.settings = settings_from(groups | {"model": MODEL | groups.get("model", {})})
         self.policies = dict.fromkeys(holdings, Policy.accepting(self.settings.protocol.name))
         self.rosters = dict.fromkeys(holdings, folder / "roster")
         self.relay = lambda name, packet, deliver: deliver(packet)
@@ -76,6 +97,45 @@ class Federation:
         blocks = np.split(rows, np.cumsum(widths)[:-1], axis=1)
         holdings = {f"farm {k:02}": Columns(block) for k, block in enumerate(blocks)}
         return cls(folder, holdings | {f"helper {k}": None for k in range(helpers)}, **groups)
+
+    @classmethod
+    def deployed(cls, folder, rows, widths, helpers=0, **groups):
+        """Hourly series under the default policy."""
+        federation = cls.of(folder, rows, widths, helpers, **{"layout": FILLING, **groups})
+        federation.holdings = {k: v and Hours(v.values) for k, v in federation.holdings.items()}
+        federation.policies = dict.fromkeys(federation.names, Policy())
+        return federation
+
+    def admit(self, name, holding):
+        VerticalGMMClient.enrol(name, self.folder / name, self.folder / "roster")
+        self.names.append(name)
+        self.holdings[name], self.policies[name] = holding, Policy()
+        self.rosters[name] = self.folder / "roster"
+
+    def train(self, first, end, **model):
+        """Fit on these hours."""
+        self.settings.layout = replace(
+            self.settings.layout, start=iso(3600 * first), end=iso(3600 * end)
+        )
+        self.settings.model = replace(self.settings.model, **model)
+        return self.fit().outcome
+
+    def node(self, name):
+        return self.client(SimpleNamespace(node_config={"partition-id": self.names.index(name)}))
+
+    def watch(self):
+        """Returns a list that fills with the name of each message's step."""
+        steps = []
+        self.relay = lambda _, packet, deliver: (
+            steps.append(step_name_of(packet)) or deliver(packet)
+        )
+        return steps
+
+    def hold(self, rows):
+        """Give the farms these rows in place of their own."""
+        for holding in filter(None, self.holdings.values()):
+            width = holding.values.shape[1]
+            holding.values, rows = rows[:, :width].copy(), rows[:, width:]
 
     def client(self, context):
         name = self.names[context.node_config["partition-id"]]
@@ -102,18 +162,18 @@ class Federation:
     def model(self, name=None):
         return FarmModel.load(self.folder / (name or self.names[0]) / "model.npz")
 
-    def meddle(self, name, stage, change):
-        """Let `change(packet, deliver)` carry the messages of one stage to one node."""
+    def meddle(self, name, step_name, change):
+        """Let `change(packet, deliver)` carry the messages of one step to one node."""
 
         def relay(to, packet, deliver):
-            hit = to == name and stage_of(packet) == stage
+            hit = to == name and step_name_of(packet) == step_name
             return change(packet, deliver) if hit else deliver(packet)
 
         self.relay = relay
 
 
-def stage_of(packet):
-    return wire.decode(packet.body)["stage"] if packet.parts == 1 and not packet.fetch else None
+def step_name_of(packet):
+    return wire.decode(packet.body)["name"] if packet.parts == 1 and not packet.fetch else None
 
 
 def edited(packet, edit):

@@ -1,5 +1,7 @@
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -23,24 +25,56 @@ def test_the_readme_lists_every_page():
     ] == []
 
 
-def test_every_public_name_is_documented():
-    assert [name for name in flwr_vertical_gmm.__all__ if f"`{name}`" not in PYTHON] == []
+def test_the_reference_lists_every_public_name_once():
+    text = (CHECKOUT / "docs/reference.md").read_text()
+    listed = re.findall(r"^::: flwr_vertical_gmm\.(\w+)$", text, re.MULTILINE)
+    assert sorted(listed) == sorted(flwr_vertical_gmm.__all__)
+
+
+@pytest.mark.slow
+def test_the_site_builds_strictly_and_loads_nothing_from_elsewhere(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=CHECKOUT, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    reference = (tmp_path / "reference/index.html").read_text()
+    names = flwr_vertical_gmm.__all__
+    assert [name for name in names if f'id="flwr_vertical_gmm.{name}"' not in reference] == []
+    # The theme fetches a script for any block of the class mermaid.
+    outside = r"""<(?:script|link|img)\b[^>]*="(?:https?:)?//[^"]*|class="mermaid"""
+    pages = list(tmp_path.rglob("index.html"))
+    assert len(pages) == len(PAGES)
+    assert [found for page in pages for found in re.findall(outside, page.read_text())] == []
 
 
 @pytest.fixture
 def example(tmp_path, monkeypatch):
-    def run(number):
+    """Runs the one program on the Python page that holds some words."""
+
+    def run(words):
+        programs = re.findall(r"```python\n(.*?)```", PYTHON, re.DOTALL)
+        (program,) = [each for each in programs if words in each]
         monkeypatch.chdir(tmp_path)
-        Path("example.py").write_text(re.findall(r"```python\n(.*?)```", PYTHON, re.DOTALL)[number])
+        Path("example.py").write_text(program)
         return runpy.run_path("example.py", run_name="__main__")
 
     return run
 
 
+def test_in_the_backtest_example_all_but_the_first_farm_gain(example):
+    gains = example("backtest(")["result"].scores.set_index("farm")["gain"]
+    assert abs(gains.pop("west")) < 0.05
+    assert gains.gt(0.5).tolist() == [True] * 3
+
+
 def test_the_estimator_example_finds_both_clusters(example):
-    assert sorted(example(0)["model"].means_.mean(axis=1).round()) == [0, 3]
+    assert sorted(example("condition(")["model"].means_.mean(axis=1).round()) == [0, 3]
+
+
+@pytest.mark.slow
+def test_the_search_example_chooses_two_components(example):
+    assert example("GridSearchCV(")["search"].best_params_ == {"mixture__n_components": 2}
 
 
 def test_the_flower_app_example_forecasts_a_day(example, tmp_path):
-    example(1)
+    example("ServerApp(")
     assert len((tmp_path / "west/forecast.csv").read_text().splitlines()) == 1 + 24 * 3

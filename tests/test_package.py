@@ -4,29 +4,40 @@ import ast
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import flwr_vertical_gmm
+from flwr_vertical_gmm.cli.main import app
 
 CHECKOUT = Path(__file__).parents[1]
 PACKAGE = CHECKOUT / "flwr_vertical_gmm"
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+SERVER_SIDE = ("federation.server", "deploy.coordinator")
+NODE_SIDE = ("federation.node", "deploy.node")
 # A module imports only from its own folder and from the layers after its own.
 LAYERS = [
-    ["cli", "estimator", "apps"],
-    ["audit", "report", "deploy"],
+    ["cli", "estimator", "apps", "backtesting"],
+    ["audit", "report"],
     ["simulation"],
+    ["deploy"],
     ["federation"],
     ["protocols"],
+    ["disclosure"],
     ["forecasting"],
     ["data"],
     ["secure"],
     ["model"],
-    ["tables"],
+    ["farm_columns"],
     ["mixture", "settings"],
-    ["files", "reproducible", "wire"],
-    ["arrays", "errors"],
+    ["files", "formats", "wire"],
+    ["arrays", "errors", "__version__"],
 ]
 
 
@@ -48,6 +59,42 @@ def test_imports_run_only_downward():
                     (path.name, each) for each in used if each != own and depth[each] <= depth[own]
                 ]
     assert upward == []
+
+
+def imports_of(module):
+    """The package's modules that `module` imports anywhere, inside functions too."""
+    found = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith(PACKAGE.name):
+            base = node.module.partition(".")[2]
+            found |= {base, *(f"{base}.{alias.name}".lstrip(".") for alias in node.names)}
+    return found & MODULES.keys()
+
+
+@pytest.mark.parametrize(
+    ("side", "other"),
+    [
+        (SERVER_SIDE, (*NODE_SIDE, "simulation", "audit")),
+        (NODE_SIDE, (*SERVER_SIDE, "simulation", "audit")),
+    ],
+    ids=["server", "node"],
+)
+def test_neither_side_reaches_the_others_code(side, other):
+    waiting = [module for module in MODULES if module.startswith(side)]
+    reached = dict.fromkeys(waiting)
+    assert len(waiting) > 10
+    while waiting:
+        module = waiting.pop()
+        for used in imports_of(module) - reached.keys():
+            reached[used] = module
+            waiting.append(used)
+    assert {used: by for used, by in reached.items() if used.startswith(other)} == {}
+
+
+def test_the_version_is_the_projects():
+    version = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["version"]
+    assert flwr_vertical_gmm.__version__ == version
+    assert CliRunner().invoke(app, ["--version"]).output == f"vgmm {version}\n"
 
 
 @pytest.mark.slow

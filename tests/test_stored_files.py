@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm import FarmModel, InputError
-from flwr_vertical_gmm.federation import checkpoint
+from flwr_vertical_gmm import FarmModel, FederationError, InputError, wire
+from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
+from flwr_vertical_gmm.federation.node.ledger import Ledger
+from flwr_vertical_gmm.federation.server import checkpoint
+from flwr_vertical_gmm.federation.server.summary import read_summary
 from flwr_vertical_gmm.secure import identity
 from flwr_vertical_gmm.secure.identity import Card, Identity
-from flwr_vertical_gmm.simulation.results import read_summary
-from tests.harness import Federation, assert_same_mixture
+from tests.harness import Federation, assert_same_mixture, correlated
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
 
@@ -68,3 +70,34 @@ def test_a_file_from_a_later_release_asks_for_an_upgrade(monkeypatch, load, name
         monkeypatch.setattr(module, "FORMAT_VERSION", 0)
     with pytest.raises(InputError, match="Upgrade"):
         load(V1 / "federation" / name)
+
+
+def second_release(folder):
+    """The nodes of `fixtures/v2`: they fitted, forecast, and stopped in the middle of a refit."""
+    rows = correlated(2300, 8)
+    rows[100:130, 0] = np.nan
+    model = {"max_iter": 1, "kmeans_rounds": 1}
+    return Federation.deployed(folder, rows, [2] * 4, model=model)
+
+
+def test_the_files_of_version_2_carry_on(tmp_path):
+    """The model and the checkpoint, with version 1 of the ledger, its answers and the draws."""
+    federation = second_release(shutil.copytree(V1.with_name("v2"), tmp_path / "copy"))
+    assert federation.model().membership[:2] == (tuple(federation.names), 1)
+    first, second, _, answers = federation.node("farm 00").ledger_report()
+    assert "on 700 rows" in first
+    assert "with gaps filled, gave a model after 3 rounds" in first
+    assert "gave no model" in second
+    assert answers == "Its values went into 3 forecasts for 3 issue times."
+    with pytest.raises(FederationError, match="Only 1 rows differ"):
+        federation.train(0, 701)
+    federation.settings.protocol.forecast_noise = 0.2
+    with pytest.raises(FederationError, match=r"fixed at 0\.1"):
+        federation.forecast(3600 * 700, 3600 * 700)
+
+    kept, hours = KeptDraws(federation.folder / "farm 00/draws"), 3600 * np.arange(100, 130)
+    job = Ledger.load(federation.folder / "farm 00/ledger").entries[0].identity
+    stored = wire.if_intact((federation.folder / "farm 00/draws" / job.hex()).read_bytes())
+    assert kept.recall([job], stored["columns"], hours, np.zeros((30, 2))).all()
+    resumed = checkpoint.Checkpoint.load(federation.folder / "checkpoint")
+    assert (resumed.rows, resumed.settings["layout"]["gaps"]) == (2200, "fill")

@@ -2,10 +2,12 @@
 #
 #   docker compose run --rm coordinator coordinator init /state/own --address HOST:9092
 #   docker compose --profile coordinator up -d
+#   docker compose exec coordinator vgmm coordinator admit /state/own /state/CARD.json
 #   docker compose exec coordinator vgmm coordinator fit /state/own
 #
-#   docker compose run --rm node node init /state/own --name NAME --coordinator HOST:9092 \
-#       --certificate /state/ca.crt --data /data/output.csv --timezone ZONE
+#   docker compose run --rm node node init /state/own --name NAME \
+#       --data /data/output.csv --timezone ZONE
+#   docker compose run --rm node node join /state/own /state/roster.json
 #   docker compose --profile node up -d
 x-vgmm: &vgmm
   build:

@@ -9,8 +9,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.audit.sight import Sight
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.audit.gap_methods import Filling
+from flwr_vertical_gmm.audit.party_view import PartyView
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.session import Session
 
@@ -18,7 +19,7 @@ from flwr_vertical_gmm.protocols.session import Session
 class Reading(NamedTuple):
     """What a payload seems to say that some rows and columns hold."""
 
-    rows: slice
+    rows: slice | Flags
     columns: slice
     values: Floats
 
@@ -65,7 +66,7 @@ class Moments(NamedTuple):
     sums: Floats
 
 
-class Reader:
+class MessageReader:
     """One party's messages of a fit. A protocol's reader overrides the kinds that it has.
 
     Args:
@@ -80,8 +81,10 @@ class Reader:
     MOST_ROWS: ClassVar[int] = 25_000
     WATCHED: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, sight: Sight, session: Session, rows: int, scaling: Scaling) -> None:
-        self.sight, self.session, self.rows, self.scaling = sight, session, rows, scaling
+    def __init__(
+        self, party_view: PartyView, session: Session, rows: int, scaling: Scaling
+    ) -> None:
+        self.party_view, self.session, self.rows, self.scaling = party_view, session, rows, scaling
 
     @property
     def to_scaled(self) -> Floats:
@@ -107,4 +110,15 @@ class Reader:
         return iter(())
 
     def moments(self) -> Iterator[Moments]:
+        return iter(())
+
+    def starts(self) -> Iterator[Moments]:
+        """Each start's partition, and its sums of scaled rows under a rotation for each part."""
+        return iter(())
+
+    def filling(self) -> Filling | None:
+        return None
+
+    def partitions(self) -> Iterator[Integers]:
+        """(I,) the part that each row is in, for each start that the party knows."""
         return iter(())

@@ -4,17 +4,14 @@ Each returns (I, D) values, with NaN where it has nothing to go on.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import null_space
 
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.audit import solving
-from flwr_vertical_gmm.audit.evidence import ColumnProducts, Reader
+from flwr_vertical_gmm.audit.evidence import ColumnProducts, MessageReader
 from flwr_vertical_gmm.audit.guess import Guess
-
-FitMethod = Callable[[Reader, Guess], Floats]
 
 # Directions this much weaker than the strongest hold only rounding.
 _RANK_TOLERANCE = 1e-9
@@ -22,7 +19,7 @@ _RANK_TOLERANCE = 1e-9
 _MOST_SUMS, _MOST_ODDS = 1200, 600
 
 
-def read_payloads(reader: Reader, guess: Guess) -> Floats:
+def read_payloads(reader: MessageReader, guess: Guess) -> Floats:
     """Take the payloads at their word, unless they say what no row can hold."""
     rebuilt = guess.blank()
     for rows, columns, values in reader.readings():
@@ -31,7 +28,7 @@ def read_payloads(reader: Reader, guess: Guess) -> Floats:
     return np.where(impossible, guess.rows, rebuilt)
 
 
-def invert_row_products(reader: Reader, guess: Guess) -> Floats:
+def invert_row_products(reader: MessageReader, guess: Guess) -> Floats:
     """A farm's rows times a public matrix: least squares."""
     rebuilt = guess.blank()
     for columns, matrix, values in reader.row_products():
@@ -39,7 +36,7 @@ def invert_row_products(reader: Reader, guess: Guess) -> Floats:
     return rebuilt
 
 
-def solve_column_products(reader: Reader, guess: Guess) -> Floats:
+def solve_column_products(reader: MessageReader, guess: Guess) -> Floats:
     """Each reply in a scalar product is I/2 linear equations in a column: stack a few."""
     by_farm: defaultdict[int, list[ColumnProducts]] = defaultdict(list)
     for each in reader.column_products():
@@ -47,7 +44,7 @@ def solve_column_products(reader: Reader, guess: Guess) -> Floats:
     return _solved(by_farm, guess)
 
 
-def project_out_masks(reader: Reader, guess: Guess) -> Floats:
+def project_out_masks(reader: MessageReader, guess: Guess) -> Floats:
     """A request's mask lies in a public subspace. What lies outside it is the data, weighted."""
     by_farm: defaultdict[int, list[ColumnProducts]] = defaultdict(list)
     for rows, columns, basis, weights, values in reader.masked_columns():
@@ -59,7 +56,7 @@ def project_out_masks(reader: Reader, guess: Guess) -> Floats:
     return _solved(by_farm, guess)
 
 
-def solve_log_odds(reader: Reader, guess: Guess) -> Floats:
+def solve_log_odds(reader: MessageReader, guess: Guess) -> Floats:
     """Each E-step gives quadratic equations in every row, to a party that has its parameters."""
     rebuilt, equations, count = guess.blank(), [], 0
     for each in reader.log_odds():
@@ -73,7 +70,7 @@ def solve_log_odds(reader: Reader, guess: Guess) -> Floats:
     return rebuilt
 
 
-def compare_iterations(reader: Reader, guess: Guess) -> Floats:
+def compare_iterations(reader: MessageReader, guess: Guess) -> Floats:
     """From one M-step to the next the sums change, and only by the rows whose weights changed.
 
     Least squares over all the sums uses every such difference. The moments with the party's own

@@ -19,7 +19,7 @@ from flwr_vertical_gmm.audit.guess import Guess
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.softmax import softmax
-from flwr_vertical_gmm.protocols.blind.forecast_noise import LOG_WEIGHT_FACTOR
+from flwr_vertical_gmm.protocols.blind.forecast_noise import LOG_WEIGHT_FACTOR, noise_units
 from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
 
 # Even an exact forecast is rounded.
@@ -54,6 +54,11 @@ class Forecasts:
         logs: Floats = np.log(np.maximum(self.weights, solving.LEAST_PROBABILITY)).mean(axis=0)
         return logs
 
+    def whole_spreads(self, given: int) -> Floats:
+        """(K,) the targets' standard deviations over the whole model."""
+        whole = Guess(self.mixture, [], np.empty((0, 0))).covariance
+        return np.sqrt(np.diag(whole)[given:])
+
     @property
     def features(self) -> Floats:
         """(n, F) for a regression. Far from even odds, the log-weights grow very fast."""
@@ -65,6 +70,7 @@ class Forecasts:
 def solve_forecasts(forecasts: Forecasts, guess: Guess) -> Floats:
     """(n, G) the values that best explain each forecast, for a sample of the issue times."""
     forms, lines, spreads = coefficients(forecasts.mixture, guess.width)
+    spreads = noise_units(spreads, forecasts.whole_spreads(guess.width))
     noise, (farms, count, _) = max(forecasts.noise, _LEAST_NOISE), forecasts.weights.shape
     linear = np.zeros((spreads.size, *forms.shape[1:]))
     linear[:, 0] = (lines / spreads[:, :, None]).reshape(spreads.size, -1)
@@ -94,10 +100,11 @@ def regress_on_forecasts(forecasts: Forecasts, guess: Guess) -> Floats:
     targets = range(guess.width, forecasts.mixture.means.shape[1])
     exact = forecasts.mixture.condition(range(guess.width), values, targets)
     on_weights = generator.standard_normal((len(forecasts.weights), *exact.weights.shape))
+    units = noise_units(exact.scales, forecasts.whole_spreads(guess.width))
     drawn = Forecasts(
         forecasts.mixture,
         softmax(given.log_joint(values) + LOG_WEIGHT_FACTOR * forecasts.noise * on_weights)[0],
-        exact.means + forecasts.noise * exact.scales * generator.standard_normal(exact.means.shape),
+        exact.means + forecasts.noise * units * generator.standard_normal(exact.means.shape),
         forecasts.noise,
     )
     # It learns only what the guess misses, so that it starts from no less.

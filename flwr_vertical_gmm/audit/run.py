@@ -1,22 +1,23 @@
 """`audit`: from settings to findings."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Collection
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
-from flwr_vertical_gmm.audit.evidence import Reader
+from flwr_vertical_gmm.audit.evidence import MessageReader
 from flwr_vertical_gmm.audit.readers import reader_for
-from flwr_vertical_gmm.audit.scores import Attempt, Score, score
+from flwr_vertical_gmm.audit.scores import Reconstruction, Score, score
 from flwr_vertical_gmm.audit.trial import Trial, run_trial
-from flwr_vertical_gmm.audit.views import View, views_of
+from flwr_vertical_gmm.audit.views import Viewpoint, views_of
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.node.admission import default_refusals
+from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation import fleet
-from flwr_vertical_gmm.simulation.run import Listener
 
 FORMAT_VERSION = 1
 
@@ -41,6 +42,7 @@ class Audit:
 
     Attributes:
         rows: The rows that the federation fitted on, of the farms' `common_rows`.
+        refusals: Why nodes with the default policy would refuse the job, on all those rows.
     """
 
     settings: Settings
@@ -53,6 +55,7 @@ class Audit:
     n_components: int
     n_iter: int
     findings: list[Finding]
+    refusals: list[str] = field(default_factory=list)
 
     @property
     def passed(self) -> bool:
@@ -70,6 +73,7 @@ class Audit:
         return {
             "format_version": FORMAT_VERSION,
             "passed": self.passed,
+            "accepted": not self.refusals,
             "synthetic": self.settings.data.source is None,
             **vars(self),
             "settings": asdict(self.settings),
@@ -83,8 +87,13 @@ def audit(
     rows: int | None = None,
     listener: Listener | None = None,
     on_view: Callable[[str], None] = lambda _: None,
+    views: Collection[str] | None = None,
 ) -> Audit:
-    """Fit on at most `rows` rows, forecast the test period, and attack every view of that run."""
+    """Fit on at most `rows` rows, forecast the test period, and try each view of that run.
+
+    Args:
+        views: The keys of the views to take. None is all.
+    """
     reader, listener = reader_for(settings.protocol.name), listener or Listener()
     if rows is not None and rows < 2:
         raise InputError(f"rows cannot be {rows}. Give 2 or more.")
@@ -96,11 +105,12 @@ def audit(
         trial = run_trial(settings, farms, Path(work), most_rows, reader.WATCHED, listener)
         findings = []
         for view in views_of(trial):
-            on_view(view.title)
-            findings.append(_finding(trial, reader, view))
-    outcome, protocol = trial.outcome, settings.protocol
+            if views is None or view.key in views:
+                on_view(view.title)
+                findings.append(_finding(trial, reader, view))
+    outcome, session, protocol = trial.outcome, trial.session, settings.protocol
     return Audit(
-        settings=trial.session.settings,
+        settings=session.settings,
         farms=outcome.farms,
         threshold=outcome.threshold,
         forecast_noise=protocol_named(protocol.name).forecast_noise(protocol),
@@ -110,11 +120,14 @@ def audit(
         n_components=outcome.n_components,
         n_iter=outcome.n_iter,
         findings=findings,
+        refusals=default_refusals(
+            session.settings, trial.model, session.nodes, trial.common_rows, trial.stages
+        ),
     )
 
 
-def _finding(trial: Trial, reader: type[Reader], view: View) -> Finding:
-    attempts: defaultdict[str, list[Attempt]] = defaultdict(list)
+def _finding(trial: Trial, reader: type[MessageReader], view: Viewpoint) -> Finding:
+    attempts: defaultdict[str, list[Reconstruction]] = defaultdict(list)
     for party in view.parties:
         for method, more in view.attack(trial, reader, party):
             attempts[method] += more

@@ -12,35 +12,39 @@ from typing import Any, NamedTuple, cast
 from flwr.app import Context, Message
 from flwr.serverapp import Grid, ServerApp
 
+from flwr_vertical_gmm.audit.recording_holding import RecordingHolding
 from flwr_vertical_gmm.audit.transcript import Recorder, Transcript
-from flwr_vertical_gmm.audit.witness import Witness
-from flwr_vertical_gmm.federation.client import VerticalGMMClient, make_client_app
-from flwr_vertical_gmm.federation.outcome import FitOutcome
-from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.farm_columns import Table
+from flwr_vertical_gmm.federation.node.client import VerticalGMMClient, make_client_app
+from flwr_vertical_gmm.federation.packets import Packet
+from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.federation.server.outcome import FitOutcome
+from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import LayoutSettings, Settings
+from flwr_vertical_gmm.settings.layout import seconds
 from flwr_vertical_gmm.simulation import flower_runtime
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, with_local_causes
-from flwr_vertical_gmm.simulation.run import Listener
 from flwr_vertical_gmm.simulation.server import forecast_test_period
-from flwr_vertical_gmm.tables import Table
 
 
 class Record(NamedTuple):
     outcome: FitOutcome
     fit: Transcript
-    forecast: Transcript
 
 
 def recorded(
     settings: Settings,
-    witnesses: dict[str, Witness],
+    witnesses: dict[str, RecordingHolding],
     work: Path,
     watched: Collection[str],
     listener: Listener,
 ) -> tuple[Record, Path]:
     """The record, and a farm's model file. Afterwards the witnesses hold what they have seen."""
+    if settings.runtime.name == "local":
+        raise InputError("An audit cannot listen to the runtime local. Give embedded or flower.")
     nodes = SimulatedNodes(work / "nodes", witnesses, settings)
     model_file = nodes.model_file(nodes.names[0])
     if settings.runtime.name == "embedded":
@@ -71,26 +75,41 @@ def _conduct(
 ) -> Record:
     recorder = Recorder(work / "messages", lambda name: nodes.model_file(name).parent, watched)
     strategy = VerticalGMMStrategy(
-        settings, nodes=len(nodes.names), on_round=listener.on_round, on_warning=listener.on_warning
+        settings,
+        nodes=len(nodes.names),
+        on_round=listener.on_round,
+        on_warning=listener.on_warning,
+        on_notice=listener.on_notice,
     )
-    tapped = cast(Grid, _Tapped(grid, recorder))
-    strategy.start(tapped)
+    tapped = _Tapped(grid, recorder)
+    strategy.start(cast(Grid, tapped))
     listener.on_fitted()
-    forecast_test_period(tapped, strategy)
-    return Record(strategy.outcome, *recorder.transcripts)
+    forecast_test_period(grid, strategy)
+    outcome, data = strategy.outcome, settings.data
+    if outcome.threshold and data.test_from and data.test_until:
+        # A node answers a second time if another is away, since a late farm needs that.
+        tapped.away = outcome.farms[-1] if len(outcome.farms) > 2 else outcome.helpers[0]
+        strategy.forecast(cast(Grid, tapped), seconds(data.test_from), seconds(data.test_until))
+    return Record(outcome, recorder.transcripts[0])
 
 
 class _Tapped:
-    """As much of a grid as the strategy uses."""
+    """As much of a grid as the strategy uses. It records fits, and can hide the node `away`."""
 
     def __init__(self, grid: Grid, recorder: Recorder) -> None:
-        self._grid, self._recorder, self.get_node_ids = grid, recorder, grid.get_node_ids
+        self._grid, self._recorder = grid, recorder
+        self._names: dict[int, str] = {}
+        self.away = ""
+
+    def get_node_ids(self) -> list[int]:
+        return [node for node in self._grid.get_node_ids() if self._names.get(node) != self.away]
 
     def send_and_receive(self, messages: list[Message], *, timeout: float) -> Iterable[Message]:
         sent = {message.metadata.dst_node_id: message for message in messages}
         replies = list(self._grid.send_and_receive(messages, timeout=timeout))
         for reply in replies:
-            if not reply.has_error():
+            if not reply.has_error() and not self.away:
+                self._names[reply.metadata.src_node_id] = Packet.of(reply.content).sender
                 self._recorder(sent[reply.metadata.src_node_id], reply)
         return replies
 

@@ -1,20 +1,22 @@
 """How near a method came. This is the only place where its result meets the truth."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.arrays import Flags, Floats
 
 # A value counts as recovered within this part of capacity.
 TOLERANCE = 0.01
-# A farm's data counts as recovered when a method gets this part of the values that a guess misses.
+# A farm's data counts as recovered when a method gets this part of the values that a guess misses,
+# among those that lie between their column's limits.
 RECOVERED_SHARE = 0.25
 # A column that a guess gets this right has nothing left to give away.
 _NOTHING_TO_LEARN = 1e-9
 
 
-class Attempt(NamedTuple):
+class Reconstruction(NamedTuple):
     """One method on one other farm's c columns, in n rows.
 
     Attributes:
@@ -26,6 +28,10 @@ class Attempt(NamedTuple):
     guess: Floats
     truth: Floats
     spans: Floats
+
+
+# For each method by its key, what it made of each other farm. None at all if it does not apply.
+Attempts = Iterator[tuple[str, list[Reconstruction]]]
 
 
 class Score(NamedTuple):
@@ -48,9 +54,9 @@ class Score(NamedTuple):
     recovers_data: bool
 
 
-def score(attempts: list[Attempt]) -> Score | None:
+def score(attempts: list[Reconstruction]) -> Score | None:
     """None if the method attempted no value."""
-    errors, counts = [], []
+    errors, counts, shares = [], [], []
     for rebuilt, guess, truth, spans in attempts:
         if not (rows := ~np.isnan(rebuilt).any(axis=1)).any():
             continue
@@ -61,6 +67,7 @@ def score(attempts: list[Attempt]) -> Score | None:
             errors.append((left[open_] / before[open_]).mean())
             hits = misses[:, :, open_] <= TOLERANCE
             counts.append([*hits.sum(axis=(1, 2)), hits[0].size])
+            shares.append(_share_found(hits, _between_limits(truth / spans)[rows][:, open_]))
     if not errors:
         return None
     recovered, guessed, values = np.transpose(counts)
@@ -70,5 +77,21 @@ def score(attempts: list[Attempt]) -> Score | None:
         recovered=float(recovered.sum() / values.sum()),
         guessed=float(guessed.sum() / values.sum()),
         values=int(values.sum()),
-        recovers_data=bool((recovered - guessed > RECOVERED_SHARE * (values - guessed)).any()),
+        recovers_data=max(shares) > RECOVERED_SHARE,
     )
+
+
+def _between_limits(truth: Floats) -> Flags:
+    """A farm is often idle or at full output. Always saying so hits many values, and knows none.
+
+    A column that is only ever at its limits counts whole.
+    """
+    between = (truth - truth.min(axis=0) > TOLERANCE) & (truth.max(axis=0) - truth > TOLERANCE)
+    counted: Flags = between | ~between.any(axis=0)
+    return counted
+
+
+def _share_found(hits: Flags, counted: Flags) -> float:
+    """Of the counted values that the guess misses. `hits` has the method's, then the guess's."""
+    found, guessed = hits[:, counted].sum(axis=1)
+    return float((found - guessed) / max(counted.sum() - guessed, 1))

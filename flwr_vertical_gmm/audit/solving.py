@@ -7,7 +7,6 @@ guess standing in the directions that they do not reach.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import inv
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.audit.evidence import Quadratics
@@ -38,7 +37,8 @@ def solve(equations: Sequence[Quadratics], guess: Guess, rows: Integers) -> Floa
     lift[:, 0] = np.append(1.0, guess.centre)
     lift[known, np.arange(len(known)) + 1] = np.sqrt(np.diag(guess.covariance)[guess.known])
     lift[unknown, -len(unknown) :] = guess.doubt
-    prior: Floats = np.insert(guess.rows[rows], 0, 1.0, axis=1) @ inv(lift).T
+    guessed = np.insert(guess.rows[rows], 0, 1.0, axis=1)
+    prior = np.asarray(np.linalg.solve(lift, guessed.T).T, np.float64)
     forms = lift.T @ np.concatenate([each.forms / each.noise for each in equations]) @ lift
     values = np.hstack([each.values[rows] / each.noise for each in equations])
 

@@ -9,8 +9,9 @@ from pathlib import Path
 from flwr.app import Message
 
 from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.federation.packets import Packet
-from flwr_vertical_gmm.federation.store import Store
+from flwr_vertical_gmm.protocols import state_keys
 from flwr_vertical_gmm.wire import Fields
 
 
@@ -19,11 +20,11 @@ class Transcript:
     """One session. Nodes are counted as the session counts them, in the order of their names.
 
     Attributes:
-        stages: The stage of each step, by the step's number.
+        step_names: The name of each step, by the step's number.
     """
 
     folder: Path
-    stages: dict[int, str] = field(default_factory=dict)
+    step_names: dict[int, str] = field(default_factory=dict)
     _files: defaultdict[str, dict[tuple[int, str], Path]] = field(
         default_factory=lambda: defaultdict(dict)
     )
@@ -32,8 +33,8 @@ class Transcript:
     def names(self) -> list[str]:
         return sorted(self._files)
 
-    def steps(self, *stages: str) -> list[int]:
-        return [step for step, stage in self.stages.items() if stage in stages]
+    def steps(self, *step_names: str) -> list[int]:
+        return [step for step, step_name in self.step_names.items() if step_name in step_names]
 
     def request(self, step: int, node: int) -> Fields:
         """Its `fields` from the strategy, and its `mail`: pairs of a sender and a peer payload."""
@@ -62,7 +63,7 @@ class Recorder:
 
     Args:
         node_folder: Finds a node's own folder by its name.
-        watched: What to copy from the nodes' stores, beside their channels' keys.
+        watched: What to copy from the nodes' stores, beside their channels' keys and shared rows.
 
     Attributes:
         transcripts: Each session so far, in the order of their starts.
@@ -72,7 +73,7 @@ class Recorder:
         self, folder: Path, node_folder: Callable[[str], Path], watched: Collection[str]
     ) -> None:
         folder.mkdir(parents=True)
-        self._watched = ["channels", *watched]
+        self._watched = [state_keys.CHANNELS, state_keys.SHARED_ROWS, *watched]
         self._folder, self._node_folder = folder, node_folder
         self._sessions: dict[str, Transcript] = {}
         self._requests: defaultdict[str, list[bytes]] = defaultdict(list)
@@ -92,11 +93,11 @@ class Recorder:
         if answer.part + 1 != answer.parts:
             return
         # A store is cleared when its session ends, so its secrets are taken as the run goes.
-        store = Store.load(self._node_folder(name) / "state" / sent.purpose)
+        store = SessionState.load(self._node_folder(name) / "state" / sent.purpose)
         secrets = {key: store[key] for key in self._watched if key in store}
         fields = wire.decode(b"".join(self._replies.pop(name))).get("fields", {})
         transcript = self._sessions.setdefault(sent.session, Transcript(self._folder))
-        transcript.stages[sent.step] = store.stage
+        transcript.step_names[sent.step] = store.step_name
         transcript.add(sent.step, name, "request", b"".join(self._requests.pop(name)))
         transcript.add(sent.step, name, "reply", wire.encode(fields))
         transcript.add(sent.step, name, "secrets", wire.encode(secrets))

@@ -32,10 +32,21 @@ _METHODS = {
     "requests": "unmask product requests",
     "responsibilities": "solve responsibilities",
     "differences": "compare iterations",
+    "subset_sums": "solve the starts' sums",
+    "equations": "solve its equations",
+    "refit": "compare two fits",
+    "refit_rows": "  beyond their spread",
+    "draws": "solve its gaps' draws",
+    "pilot": "solve the pilot",
+    "rare_rows": "single out rare rows",
+    "own_q_and_h": "deal its own Q and H",
     "solve": "solve the forecasts",
+    "solve_implied": "  for implied output",
     "regress": "regress on them",
+    "regress_implied": "  for implied output",
     "history": "regress, given history",
     "history_and_run": "the same, on 7 in a row",
+    "repeated": "the same, asked twice",
 }
 # A sample of a few hundred rows can come this much nearer by luck.
 _NOTHING_NEW = 0.95
@@ -52,7 +63,7 @@ The strategy with a farm finds more with every further component and iteration."
 def audit(settings: Settings, rows: Rows = None, as_json: AsJson = False) -> None:
     """Try to rebuild the farms' data from what each party receives. Exits 1 if that works."""
     from flwr_vertical_gmm.audit import run
-    from flwr_vertical_gmm.simulation.run import Listener
+    from flwr_vertical_gmm.federation.server.listener import Listener
 
     with progress_line("Setting up: local stages, keys, common rows and shares") as show:
         listener = Listener(
@@ -86,6 +97,7 @@ def _print(found: "Audit") -> None:
         console.output.print(f"\n{heading}", style="bold")
         console.output.print(_table([f for f in found.findings if f.within_assumptions == within]))
     console.output.print(f"\n{_LEGEND}\n")
+    console.output.print(_acceptance(found), markup=False)
     console.output.print(_verdict(found), style="bold green" if found.passed else "bold red")
 
 
@@ -98,13 +110,14 @@ def _table(findings: "list[Finding]") -> Table:
     for finding in findings:
         table.add_row(Text(finding.title, "bold"))
         for method, score in finding.scores.items():
-            table.add_row(f"  {_METHODS[method]}", *_cells(score), style="" if score else "dim")
+            if score:
+                table.add_row(f"  {_METHODS[method]}", *_cells(score))
+        if not any(finding.scores.values()):
+            table.add_row("  no method applies", style="dim")
     return table
 
 
-def _cells(score: "Score | None") -> list[str | Text]:
-    if score is None:
-        return ["", "", "", "does not apply"]
+def _cells(score: "Score") -> list[str | Text]:
     if score.recovers_data:
         result = Text("RECOVERS DATA", "bold red")
     elif score.worst_error_left < _NOTHING_NEW:
@@ -117,6 +130,13 @@ def _cells(score: "Score | None") -> list[str | Text]:
         f"{100 * score.recovered:.0f} % ({100 * score.guessed:.0f} %)",
         result,
     ]
+
+
+def _acceptance(found: "Audit") -> str:
+    if not found.refusals:
+        return "A node with the default policy would accept this job as its first."
+    reasons = "".join(f"\n- {each}" for each in found.refusals)
+    return f"A node with the default policy would refuse this job:{reasons}"
 
 
 def _verdict(found: "Audit") -> str:
@@ -140,7 +160,7 @@ def _verdict(found: "Audit") -> str:
 
 def _forecast_note(findings: "list[Finding]") -> str:
     """A pass must not hide what forecasts tell."""
-    scores = next(each for each in findings if each.view == "forecasts").scores.values()
-    if not (left := [each.error_left for each in scores if each]):
+    scores = next(each for each in findings if each.view == "forecasts").scores.items()
+    if not (left := [each.error_left for key, each in scores if each and "implied" not in key]):
         return ""
     return f"\nAfter its forecasts, a farm keeps {min(left):.2f} of its error about the others."

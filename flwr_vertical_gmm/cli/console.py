@@ -1,9 +1,18 @@
 """The terminal. Markup is off, so that a farm's name or a file's content stays text."""
 
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
 from rich.console import Console
+
+from flwr_vertical_gmm.data.notices import Caution
 
 output = Console(markup=False, emoji=False, highlight=False)
 messages = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
+# A fit's remedies name the settings as Python does.
+_SETTING = re.compile(r"(?<=Raise )max_iter|(?<=max_iter or )tol|(?<=larger )reg_covar")
 
 
 def printable(text: str) -> str:
@@ -14,13 +23,37 @@ def printable(text: str) -> str:
 
 
 def notice(text: str) -> None:
-    """Tell the user of an assumption that was made for them."""
-    messages.print(f"Note: {printable(text)}", style="cyan")
+    """Tell the user of an assumption that was made for them, or warn of a doubtful one."""
+    if isinstance(text, Caution):
+        warn(text)
+    else:
+        messages.print(f"Note: {printable(text)}", style="cyan")
 
 
 def warn(text: str) -> None:
-    messages.print(f"Warning: {printable(text)}", style="yellow")
+    messages.print(f"Warning: {printable(_with_flags(text))}", style="yellow")
 
 
 def error(text: str) -> None:
-    messages.print(f"Error: {printable(text)}", style="red")
+    messages.print(f"Error: {printable(_with_flags(text))}", style="red")
+
+
+def _with_flags(text: str) -> str:
+    return _SETTING.sub(lambda setting: "--" + setting[0].replace("_", "-"), text)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):  # A full disk must not end a service by way of its log.
+            warn(record.getMessage())
+
+
+@contextmanager
+def showing_logged_warnings() -> Iterator[None]:
+    """A farm's own warnings are logged, since they must not leave its node. Show them alike."""
+    package, handler = logging.getLogger("flwr_vertical_gmm"), _Warnings(logging.WARNING)
+    package.addHandler(handler)
+    try:
+        yield
+    finally:
+        package.removeHandler(handler)

@@ -1,5 +1,6 @@
 """`vgmm coordinator`: the SuperLink, and the runs on it."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,7 +13,7 @@ from flwr_vertical_gmm.errors import FederationError, InputError
 from flwr_vertical_gmm.settings import RuntimeSettings, Settings
 
 if TYPE_CHECKING:
-    from flwr_vertical_gmm.deploy.coordinator_folder import CoordinatorFolder
+    from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 
 app = typer.Typer(no_args_is_help=True, help="Set up the SuperLink, then fit and forecast on it.")
 
@@ -35,7 +36,9 @@ def _date(text: str, unset: str, *flag: str) -> Any:
     return typer.Option(*flag, metavar="DATE", help=text, show_default=unset)
 
 
-TrainUntil = Annotated[str | None, _date("Fit on the rows before this UTC time.", "an hour ago")]
+TrainUntil = Annotated[
+    str | None, _date("Fit on the rows before this UTC time.", "an hour ago, if the nodes allow")
+]
 
 
 @app.command()
@@ -45,10 +48,13 @@ def init(
 ) -> None:
     """Create the TLS certificates and Flower's configuration."""
     from flwr_vertical_gmm.deploy.address import Address
-    from flwr_vertical_gmm.deploy.coordinator_folder import CoordinatorFolder
+    from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 
     made = CoordinatorFolder.create(folder, Address.of(address))
-    services.say(f"Give every node the address {made.config.address} and the file {made.authority}")
+    services.say(
+        f"Nodes will connect at {made.config.address}, and trust {made.authority}.\n"
+        "Give each owner's card to `vgmm coordinator admit`."
+    )
 
 
 @app.command()
@@ -59,15 +65,52 @@ def admit(
     """Let these nodes connect. A running SuperLink takes them up at once."""
     for each in _opened(folder).admit(cards):
         services.say(f"Admitted: {each.card.fingerprint}  {each.card.name}")
+    roster(folder)
 
 
 @app.command()
-def start(folder: Folder) -> None:
+def remove(
+    folder: Folder,
+    names: Annotated[list[str], typer.Argument(metavar="NAME...", help="Nodes' names.")],
+) -> None:
+    """Disconnect these nodes for good. The model goes on serving the others."""
+    _opened(folder).remove(names)
+    services.say(f"Removed: {', '.join(names)}")
+    roster(folder)
+
+
+@app.command()
+def roster(folder: Folder) -> None:
+    """Write the roster bundle: the address, the certificate and every admitted node's card."""
+    opened = _opened(folder)
+    bundle = opened.bundle()
+    bundle.save(opened.roster)
+    services.say(
+        f"Send {opened.roster} to all {len(bundle.cards)} owners, for `vgmm node join`.\n"
+        f"The federation's fingerprint, which they compare among themselves:\n{bundle.fingerprint}"
+    )
+
+
+@app.command()
+def start(
+    folder: Folder,
+    metrics: Annotated[
+        str | None,
+        typer.Option(
+            metavar="[HOST:]PORT", help="Serve /health and /metrics, on 127.0.0.1 by default."
+        ),
+    ] = None,
+) -> None:
     """Run the SuperLink until it is stopped, with TLS and node authentication."""
     with services.until_stopped():
-        from flwr_vertical_gmm.deploy import superlink
+        from flwr_vertical_gmm.deploy.coordinator.status import Status
+        from flwr_vertical_gmm.deploy.coordinator.superlink import Supervisor
+        from flwr_vertical_gmm.deploy.metrics import serving
 
-        superlink.serve(_opened(folder), services.log)
+        opened = _opened(folder)
+        supervisor = Supervisor(opened, services.log)
+        with serving(metrics, lambda: Status.of(opened).observation(supervisor.restarts)):
+            supervisor.run()
 
 
 @app.command()
@@ -80,7 +123,7 @@ def fit(
     afresh: Afresh = False,
 ) -> None:
     """Fit a model from the start, with every admitted node."""
-    from flwr_vertical_gmm.deploy.submit import config_of
+    from flwr_vertical_gmm.deploy.coordinator.submit import config_of
 
     if settings.data.stages:
         raise InputError("A farm's own stage is its owner's choice, in its node.toml.")
@@ -99,9 +142,12 @@ def refit(
     ] = None,
     timeout: Timeout = None,
     afresh: Afresh = False,
+    window: Annotated[
+        float | None, typer.Option(metavar="DAYS", help="Train on the last DAYS only.")
+    ] = None,
 ) -> None:
     """Fit on newer rows, starting from the current model. That one serves meanwhile."""
-    period = {"layout.start": train_from, "layout.end": train_until}
+    period = {"layout.start": train_from, "layout.end": train_until, "run.days": window}
     stated = {**period, "model.max_iter": max_iter, "runtime.timeout": timeout}
     _fit(folder, "refit", stated, afresh=afresh)
 
@@ -127,9 +173,11 @@ def forecast(
         ),
     ] = None,
     first: Annotated[
-        str | None, _date("The first issue time.", "the first not served", "--from")
+        str | None, _date("The first issue time, in UTC.", "the first not served", "--from")
     ] = None,
-    last: Annotated[str | None, _date("The last issue time.", "the newest", "--until")] = None,
+    last: Annotated[
+        str | None, _date("The last issue time, in UTC.", "the newest", "--until")
+    ] = None,
     timeout: Annotated[
         float | None,
         typer.Option(
@@ -140,9 +188,23 @@ def forecast(
         float | None,
         typer.Option(metavar="X", help="The noise on forecasts.", show_default="the fit's"),
     ] = None,
+    refit_every: Annotated[
+        float | None,
+        typer.Option(
+            metavar="DAYS", help="With --follow, refit when the model's newest row is this old."
+        ),
+    ] = None,
+    refit_window: Annotated[
+        float | None,
+        typer.Option(
+            metavar="DAYS",
+            help="Train those refits on the last DAYS.",
+            show_default="as refit does",
+        ),
+    ] = None,
 ) -> None:
     """Have each farm add its forecasts to its own file."""
-    from flwr_vertical_gmm.deploy import forecast_service, submit
+    from flwr_vertical_gmm.deploy.coordinator import forecast_service, refits, submit
 
     stated = {"runtime.timeout": timeout, "protocol.forecast_noise": forecast_noise}
     _require_valid({**stated, "data.test_from": first, "data.test_until": last})
@@ -150,10 +212,13 @@ def forecast(
         raise InputError("Give either --follow with its --delay, or --from and --until.")
     if delay is not None and not 0 <= delay <= 86_400:
         raise InputError(f"--delay cannot be {delay}. Give 0 to 86400 seconds.")
+    if (refit_every is not None and not follow) or (refit_window is not None and not refit_every):
+        raise InputError("--refit-window needs --refit-every, which needs --follow.")
     if follow:
+        schedule = None if refit_every is None else refits.Schedule(refit_every, refit_window)
         with services.until_stopped():
             wait = _DELAY_SECONDS if delay is None else delay
-            forecast_service.follow(_opened(folder), wait, stated, services.listener())
+            forecast_service.follow(_opened(folder), wait, stated, services.listener(), schedule)
     else:
         services.end_tidily()
         period = {"run.first": first, "run.last": last}
@@ -161,16 +226,24 @@ def forecast(
 
 
 @app.command()
-def status(folder: Folder) -> None:
+def status(
+    folder: Folder,
+    as_json: Annotated[bool, typer.Option("--json", help="Print it for a program.")] = False,
+) -> None:
     """Show the nodes, the model, the newest forecasts and the runs."""
-    from flwr_vertical_gmm.deploy.status import describe
+    from flwr_vertical_gmm.deploy.coordinator.status import Status
 
-    for line in describe(_opened(folder)):
-        services.say(line)
+    found = Status.of(_opened(folder))
+    if as_json:
+        typer.echo(json.dumps(found.document(), indent=2))
+    else:
+        services.say("\n".join(found.lines()))
+    if found.unreachable:
+        raise FederationError(found.unreachable)
 
 
 def _opened(folder: Path) -> "CoordinatorFolder":
-    from flwr_vertical_gmm.deploy.coordinator_folder import CoordinatorFolder
+    from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 
     return CoordinatorFolder(folder)
 
@@ -182,18 +255,20 @@ def _require_valid(stated: Mapping[str, Any]) -> None:
 
 
 def _fit(path: Path, task: str, stated: Mapping[str, Any], *, afresh: bool) -> None:
-    from flwr_vertical_gmm.deploy import status, submit
+    from flwr_vertical_gmm.deploy.coordinator import refits, status, submit
     from flwr_vertical_gmm.deploy.documents import alone
 
     _require_valid(stated)
     folder = _opened(path)
     if afresh:
-        with alone(folder.path / ".fit.lock", "A fit is running. Stop it, or wait for it."):
+        with alone(folder.fit_lock, "A fit is running. Stop it, or wait for it."):
             folder.checkpoint.unlink(missing_ok=True)
     services.end_tidily()
     try:
         submit.run(folder, task, stated, services.listener())
     except FederationError as error:
+        if refits.is_too_early(error):
+            raise FederationError(f"{error}\n{refits.TOO_EARLY}") from None
         if _RESUME in str(error) or not folder.checkpoint.exists():
             raise
         raise FederationError(f"{error}\n{_RESUME} carries on from there.") from None

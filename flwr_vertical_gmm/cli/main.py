@@ -1,9 +1,11 @@
 """The `vgmm` command: its subcommands, and errors shown without a traceback."""
 
 import sys
+from typing import Annotated
 
 import typer
 
+from flwr_vertical_gmm import __version__
 from flwr_vertical_gmm.cli import (
     audit,
     console,
@@ -15,6 +17,7 @@ from flwr_vertical_gmm.cli import (
     report,
     simulate,
 )
+from flwr_vertical_gmm.data.wording import FLAGS, worded
 from flwr_vertical_gmm.errors import VgmmError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -28,9 +31,24 @@ app.add_typer(coordinator.app, name="coordinator")
 app.add_typer(node.app, name="node")
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"vgmm {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def vgmm() -> None:
+def vgmm(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+    context: typer.Context = None,  # type: ignore[assignment]
+) -> None:
     """Wind farms fit one Gaussian mixture and forecast together, without sharing their data."""
+    if context:
+        context.with_resource(worded(FLAGS))
+        context.with_resource(console.showing_logged_warnings())
 
 
 def main() -> None:

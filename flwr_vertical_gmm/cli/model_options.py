@@ -13,16 +13,20 @@ import typer
 
 from flwr_vertical_gmm.cli import reading_options
 from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings.horizons import duration_seconds
 
 Command = Callable[..., None]
 
 
 class _Option(NamedTuple):
+    """`unset` describes the default in place of its value; `deployed` does so for a coordinator."""
+
     key: str
     kind: Any
     metavar: str
     help: str
     unset: str = ""
+    deployed: str = ""
 
 
 _PANELS = {
@@ -33,13 +37,49 @@ _PANELS = {
         "test_until": _Option("data.test_until", str, "DATE", "The last issue time.", "the end"),
         "farms": _Option("data.farms", int, "N", "Take the first N farms.", "all; 10 synthetic"),
         "days": _Option("data.days", int, "N", "The length of the synthetic record."),
+        "weather": _Option(
+            "data.weather",
+            str,
+            "FILE|synthetic",
+            "Weather runs: a file, folder or pattern with issue_time, target_time, numbers, and "
+            "farm if it serves several. The synthetic fleet has its own.",
+        ),
+        "weather_delay": _Option(
+            "data.weather_delay", str, "DURATION", "How long a run takes to arrive, such as 6h."
+        ),
+        "share_implied": _Option(
+            "data.share_implied",
+            bool,
+            "",
+            "Share the output that a farm's weather, extras or bought forecast imply.",
+            "share",
+        ),
+        "tracking": _Option(
+            "data.tracking", bool, "", "Correct forecasts by how the recent ones turned out.", "on"
+        ),
     },
     "Layout": {
         "lags": _Option("layout.lags", int, "N", "Recent values of each farm in a window."),
-        "horizons": _Option("layout.horizons", str, "1,3", "Steps ahead to forecast."),
+        "horizons": _Option(
+            "layout.horizons", str, "LIST", "Steps ahead, durations or ranges: 1-36 or 30min,2h."
+        ),
+        "day_ahead": _Option(
+            "layout.day_ahead",
+            str,
+            "'HH:MM ZONE'",
+            "At this local time each day, forecast the next day: '12:00 Europe/Berlin'.",
+        ),
+        "anchors": _Option(
+            "layout.anchors", int, "N", "The most horizons that get a shared column."
+        ),
         "periods": _Option("layout.periods", int, "T", "One row per T steps, as in the paper."),
-        "step": _Option("layout.step", int, "SECONDS", "Average to this step.", "the data's"),
+        "step": _Option(
+            "layout.step", int, "SECONDS", "Average to this step.", "the coarsest farm's", "3600"
+        ),
         "train_from": _Option("layout.start", str, "DATE", "The first training time."),
+        "gaps": _Option(
+            "layout.gaps", str, "fill|drop", "Train on all rows, or on those that all farms have."
+        ),
         "stage": _Option(
             "layout.stage",
             list[str],
@@ -48,11 +88,23 @@ _PANELS = {
         ),
     },
     "Model": {
-        "components": _Option("model.n_components", int, "J", "Mixture components."),
+        "components": _Option(
+            "model.n_components",
+            int,
+            "J",
+            "Mixture components.",
+            "2, or 1 on a short record, far ahead or if a node insists",
+        ),
         "select": _Option("model.select", str, "bic|heldout", "Choose J, up to --components."),
         "max_iter": _Option("model.max_iter", int, "N", "The most EM iterations."),
         "tol": _Option("model.tol", float, "X", "Stop when the log-likelihood gains less."),
-        "reg_covar": _Option("model.reg_covar", float, "X", "Added to every variance."),
+        "reg_covar": _Option(
+            "model.reg_covar",
+            float,
+            "X",
+            "Added to every variance.",
+            "chosen from the rows and columns",
+        ),
         "n_init": _Option("model.n_init", int, "N", "Starts to try."),
         "seed": _Option("model.seed", int, "N", "For the start and the synthetic fleet."),
     },
@@ -61,7 +113,11 @@ _PANELS = {
             "protocol.name", str, "NAME", "blind; or paper or pooled: not private."
         ),
         "threshold": _Option(
-            "protocol.threshold", int, "T", "Nodes that may collude.", "a third, at most 3"
+            "protocol.threshold",
+            int,
+            "T",
+            "Nodes that may collude.",
+            "(nodes - 1) / 3 rounded down, from 1 to 3",
         ),
         "forecast_noise": _Option(
             "protocol.forecast_noise", float, "X", "0 gives the exact forecast.", "0.1 for blind"
@@ -99,13 +155,16 @@ def with_settings(
     shared: dict[str, Any] = {"data": _Data, **_READING} if data else {}
     for panel, options in _PANELS.items():
         if data or panel != "Data":
-            shared |= {name: _annotation(name, each, panel) for name, each in options.items()}
+            shared |= {name: _annotation(name, each, panel, data) for name, each in options.items()}
     shared = {name: annotation for name, annotation in shared.items() if name not in without}
 
     def decorate(command: Command) -> Command:
         @wraps(command)
         def filled(**values: Any) -> None:
-            command(_settings({name: values.pop(name) for name in shared}), **values)
+            settings = _settings({name: values.pop(name) for name in shared})
+            if not data:
+                settings.layout.require_whole_steps()
+            command(settings, **values)
 
         keyword = inspect.Parameter.KEYWORD_ONLY
         own = list(inspect.signature(command).parameters.values())[1:]
@@ -120,14 +179,15 @@ def with_settings(
     return decorate
 
 
-def _annotation(name: str, option: _Option, panel: str) -> Any:
+def _annotation(name: str, option: _Option, panel: str, data: bool) -> Any:
     default = reduce(getattr, option.key.split("."), Settings())
     shown = ",".join(map(str, default)) if isinstance(default, list) else default
+    described, word = (not data and option.deployed) or option.unset, name.replace("_", "-")
     flag = typer.Option(
-        f"--{name.replace('_', '-')}",
-        metavar=option.metavar,
+        f"--{word}/--no-{word}" if option.kind is bool else f"--{word}",
+        metavar=option.metavar or None,
         help=option.help,
-        show_default=(option.unset or False) if default is None else str(shown),
+        show_default=described or (default is not None and str(shown)),
         rich_help_panel=panel,
     )
     return Annotated[option.kind | None, flag]
@@ -138,8 +198,8 @@ def _settings(values: dict[str, Any]) -> Settings:
 
     stages = values.pop("stage", None) or []
     values["stage"] = next((each for each in reversed(stages) if "=" not in each), None)
-    if values.get("horizons") is not None:
-        values["horizons"] = values["horizons"].replace(" ", "").split(",")
+    if values.get("weather_delay") is not None:
+        values["weather_delay"] = duration_seconds(values["weather_delay"])
     shorthands = {key: values.get(key) for key in ("time", "power", "timezone", "unit")}
     groups: dict[str, dict[str, Any]] = {
         "data": {
@@ -149,6 +209,10 @@ def _settings(values: dict[str, Any]) -> Settings:
             "stages": [each for each in stages if "=" in each],
         }
     }
+    if (horizons := values.pop("horizons", None)) is not None:
+        items = horizons.replace(" ", "").split(",")
+        counted = all(map(str.isdecimal, items)) and values.get("day_ahead") is None
+        groups["layout"] = {"horizons": items} if counted else {"leads": horizons}
     for name, option in _OPTIONS.items():
         if values.get(name) is not None:
             group, key = option.key.split(".")

@@ -1,15 +1,29 @@
 """`vgmm node`: a farm's or a helper's side of a deployment."""
 
+import json
+import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from flwr_vertical_gmm.cli import console, reading_options, services
 from flwr_vertical_gmm.errors import InputError
 
+if TYPE_CHECKING:
+    from flwr_vertical_gmm.data.options import ReadOptions
+
 app = typer.Typer(no_args_is_help=True, help="Set up and run a farm's node, or a helper.")
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The node's own folder.")]
+
+
+def _forecasting(text: str, *flags: str, metavar: str | None = None) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=text, rich_help_panel="Forecasting")
+
+
+def _database(text: str, metavar: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="A SQL database")
 
 
 @app.command()
@@ -18,8 +32,13 @@ def init(
     name: Annotated[
         str, typer.Option("--name", metavar="NAME", help="Its name in the federation.")
     ],
-    coordinator: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where to connect.")],
-    certificate: Annotated[Path, typer.Option(metavar="FILE", help="The coordinator's ca.crt.")],
+    coordinator: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Where to connect, if you use no roster bundle."),
+    ] = None,
+    certificate: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --coordinator, its ca.crt.")
+    ] = None,
     data: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The farm's output, kept up to date.")
     ] = None,
@@ -31,45 +50,216 @@ def init(
     timezone: reading_options.Timezone = None,
     unit: reading_options.Unit = None,
     read: reading_options.Read = None,
+    weather: Annotated[
+        Path | None, _forecasting("Runs of a weather forecast, kept up to date.", metavar="FILE")
+    ] = None,
+    weather_delay: Annotated[
+        str | None, _forecasting("How long after its issue time a run arrives.", metavar="6h")
+    ] = None,
+    share_implied: Annotated[
+        bool, _forecasting("Put the output that its weather implies into the joint model.")
+    ] = True,
+    tracking: Annotated[
+        bool, _forecasting("Correct forecasts by how the recent ones turned out.")
+    ] = True,
+    query: Annotated[
+        str | None, _database("In place of --data: a SELECT, with WHERE TIME >= :since.", "SQL")
+    ] = None,
+    forecast_table: Annotated[
+        str | None, _database("Write each forecast to this table too.", "NAME")
+    ] = None,
+    database: Annotated[
+        str, _database("Where the database's URL is kept: env:VARIABLE or file:PATH.", "PLACE")
+    ] = "env:VGMM_DATABASE_URL",
+    trust_coordinator: Annotated[
+        bool,
+        typer.Option(
+            help="Without that trust, the node fits only models of one component, which keep its "
+            "data private even from a coordinator that departs from the protocol."
+        ),
+    ] = True,
 ) -> None:
     """Create the node's keys, its public card and its configuration."""
-    from flwr_vertical_gmm.data.options import parse_read_options
-    from flwr_vertical_gmm.deploy.node_config import DataConfig, NodeConfig
-    from flwr_vertical_gmm.deploy.node_folder import CONFIG_FILE, NodeFolder
+    from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
+    from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
+    from flwr_vertical_gmm.deploy.node.sql.settings import FILE, QueryConfig, TableConfig
+    from flwr_vertical_gmm.federation.node.policy import Policy
 
     items = reading_options.read_items(
         read, time=time, power=power, farm=farm, timezone=timezone, unit=unit
     )
-    if helper == (data is not None) or (helper and (items or capacity is not None)):
-        raise InputError("Give a farm --data. A helper takes --helper, and no option for data.")
-    options, by_farm = parse_read_options(items)
-    if by_farm:
-        raise InputError("A node reads one farm. Write --read KEY=VALUE, with no farm's name.")
-    own = DataConfig(str(data.expanduser().absolute()), capacity, read=options) if data else None
-    node = NodeFolder.create(folder, name, certificate, NodeConfig(coordinator, data=own))
+    if [helper, data is not None, query is not None].count(True) != 1 or (
+        helper and (items or capacity is not None or weather or forecast_table)
+    ):
+        raise InputError(
+            "Give a farm --data, or else --query. A helper takes --helper, and no option for data."
+        )
+    if (coordinator is None) != (certificate is None):
+        raise InputError("Give both --coordinator and --certificate, or leave both to the bundle.")
+    if weather_delay and not weather:
+        raise InputError("--weather-delay needs --weather. Give both, or neither.")
+    if database.startswith(FILE):
+        database = f"{FILE}{_absolute(database.removeprefix(FILE))}"
+    options, weather_options = _reading(items)
+    own = None
+    if not helper:
+        own = DataConfig(
+            _absolute(data),
+            capacity,
+            read=options,
+            weather=_absolute(weather),
+            weather_delay=weather_delay or 0,
+            weather_read=weather_options,
+            share_implied=share_implied,
+            tracking=tracking,
+            sql=None if query is None else QueryConfig(query, database),
+        )
+    table = None if forecast_table is None else TableConfig(forecast_table, database)
+    policy = Policy(trust_coordinator=trust_coordinator)
+    config = NodeConfig(coordinator, data=own, policy=policy, forecast_sql=table)
+    node = NodeFolder.create(folder, name, certificate, config)
     services.say(
         f"Configuration: {node.path / CONFIG_FILE}\n"
         f"Card: {node.card.path_in(node.roster)}\n"
         f"Fingerprint: {node.card.card.fingerprint}\n"
-        "Send the card to the coordinator and to every other node, put theirs beside it, "
-        "and run `vgmm node check`."
+        f"{policy.trust_statement}\n"
+        "Send the card to the coordinator. Give the roster bundle that comes back to "
+        "`vgmm node join`."
     )
+
+
+def _reading(items: list[str]) -> tuple["ReadOptions", "ReadOptions"]:
+    """A new node's options for its output, and for its weather."""
+    from flwr_vertical_gmm.data.options import ReadOptions, parse_read_options
+    from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE
+
+    options, scoped = parse_read_options(items)
+    weather = scoped.pop(WEATHER_SCOPE, ReadOptions())
+    if scoped:
+        raise InputError("A node reads one farm. Write --read KEY=VALUE, with no farm's name.")
+    stoppages = _absolute(options.stoppages)
+    return replace(options, parts=options.parts or "most", stoppages=stoppages), weather
+
+
+def _absolute(path: Path | str | None) -> str | None:
+    return None if path is None else str(Path(path).expanduser().absolute())
+
+
+@app.command()
+def join(
+    folder: Folder,
+    bundle: Annotated[Path, typer.Argument(metavar="FILE", help="The coordinator's roster.json.")],
+    fingerprint: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TEXT",
+            help="The federation's fingerprint, as the other owners have it. Without it, you are "
+            "shown the bundle and asked.",
+        ),
+    ] = None,
+) -> None:
+    """Take the members, the address and the certificate from the coordinator's roster bundle."""
+    from flwr_vertical_gmm.deploy.node import membership
+    from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+    from flwr_vertical_gmm.deploy.roster import RosterBundle
+
+    node, offered = NodeFolder.open(folder), RosterBundle.load(bundle)
+    change = membership.change_by(node, offered)
+    services.say("\n".join([*change.lines, f"Fingerprint: {offered.fingerprint}"]))
+    if fingerprint is not None:
+        membership.require_same(offered, fingerprint)
+    elif not (sys.stdin.isatty() and typer.confirm(_COMPARED)):
+        raise InputError(
+            "Nothing was changed. Compare the fingerprint with every other member's owner, not "
+            "through the coordinator. Then run this again with --fingerprint."
+        )
+    membership.install(node, offered)
+    services.say(f"Joined. {'Restart the node' if change.restart else 'Run `vgmm node check`'}.")
+
+
+_COMPARED = "Do you know every member, and has each owner told you this same fingerprint?"
 
 
 @app.command()
 def check(folder: Folder) -> None:
-    """Check the keys, roster, policy, data, output folder and coordinator. It joins no run."""
-    from flwr_vertical_gmm.deploy import node_check
-    from flwr_vertical_gmm.deploy.node_folder import NodeFolder
+    """Check the keys, roster, policy, ledger, data, clock and admission. It joins no run."""
+    from flwr_vertical_gmm.deploy.node import check as node_check
+    from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 
-    node_check.check(NodeFolder.open(folder), services.say, console.warn)
-    services.say("The node is ready to start.")
+    if node_check.check(NodeFolder.open(folder), services.say, console.warn):
+        services.say("The node is ready to start.")
+    else:
+        services.say(
+            "The node's own files are in order. Whether it is admitted is unknown: check again "
+            "once the coordinator runs."
+        )
 
 
 @app.command()
-def start(folder: Folder) -> None:
+def start(
+    folder: Folder,
+    metrics: Annotated[
+        str | None,
+        typer.Option(
+            metavar="[HOST:]PORT",
+            help="Serve /health and /metrics. Without a host, to this machine only.",
+        ),
+    ] = None,
+) -> None:
     """Run the node until it is stopped. It runs the installed package, and no run's code."""
     with services.until_stopped():
-        from flwr_vertical_gmm.deploy.node_service import NodeService
+        from flwr_vertical_gmm.deploy.node.service import NodeService
 
-        NodeService(folder, services.log).run()
+        NodeService(folder, services.log, metrics).run()
+
+
+@app.command()
+def status(
+    folder: Folder,
+    as_json: Annotated[bool, typer.Option("--json", help="Print it as JSON.")] = False,
+) -> None:
+    """Show the connection, the newest forecast, and each forecast that was missed, with why."""
+    from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+    from flwr_vertical_gmm.deploy.node.status import Status
+
+    found = Status.of(NodeFolder.open(folder))
+    services.say(json.dumps(found.document(), indent=2) if as_json else "\n".join(found.lines()))
+
+
+@app.command()
+def report(
+    folder: Folder,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The page.")] = Path("report.html"),
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
+) -> None:
+    """Make one HTML page that shows what the farm gains, with its data read as node.toml says."""
+    from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+    from flwr_vertical_gmm.forecasting.forecaster import Forecaster
+    from flwr_vertical_gmm.report.own_files import write_farm_report
+
+    node = NodeFolder.open(folder)
+    if (data := node.config.data) is None:
+        raise InputError("A helper gets no forecasts, so it has no report. Give a farm's folder.")
+    if (model := node.model()) is None or not node.forecast_file.exists():
+        raise InputError("The node has no forecasts yet. `vgmm node status` shows why.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Give --out another file, or add --overwrite.")
+    fleet = node.read(data)
+    for notice in fleet.notices:
+        console.notice(notice)
+    forecaster = Forecaster(fleet.farms[0], node.stage, data.tracking)
+    services.say(write_farm_report(out, forecaster, model, node.forecast_file))
+    services.say(f"Report: {out}")
+
+
+@app.command()
+def rebuild_ledger(folder: Folder) -> None:
+    """Replace a damaged or missing ledger by one that knows only the models that the node holds.
+
+    The ledger is the node's record of what it has released. A backup of it is the better remedy.
+    """
+    from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+
+    client = NodeFolder.open(folder).client()
+    client.rebuild_ledger()
+    services.say("\n".join(client.ledger_report()))

@@ -9,7 +9,7 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from flwr_vertical_gmm.cli import console
 
 if TYPE_CHECKING:
-    from flwr_vertical_gmm.federation.outcome import Round
+    from flwr_vertical_gmm.federation.server.outcome import Round
 
 
 @contextmanager
@@ -26,6 +26,8 @@ def progress_line(first: str) -> Iterator[Callable[[str], None]]:
 
 
 def describe(done: "Round") -> str:
+    if done.log_likelihood is None and done.components == 1:  # A node withholds the likelihood.
+        return f"Round {done.round}: J = 1"
     if done.log_likelihood is None:
         return f"Round {done.round}: k-means with J = {done.components}"
     likelihood = f"log-likelihood {done.log_likelihood:.4f}"

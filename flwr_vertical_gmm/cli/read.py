@@ -7,6 +7,8 @@ import typer
 from rich.table import Table
 
 from flwr_vertical_gmm.cli import console, reading_options
+from flwr_vertical_gmm.data.notices import Suspicion
+from flwr_vertical_gmm.settings.layout import iso
 
 if TYPE_CHECKING:
     from flwr_vertical_gmm.data.farm import FarmData
@@ -25,7 +27,7 @@ def read(
     capacities: reading_options.Capacities = None,
     read: reading_options.Read = None,
     csv: Annotated[
-        bool, typer.Option("--csv", help="Print only the clean table: UTC starts, and MW.")
+        bool, typer.Option("--csv", help="Print only a table of UTC interval starts and MW.")
     ] = False,
 ) -> None:
     """Show how a production file is understood: columns, zone, step, span, unit and gaps."""
@@ -38,7 +40,8 @@ def read(
     )
     fleet = load_fleet(file, capacities, *parse_read_options(items))
     for text in fleet.notices:
-        console.notice(text)
+        if csv or not isinstance(text, Suspicion):  # The summary lists those.
+            console.notice(text)
     if csv:
         # Bytes, so that the table is UTF-8 with line feeds under any locale.
         sys.stdout.buffer.writelines(part.encode() for part in clean_table(fleet.farms))
@@ -48,8 +51,7 @@ def read(
 
 
 def _show(fleet: "Fleet") -> None:
-    from flwr_vertical_gmm.data.plausibility import suspicious_stretches
-    from flwr_vertical_gmm.data.zones import duration, iso
+    from flwr_vertical_gmm.data.time.zones import duration
 
     for table in fleet.tables:
         _line(table.source, "bold")
@@ -67,12 +69,15 @@ def _show(fleet: "Fleet") -> None:
     for farm in fleet.farms:
         summary.add_row(console.printable(farm.name), *_figures(farm))
     console.output.print(summary)
-    for heading, describe in (("Gaps", _gaps), ("Suspicious", suspicious_stretches)):
-        lines = [f"  {farm.name}: {text}" for farm in fleet.farms for text in describe(farm)]
-        _line("\n".join([f"\n{heading}:", *lines]) if lines else f"\n{heading}: none")
+    gaps = [f"{farm.name}: {text}" for farm in fleet.farms for text in _gaps(farm)]
+    suspicious = [text for text in fleet.notices if isinstance(text, Suspicion)]
+    for heading, lines in (("Gaps", gaps), ("Suspicious", suspicious)):
+        _line("\n  ".join([f"\n{heading}:", *lines]) if lines else f"\n{heading}: none")
     for farm in fleet.farms:
         if farm.excluded is not None:
-            _line(f"Flagged for {farm.name}: {farm.excluded.sum():,} intervals")
+            _line(f"Excluded for {farm.name}: {farm.excluded.sum():,} intervals")
+        for since, capacity in farm.capacity_changes:
+            _line(f"Capacity of {farm.name} from {iso(since)}: {capacity:,.2f} {farm.unit}")
 
 
 def _line(text: str, style: str | None = None) -> None:
@@ -91,8 +96,8 @@ def _figures(farm: "FarmData") -> list[str]:
 def _gaps(farm: "FarmData") -> list[str]:
     import numpy as np
 
-    from flwr_vertical_gmm.data.steps import runs
-    from flwr_vertical_gmm.data.zones import duration, iso
+    from flwr_vertical_gmm.data.time.steps import runs
+    from flwr_vertical_gmm.data.time.zones import duration
 
     starts, lengths = runs(np.isnan(farm.power))
     if not len(starts):

@@ -14,7 +14,8 @@ def _option(flag: str, metavar: str, text: str) -> Any:
 
 
 Time = Annotated[
-    str | None, _option("--time", "COL", "The time column, by name or number; or DATE,CLOCK.")
+    str | None,
+    _option("--time", "COL", "The time column, by name or number; or DATE,CLOCK or DATE,PERIOD."),
 ]
 Power = Annotated[
     str | None, _option("--power", "COL", "The output column, by name or number; or several.")
@@ -26,9 +27,14 @@ Timezone = Annotated[
     str | None,
     _option("--timezone", "ZONE", "Zone of times with no offset: Europe/Vienna, UTC+10."),
 ]
-Unit = Annotated[str | None, _option("--unit", "UNIT", "kW or MW; kWh or MWh per interval.")]
+Unit = Annotated[
+    str | None, _option("--unit", "UNIT", "W, kW, MW or GW; or Wh to GWh per interval.")
+]
 Capacities = Annotated[
-    Path | None, _option("--capacities", "FILE", "A table of each farm's name and capacity.")
+    Path | None,
+    _option(
+        "--capacities", "FILE", "A table of each farm's name and capacity, which may be dated."
+    ),
 ]
 Read = Annotated[
     list[str] | None,

@@ -1,12 +1,16 @@
 """`vgmm report`: the page of gains, from a simulation's folder or from one farm's own files."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from flwr_vertical_gmm.cli import console, reading_options
 from flwr_vertical_gmm.errors import InputError
+
+if TYPE_CHECKING:
+    from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 
 
 def _farm_option(metavar: str, text: str) -> Any:
@@ -36,26 +40,84 @@ def report(
     timezone: reading_options.Timezone = None,
     unit: reading_options.Unit = None,
     read: reading_options.Read = None,
+    weather: Annotated[
+        str | None, _farm_option("FILE", "Its weather runs, if its model was fitted with them.")
+    ] = None,
+    weather_delay: Annotated[
+        str | None, _farm_option("DURATION", "How long a run takes to arrive, such as 6h.")
+    ] = None,
 ) -> None:
-    """Make one HTML page that shows what joining gains, for a simulation or for one farm."""
+    """Make one HTML page that shows what joining gains, for a simulation or for one farm.
+
+    For a farm that runs a node, `vgmm node report FOLDER` finds all of its files.
+    """
     from flwr_vertical_gmm.files import write_atomically
+    from flwr_vertical_gmm.model import FarmModel
     from flwr_vertical_gmm.report.findings import headline
-    from flwr_vertical_gmm.report.own_files import score_files
+    from flwr_vertical_gmm.report.own_files import write_farm_report
     from flwr_vertical_gmm.report.page import render
-    from flwr_vertical_gmm.report.run import read_run
+    from flwr_vertical_gmm.report.run import read_contributions, read_run
 
     out = out or (run or Path()) / "report.html"
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Give --out another file, or add --overwrite.")
-    if run and not (model or forecast or data):
+    if run and not (model or forecast or data or weather):
         summary, cards = read_run(run)
+        write_atomically(out, render(cards, summary, read_contributions(run)))
+        finding = headline(cards, summary)
     elif model and forecast and data and not run:
         items = reading_options.read_items(
             read, time=time, power=power, farm=farm, timezone=timezone, unit=unit
         )
-        summary, cards = None, [score_files(model, forecast, data, items, stage, console.notice)]
+        fitted, files = FarmModel.load(model), (model, forecast, Path(data))
+        own = _forecaster(fitted.name, files, data, items, stage, weather, weather_delay)
+        finding = write_farm_report(out, own, fitted, forecast)
     else:
         raise InputError("Give either a simulation's folder, or --model, --forecast and --data.")
-    write_atomically(out, render(cards, summary))
-    console.output.print(headline(cards, summary), soft_wrap=True)
+    console.output.print(finding, soft_wrap=True)
     console.output.print(f"Report: {console.printable(str(out))}", soft_wrap=True)
+
+
+def _forecaster(
+    name: str,
+    files: tuple[Path, ...],
+    data: str,
+    read: list[str],
+    stage: str | None,
+    weather: str | None,
+    weather_delay: str | None,
+) -> "Forecaster":
+    """The farm as the flags describe it, on top of its node.toml if its files lie by one."""
+    from flwr_vertical_gmm.data.fleet import load_farm
+    from flwr_vertical_gmm.data.options import ReadOptions, parse_read_options
+    from flwr_vertical_gmm.data.weather.feed import WeatherFeed
+    from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE
+    from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
+    from flwr_vertical_gmm.forecasting.forecaster import Forecaster
+    from flwr_vertical_gmm.settings.horizons import duration_seconds
+
+    options, by_farm = parse_read_options(read)
+    options = options.overridden_by(by_farm.get(name, ReadOptions()))
+    near = (folder for file in files for folder in file.absolute().parents[:2])
+    nodes = (NodeFolder.open(each) for each in near if (each / CONFIG_FILE).is_file())
+    node = next((each for each in nodes if each.identity.name == name), None)
+    if node and (config := node.config.data):
+        console.notice(f"The data is read as {node.path / CONFIG_FILE} says, but for your flags.")
+        source, options = (
+            str(Path(data).expanduser().absolute()),
+            config.read.overridden_by(options),
+        )
+        fleet = node.read(replace(config, file=source, sql=None, read=options))
+        stage, tracking = stage or node.stage, config.tracking
+    else:
+        fleet, tracking = load_farm(data, name, options), True
+    farm, notices = fleet.farms[0], fleet.notices
+    if weather:
+        delay = 0 if farm.weather is None else farm.weather.delay
+        runs, about_weather = WeatherFeed(weather, name, delay, by_farm.get(WEATHER_SCOPE)).read()
+        farm, notices = replace(farm, weather=runs), notices + about_weather
+    if weather_delay and farm.weather is not None:
+        farm = replace(farm, weather=replace(farm.weather, delay=duration_seconds(weather_delay)))
+    for text in notices:
+        console.notice(text)
+    return Forecaster(farm, stage, tracking)

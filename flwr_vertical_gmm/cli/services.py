@@ -10,7 +10,7 @@ from flwr_vertical_gmm.cli import console
 from flwr_vertical_gmm.cli.progress import describe
 
 if TYPE_CHECKING:
-    from flwr_vertical_gmm.deploy.submit import Listener
+    from flwr_vertical_gmm.federation.server.listener import Listener
 
 
 def say(text: str) -> None:
@@ -23,7 +23,7 @@ def log(text: str) -> None:
 
 
 def listener(show: Callable[[str], None] = log) -> "Listener":
-    from flwr_vertical_gmm.deploy.submit import Listener
+    from flwr_vertical_gmm.federation.server.listener import Listener
 
     return Listener(show, console.warn, lambda done: show(describe(done)))
 

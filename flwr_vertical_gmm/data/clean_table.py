@@ -1,22 +1,21 @@
 """Writing farms as the clean table: UTC interval starts, then a column per farm in MW."""
 
-import csv
-import io
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from flwr_vertical_gmm.data.columns.units import converted
+from flwr_vertical_gmm.data.csv_text import as_text, csv_lines
 from flwr_vertical_gmm.data.farm import FarmData
-from flwr_vertical_gmm.data.units import converted
 
 _ROWS = 50_000
 _MILLIWATT_DECIMALS = 9
 
 
 def clean_table(farms: Sequence[FarmData], decimals: int = _MILLIWATT_DECIMALS) -> Iterator[str]:
-    """Yield CSV text, a part at a time, for farms that share their times."""
+    """Yield CSV text, a part at a time, for farms that share their times. Excluded is empty."""
     yield csv_line(["timestamp", *(farm.name for farm in farms)])
     times = farms[0].times
     for start in range(0, len(times), _ROWS):
@@ -25,6 +24,8 @@ def clean_table(farms: Sequence[FarmData], decimals: int = _MILLIWATT_DECIMALS) 
         columns = [pa.array(stamps.tolist())]
         for farm in farms:
             power = converted(farm.power[rows], farm.unit, "MW").round(decimals) + 0.0  # No -0.
+            if farm.excluded is not None:
+                power[farm.excluded[rows]] = np.nan
             columns.append(pa.array(power, from_pandas=True).cast(pa.string()).fill_null(""))
         yield "\n".join(pc.binary_join_element_wise(*columns, ",").to_pylist()) + "\n"
 
@@ -32,8 +33,4 @@ def clean_table(farms: Sequence[FarmData], decimals: int = _MILLIWATT_DECIMALS) 
 def csv_line(texts: Sequence[str]) -> str:
     """One line, in which no cell can drive a terminal or run as a spreadsheet's formula."""
     plain = ("".join(each if each.isprintable() else " " for each in text) for text in texts)
-    line = io.StringIO()
-    csv.writer(line, lineterminator="\n").writerow(
-        f"'{text}" if text.startswith(("=", "+", "-", "@")) else text for text in plain
-    )
-    return line.getvalue()
+    return csv_lines([[as_text(text) for text in plain]])

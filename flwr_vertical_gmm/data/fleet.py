@@ -1,21 +1,34 @@
 """Reading farms' exports into series on one time grid."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from flwr_vertical_gmm.data import names, units
-from flwr_vertical_gmm.data.capacities import SCOPE, read_capacities
-from flwr_vertical_gmm.data.extraction import Understanding
+from flwr_vertical_gmm.data.assembly.capacities import SCOPE, Rating, read_capacities
+from flwr_vertical_gmm.data.assembly.extraction import Findings, Understanding
+from flwr_vertical_gmm.data.assembly.meters import check_meter
+from flwr_vertical_gmm.data.assembly.plausibility import check_range, check_span, check_stretches
+from flwr_vertical_gmm.data.assembly.reading import Reader, Source, place_of
+from flwr_vertical_gmm.data.assembly.readings import Readings, at_one_step, on_one_grid
+from flwr_vertical_gmm.data.assembly.stoppages import with_stoppages
+from flwr_vertical_gmm.data.columns import names, units
 from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.data.files.sources import File
+from flwr_vertical_gmm.data.growing import GrowingSource, Watch, newest_value
+from flwr_vertical_gmm.data.notices import Caution
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.plausibility import check_range, check_span
-from flwr_vertical_gmm.data.reading import Reader, Source
-from flwr_vertical_gmm.data.series import Series, at_one_step, on_one_grid
-from flwr_vertical_gmm.data.zones import duration
+from flwr_vertical_gmm.data.time.zones import NEVER, duration
+from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.settings.layout import seconds
+
+Capacities: TypeAlias = "str | Path | Mapping[str, float] | pd.Series"
 
 
 @dataclass(frozen=True)
@@ -29,23 +42,50 @@ class Fleet:
 
 def load_fleet(
     source: Source,
-    capacities: str | Path | None = None,
+    capacities: "Capacities | None" = None,
     options: ReadOptions | None = None,
     farm_options: Mapping[str, ReadOptions] | None = None,
 ) -> Fleet:
-    """Read a table, a folder or pattern of files, or a DataFrame.
+    """Read the farms in a table, a folder or pattern of files, or a DataFrame.
 
     Each farm's power and capacity are in the unit of its input; kWh per interval becomes kW.
-    The options of the farm `capacities` are those for the capacities file.
+
+    Args:
+        source: The path of a file or a folder, a pattern such as `scada/*.csv`, or a DataFrame.
+        capacities: The path of a table of farms and capacities, or MW by each farm's name.
+        options: What the files do not say about themselves, for all farms.
+        farm_options: Options for single farms, by name. Those under the name `capacities` are for
+            the table of capacities.
+
+    Returns:
+        The `farms` on one grid of times, and `notices` of what was assumed or looks suspicious.
+
+    Raises:
+        InputError: If the data is ambiguous or implausible. The message names the remedy.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from flwr_vertical_gmm import load_fleet
+        >>> lines = ["time,north (kW)", "2024-01-31T00:00Z,1500", "2024-01-31T01:00Z,2500"]
+        >>> _ = Path("export.csv").write_text("\\n".join(lines))
+        >>> (farm,) = load_fleet("export.csv", capacities={"north": 3}).farms
+        >>> farm.name, farm.power.tolist(), farm.capacity, farm.unit, farm.step
+        ('north', [1500.0, 2500.0], 3000.0, 'kW', 3600)
     """
-    skip = None if capacities is None else Path(capacities)
+    skip = Path(capacities) if isinstance(capacities, str | os.PathLike) else None
     farm_options = dict(farm_options or {})
     for_capacities = farm_options.pop(SCOPE, ReadOptions()) if skip else ReadOptions()
     reader = Reader(source, options or ReadOptions(), farm_options, skip=skip)
-    series = reader.read()
-    if capacities is not None:
-        series = _rated_from(capacities, for_capacities, series, reader.findings.notices)
-    return _fleet(series, None, reader)
+    series, notices = reader.read(), reader.findings.notices
+    if skip:
+        series = _all_rated(series, read_capacities(skip, for_capacities, notices), skip, notices)
+    elif isinstance(capacities, Mapping | pd.Series):
+        ratings = {str(name): {NEVER: _megawatts(name, mw)} for name, mw in capacities.items()}
+        series = _all_rated(series, ratings, "capacities", notices)
+    elif capacities is not None:
+        raise InputError("Give capacities as the path of a table, or as MW by each farm's name.")
+    scoped = len(series) > 1 or bool(farm_options)
+    return _fleet(_checked(series, scoped, notices), None, reader.place, reader.findings)
 
 
 def load_farm(
@@ -56,70 +96,141 @@ def load_farm(
     capacity: float | None = None,
     step: int | None = None,
     require_timezone: bool = False,
+    capacity_from: Mapping[str, float] | None = None,
+    watch: Watch | None = None,
+    since: int | None = None,
 ) -> Fleet:
-    """Read one farm. `capacity` is in MW; `step` is the federation's, in seconds.
+    """Read one farm: of several, the one that the option `farm` names, or else `name`.
 
-    Of several farms, it takes the one that the option `farm` names, or else the one called `name`.
+    Args:
+        source: As for `load_fleet`.
+        name: The farm's name in the result.
+        options: What the files do not say about themselves.
+        capacity: In MW.
+        step: The step to average to, in seconds.
+        require_timezone: Whether to refuse times with no zone, rather than read them as UTC.
+        capacity_from: MW by the ISO date or time from which it holds in place of `capacity`.
+        watch: For files that are still being written. A last line that may be unfinished is then
+            left out.
+        since: Give only the rows from this UTC time on, but at least the newest value. Little
+            more than that is parsed, so the notices about the whole record are not given.
     """
     options = options or ReadOptions()
     options = replace(options, farm=options.farm or name)
-    reader = Reader(source, options, require_timezone=require_timezone)
-    series = reader.read()
-    if len(series) > 1:
+    rating = {
+        seconds(str(date)): _megawatts(name, mw) for date, mw in (capacity_from or {}).items()
+    }
+    rating |= {} if capacity is None else {NEVER: capacity}
+    findings = Findings()
+
+    def read(files: list[File] | None, notices: list[str]) -> tuple[Readings, set[str]]:
+        reader = Reader(source, options, {}, require_timezone, None, Findings(notices), files)
+        series = reader.read()
+        if len(series) > 1:
+            raise InputError(
+                f"{reader.place}: {names.listed(each.data.name for each in series)} all resemble "
+                f"{names.quoted(name)}. Give {option('farm')} one of them exactly."
+            )
+        findings.tables = reader.findings.tables
+        return _checked([_rated(series[0].renamed(name), rating)], False, notices)[0], reader.opened
+
+    if isinstance(source, pd.DataFrame) or (watch is None and since is None):
+        series = read(None, findings.notices)[0]
+    else:
+        growing = GrowingSource(source, watch or Watch(), options.separator, read)
+        notices = findings.notices
+        series = growing.whole(notices) if since is None else growing.recent(since, notices)
+    if since is not None:
+        series = series.since(min(since, newest_value(series)))
+    return _fleet([series], step, place_of(source), findings)
+
+
+def _megawatts(farm: object, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(
-            f"{reader.place}: {names.listed(each.data.name for each in series)} all resemble "
-            f"{names.quoted(name)}. Give the reading option farm one of them exactly."
+            f"The capacity of {names.quoted(str(farm))} cannot be {value!r}. "
+            "Give a positive number of MW."
         )
-    return _fleet([_rated(series[0].renamed(name), capacity)], step, reader)
+    return float(value)
 
 
-def _rated(series: Series, megawatts: float | None) -> Series:
-    if megawatts is None:
+def _rated(series: Readings, rating: Rating) -> Readings:
+    if not rating:
         return series
-    capacity = units.converted_value(megawatts, "MW", series.data.unit)
-    return replace(series, data=replace(series.data, capacity=capacity))
+    (_, capacity), *changes = (
+        (since, units.converted_value(rating[since], "MW", series.data.unit))
+        for since in sorted(rating)
+    )
+    data = replace(series.data, capacity=capacity, capacity_changes=tuple(changes))
+    return replace(series, data=data)
 
 
-def _rated_from(
-    path: str | Path, options: ReadOptions, series: Sequence[Series], notices: list[str]
-) -> list[Series]:
-    rated = read_capacities(path, options, notices)
-    listed = list(rated)
+def _all_rated(
+    series: Sequence[Readings], ratings: Mapping[str, Rating], place: object, notices: list[str]
+) -> list[Readings]:
+    listed = list(ratings)
     found = {each.data.name: names.matches(each.data.name, listed) for each in series}
     unrated = [name for name, positions in found.items() if len(positions) != 1]
     if len(unrated) == len(series):
         raise InputError(
-            f"{path}: it lists {names.listed(listed) or 'nothing'}, but the data has "
+            f"{place}: it lists {names.listed(listed) or 'nothing'}, but the data has "
             f"{names.listed(found)}. Use the same names in both."
         )
     if unrated:
         notices.append(
-            f"{path}: it has no capacity for {names.listed(unrated)}, whose largest output will "
-            "stand in. Add a line for each."
+            f"{place}: it has no capacity for {names.listed(unrated)}, whose largest output will "
+            "stand in. Add one for each."
+        )
+    matched = {listed[position] for positions in found.values() for position in positions}
+    if twins := [
+        name for name in listed if name not in matched and names.matches(name, [*matched])
+    ]:
+        notices.append(
+            f"{place}: {names.listed(twins)} was not used, being spelled a little unlike a farm "
+            "that has a capacity. If it is the same farm, spell it the same."
         )
     return [
-        each if name in unrated else _rated(each, rated[listed[found[name][0]]])
+        each if name in unrated else _rated(each, ratings[listed[found[name][0]]])
         for each, name in zip(series, found, strict=True)
     ]
 
 
-def _fleet(series: Sequence[Series], step: int | None, reader: Reader) -> Fleet:
-    notices = reader.findings.notices
+def _checked(series: Sequence[Readings], scoped: bool, notices: list[str]) -> list[Readings]:
+    """With `scoped`, a remedy is an option for the one farm that needs it."""
     for each in series:
-        check_range(each, notices)
+        scope = each.data.name if scoped else None
+        notices += check_meter(each, scope)
+        check_range(each, scope, notices)
         check_span(each, notices)
-    farms = on_one_grid(at_one_step(series, step))
+    return list(series)
+
+
+def _fleet(series: Sequence[Readings], step: int | None, place: str, findings: Findings) -> Fleet:
+    notices = findings.notices
+    farms = on_one_grid(at_one_step(with_stoppages(series, notices), step))
     if finer := [each.data.name for each in series if each.data.step != farms[0].step]:
         notices.append(
             f"Averaged to the common step of {duration(farms[0].step)}: {names.listed(finer)}."
         )
-    if empty := [farm.name for farm in farms if np.isnan(farm.power).all()]:
+    check_stretches(farms, notices)
+    if empty := [k for k, farm in enumerate(farms) if np.isnan(farm.power).all()]:
         text = (
-            f"{reader.place}: no interval has a value for "
-            f"{names.listed(empty)}. Check the export and --power. A sum needs a value of every "
-            "turbine, unless you give --read absent=zero."
+            f"{place}: no interval has a value for {names.listed(farms[k].name for k in empty)}. "
+            + _remedy_for_no_value(series[empty[0]])
         )
         if len(empty) == len(farms):
             raise InputError(text)
-        notices.append(text)
-    return Fleet(tuple(farms), tuple(dict.fromkeys(notices)), tuple(reader.findings.tables))
+        notices.append(Caution(text))
+    return Fleet(tuple(farms), tuple(dict.fromkeys(notices)), tuple(findings.tables))
+
+
+def _remedy_for_no_value(series: Readings) -> str:
+    options = series.options
+    if not np.isnan(series.data.power).all():
+        remedy = "" if options.parts == "most" else f", or give {option('parts', 'most')}"
+        return f"Every longer interval lacks some of its parts. Check the export{remedy}."
+    lenient = [option("absent", "zero")] * (options.absent != "zero")
+    lenient += [option("empty", "zero")] * (options.empty == "gap")
+    if options.sum and len(series.origins) > 1 and lenient:
+        return f"A sum needs a value of every turbine, unless you give {' and '.join(lenient)}."
+    return f"Check the export and {option('power')}."

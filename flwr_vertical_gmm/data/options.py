@@ -1,5 +1,6 @@
 """The options that settle how a file is read. Every front door shares them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
@@ -12,7 +13,14 @@ _CHOICES = {
     "decimal": (".", ","),
     "repeated_hour": ("order", "gap"),
     "absent": ("gap", "zero"),
+    "empty": ("gap", "zero"),
+    "parts": ("all", "most"),
+    "sign": ("positive", "negative"),
+    "skipped_hour": ("drop",),
+    "numbering": ("clock", "elapsed"),
 }
+_TABLE_FILE = re.compile(r"(?i)[^=]*\.(?:csv|tsv|txt|xls[xm]?|parquet|gz|zip)")
+_DAY_START = re.compile(r"(-?)([01]?\d|2[0-3])(?::([0-5]\d))?")
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -30,7 +38,8 @@ class ReadOptions:
         unit: W, kW, MW or GW; or Wh, kWh, MWh or GWh per interval.
         stamps: Whether a time marks the `start` or the `end` of its interval.
         day_first: Whether 01/02/2024 is 1 February.
-        step: The length of the file's intervals in seconds. Times are rounded to it.
+        step: The length of the file's intervals in seconds. Times are rounded to it, and a
+            stray row gives way to one that is nearer.
         repeated_hour: Where clocks go back, take the rows in file `order`, or leave a `gap`.
         farm_column: The column that names the farm in a long table.
         turbine_column: The column that names the turbine or connection point.
@@ -44,8 +53,28 @@ class ReadOptions:
         sheet: The sheet of a workbook.
         extras: Further numeric columns to carry along. `{farm}` stands for each farm's name.
         exclude: A column that flags curtailed or unavailable rows. It may hold `{farm}` too.
-            `COLUMN=VALUE` flags the rows that have that value.
+            `COLUMN=VALUE` flags the rows that have that value. A file's name means `stoppages`.
         absent: In a sum, whether a turbine with no row at some time leaves a `gap` or is `zero`.
+        empty: The same for a turbine whose cell is empty. Unless given, it follows `absent`.
+        parts: Whether a longer interval is averaged only from `all` its parts, or from `most`.
+        stoppages: The path of a table of starts and ends. Intervals that overlap one are excluded.
+        cumulative: Whether the values are the readings of a meter that counts energy up.
+        sign: Whether the file writes export as `positive` or as `negative` numbers.
+        skipped_hour: `drop` leaves out rows in the hour that clocks skip.
+        numbering: Whether numbered periods follow the `clock` on a day when it changes, or count
+            `elapsed` time.
+        day_start: When a trading day starts: `08:00`, or `-01:00` for 23:00 on the day before.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from flwr_vertical_gmm import ReadOptions, load_fleet
+        >>> frame = pd.DataFrame({"t": ["31.01.2024 01:00", "31.01.2024 01:15"], "P": [250, 500]})
+        >>> options = ReadOptions(timezone="Europe/Vienna", stamps="end", unit="kWh", farm="north")
+        >>> (farm,) = load_fleet(frame, options=options).farms
+        >>> farm.name, farm.power.tolist(), farm.unit
+        ('north', [1000.0, 2000.0], 'kW')
+        >>> str(farm.times[0].astype("datetime64[s]"))
+        '2024-01-30T23:45:00'
     """
 
     time: str | None = None
@@ -70,6 +99,14 @@ class ReadOptions:
     extras: list[str] = field(default_factory=list)
     exclude: str | None = None
     absent: str | None = None
+    empty: str | None = None
+    parts: str | None = None
+    stoppages: str | None = None
+    cumulative: bool | None = None
+    sign: str | None = None
+    skipped_hour: str | None = None
+    numbering: str | None = None
+    day_start: str | None = None
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
@@ -80,6 +117,22 @@ class ReadOptions:
             raise InputError("The reading option step is in seconds. Give 1 to 86400.")
         if self.header is not None and self.header < 0:
             raise InputError("The reading option header is a line number. Give 0 for no header.")
+        if self.day_start is not None and not _DAY_START.fullmatch(str(self.day_start)):
+            raise InputError(
+                f"The reading option day_start cannot be {self.day_start!r}. Give a time such as "
+                "08:00, or -01:00 for 23:00 on the day before."
+            )
+        if self.exclude and not self.stoppages and _TABLE_FILE.fullmatch(str(self.exclude)):
+            self.stoppages, self.exclude = self.exclude, None
+        if self.stoppages is not None:
+            self.stoppages = str(self.stoppages)
+
+    @property
+    def day_start_seconds(self) -> int | None:
+        """How long after its date's midnight a trading day starts."""
+        if not (found := _DAY_START.fullmatch(str(self.day_start))):
+            return None
+        return int(f"{found[1]}1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
 
     def overridden_by(self, other: "ReadOptions") -> "ReadOptions":
         """A copy in which every field that `other` sets has the value of `other`."""
@@ -87,7 +140,7 @@ class ReadOptions:
         return replace(self, **stated)
 
 
-_TYPES = {each.name: each.type for each in fields(ReadOptions)}
+TYPES = {each.name: each.type for each in fields(ReadOptions)}
 
 
 def parse_read_options(items: Sequence[str]) -> tuple[ReadOptions, dict[str, ReadOptions]]:
@@ -104,11 +157,11 @@ def parse_read_options(items: Sequence[str]) -> tuple[ReadOptions, dict[str, Rea
             raise InputError(
                 f"The reading option {item!r} has no value. Write KEY=VALUE or FARM:KEY=VALUE."
             )
-        if key not in _TYPES:
-            known = ", ".join(get_close_matches(key, _TYPES) or _TYPES)
+        if key not in TYPES:
+            known = ", ".join(get_close_matches(key, TYPES) or TYPES)
             raise InputError(f"There is no reading option {key!r}. Choose from: {known}.")
         values = stated.setdefault(farm.strip(), {})
-        if _TYPES[key] == list[str]:
+        if TYPES[key] == list[str]:
             values.setdefault(key, []).append(text.strip())
         else:
             values[key] = _typed(key, text.strip() or text)
@@ -117,11 +170,11 @@ def parse_read_options(items: Sequence[str]) -> tuple[ReadOptions, dict[str, Rea
 
 
 def _typed(key: str, text: str) -> str | bool | int:
-    if _TYPES[key] == bool | None:
+    if TYPES[key] == bool | None:
         if text.lower() not in _TRUTH:
             raise InputError(f"The reading option {key} cannot be {text!r}. Give true or false.")
         return _TRUTH[text.lower()]
-    if _TYPES[key] == int | None:
+    if TYPES[key] == int | None:
         if not text.isdecimal() or len(text) > 9:
             raise InputError(f"The reading option {key} cannot be {text!r}. Give a whole number.")
         return int(text)

@@ -11,20 +11,34 @@ from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
 from filelock import FileLock, Timeout
-from pydantic import TypeAdapter, ValidationError
 
-from flwr_vertical_gmm.data.decoding import as_utf8
+from flwr_vertical_gmm.data.files.decoding import as_utf8
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.formats import as_dataclass, require_version
 
 T = TypeVar("T")
 FORMAT_VERSION = 1
 _LARGEST_FILE = 1 << 20
+# `is_held` takes a free lock for a moment, which must not turn a starting process away.
+_LOOK_SECONDS = 0.2
 
 
 def read_toml(path: Path, kind: type[T], maker: str) -> T:
     """The file as the dataclass `kind`. `maker` is the command that writes such a file."""
     if not path.is_file():
         raise InputError(f"There is no {path}. Give the folder that `{maker}` made.")
+    try:
+        fields = tomllib.loads(toml_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Text needs straight quotes, a path with "
+            "backslashes single ones, and a number a decimal point."
+        ) from None
+    return validated(path, fields, kind)
+
+
+def toml_text(path: Path) -> str:
+    """Windows editors may have saved it with a byte order mark, or in UTF-16."""
     with path.open("rb") as file:
         content = file.read(_LARGEST_FILE)
     guesses: list[str] = []
@@ -34,14 +48,7 @@ def read_toml(path: Path, kind: type[T], maker: str) -> T:
         text = None
     if text is None or guesses:
         raise InputError(f"{path} is not text in UTF-8. Save it with that encoding.")
-    try:
-        fields = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, a path with "
-            "backslashes single ones, and a number a decimal point."
-        ) from None
-    return validated(path, fields, kind)
+    return text
 
 
 def validated(path: Path, fields: Any, kind: type[T]) -> T:
@@ -49,21 +56,12 @@ def validated(path: Path, fields: Any, kind: type[T]) -> T:
     version = fields.pop("format_version", None) if isinstance(fields, dict) else None
     if type(version) is not int or version < 1:
         raise InputError(f"{path} lacks its format_version. Restore it: it is {FORMAT_VERSION}.")
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} comes from a later release. Upgrade flwr-vertical-gmm.")
+    require_version(path, version, FORMAT_VERSION)
     try:
         _require_known(fields, kind, "")
-        return TypeAdapter(kind).validate_python(fields)
+        return as_dataclass(kind, fields)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except ValidationError as error:
-        fault = error.errors()[0]
-        key = ".".join(map(str, fault["loc"]))
-        if isinstance(cause := fault.get("ctx", {}).get("error"), InputError):
-            raise InputError(f"{path}: {cause}") from None
-        if fault["type"] == "missing":
-            raise InputError(f"{path}: {key} is missing. Add it.") from None
-        raise InputError(f"{path}: {key} cannot be {fault['input']!r}. {fault['msg']}.") from None
 
 
 def _require_known(fields: dict[str, Any], kind: type, prefix: str) -> None:
@@ -77,8 +75,11 @@ def _require_known(fields: dict[str, Any], kind: type, prefix: str) -> None:
         if isinstance(value, bool) and bool not in options:
             raise InputError(f"{prefix + key} is no switch. Give it a value, or leave it out.")
         for option in options:
-            if isinstance(option, type) and is_dataclass(option) and isinstance(value, dict):
-                _require_known(value, option, f"{prefix}{key}.")
+            if not (isinstance(option, type) and is_dataclass(option)) or value is None:
+                continue
+            if not isinstance(value, dict):  # It is not quoted, since it may be a database's URL.
+                raise InputError(f"{prefix + key} is a table of keys. Write [{prefix + key}].")
+            _require_known(value, option, f"{prefix}{key}.")
 
 
 @contextmanager
@@ -104,8 +105,8 @@ def require_private(*paths: Path) -> None:
 
 @contextmanager
 def alone(lock: Path, problem: str) -> Iterator[None]:
-    """Hold `lock` for the block, or stop at once with `problem`."""
-    held = FileLock(lock, timeout=0)
+    """Hold `lock` for the block, or stop with `problem`."""
+    held = FileLock(lock, timeout=_LOOK_SECONDS)
     try:
         held.acquire()
     except Timeout:
@@ -114,3 +115,12 @@ def alone(lock: Path, problem: str) -> Iterator[None]:
         yield
     finally:
         held.release()
+
+
+def is_held(lock: Path) -> bool:
+    """Whether some process is `alone` with `lock`."""
+    try:
+        with FileLock(lock, timeout=0):
+            return False
+    except Timeout:
+        return True

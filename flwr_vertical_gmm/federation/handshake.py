@@ -2,26 +2,70 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
+from typing import Any, NamedTuple
 
 from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.disclosure.equations import Demand
+from flwr_vertical_gmm.disclosure.history import History, PastFit, Period, period_of
 from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.model import part_from
 from flwr_vertical_gmm.protocols import protocol_named
-from flwr_vertical_gmm.protocols.session import FIT, Member, Session
+from flwr_vertical_gmm.protocols.session import FIT, JOB_GROUPS, Member, Session
 from flwr_vertical_gmm.secure.identity import Card, Identity
 from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings.parsing import groups_of
 from flwr_vertical_gmm.wire import Fields
 
-ANNOUNCE, COMMIT, CLOSE = "announce", "commit", "close"
+CONSULT, ANNOUNCE, COMMIT, CLOSE = "consult", "announce", "commit", "close"
 OTHER_MODEL = "It lacks the federation's model. Restore its model file, or fit from the start."
 
 
 def terms_of(settings: Settings, nodes: int) -> Fields:
-    """What the strategy proposes. Its data paths and time-outs are no node's business."""
-    groups = {name: asdict(getattr(settings, name)) for name in ("layout", "model", "protocol")}
-    return {"settings": groups, "nodes": nodes}
+    """What the strategy proposes."""
+    return {"settings": groups_of(settings, *JOB_GROUPS), "nodes": nodes}
+
+
+def proposal_digest(
+    settings: Settings, nodes: int, start: str | None, *, timed: bool = True
+) -> bytes:
+    """The same for two fits that must give the same model from the same data.
+
+    Args:
+        start: The fingerprint of the model from which a warm start begins.
+        timed: Whether the layout matters, as it does not to plain arrays.
+    """
+    groups = groups_of(settings, "model", *["layout"] * timed)
+    if timed:
+        groups["layout"]["start"], groups["layout"]["end"] = period_of(settings.layout)
+    more = {"nodes": nodes, "threshold": settings.protocol.threshold, "start": start}
+    return sha256(wire.encode({**groups, **more})).digest()
+
+
+class Advice(NamedTuple):
+    """A node's answer when it is consulted before a fit. The strategy could know all of it.
+
+    Attributes:
+        model: The fingerprint of the model that it serves, which has `components`.
+        demands: What it would ask of a fit with one component, and with several. There are none
+            if its ledger is empty.
+        farms: How many farms it expects the fit to have.
+    """
+
+    trusts: bool
+    model: str | None
+    components: int
+    history: History = History((), ())
+    demands: Sequence[Demand] = ()
+    farms: int = 0
+
+    @classmethod
+    def of(cls, sent: list[Any]) -> "Advice":
+        trusts, model, components, (fits, counted), demands, farms = sent
+        past = [PastFit(proposal, Period(*period), *sizes) for proposal, period, *sizes in fits]
+        history = History(past, [Period(*each) for each in counted])
+        return cls(trusts, model, components, history, [Demand(*each) for each in demands], farms)
 
 
 @dataclass(frozen=True)
@@ -34,6 +78,7 @@ class Announcement:
         model: The fingerprint of the model that it serves, if any.
         pending: The fingerprint of a model that waits for the other nodes, if any.
         layouts: The layouts of those two.
+        fitted_by: For each of those two, its threshold and its number of nodes, if it names them.
     """
 
     member: Member
@@ -42,6 +87,7 @@ class Announcement:
     model: str | None
     pending: str | None
     layouts: Sequence[Fields | None]
+    fitted_by: Sequence[Sequence[int] | None]
 
     def signed_by(self, identity: Identity) -> Fields:
         content = wire.encode(vars(self))
@@ -57,6 +103,10 @@ class Announcement:
         """Once any node serves a new model, all have stored it, so this node can serve it too."""
         promoted = self.pending is not None and any(self.pending == each.model for each in everyone)
         return self.pending if promoted else self.model
+
+    def serving_among(self, everyone: Sequence["Announcement"]) -> int:
+        """That model's place in `layouts` and `fitted_by`."""
+        return int(self.model_among(everyone) != self.model)
 
 
 def verified(
@@ -90,7 +140,15 @@ def run_digest(signed: Sequence[Fields]) -> bytes:
 def session_of(
     purpose: str, settings: Settings, nodes: int, announcements: Sequence[Announcement]
 ) -> Session:
-    """The session, if these members can hold one."""
+    """The session, if these members can hold one.
+
+    A model serves at its own threshold, whatever has become of the roster since its fit.
+    """
+    fitted = [each.fitted_by[each.serving_among(announcements)] for each in announcements]
+    if purpose != FIT and any(fitted):
+        threshold, nodes = max(tuple(each) for each in fitted if each)
+        protocol = replace(settings.protocol, threshold=threshold or settings.protocol.threshold)
+        settings = replace(settings, protocol=protocol)
     session = Session(purpose, settings, nodes, tuple(each.member for each in announcements))
     names = [member.name for member in session.members]
     if twice := [name for name, count in Counter(names).items() if count > 1]:

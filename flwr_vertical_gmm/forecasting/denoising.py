@@ -5,14 +5,30 @@ together and are partly known from the farm's own columns. A Wiener filter uses 
 what the farm already holds, so it discloses nothing further.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
+from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.tables import Answer
 
 _NO_NOISE = 1e-7
+
+
+class _Exact(NamedTuple):
+    """The model over the `given` columns and the farm's targets, and its regression slopes."""
+
+    given: list[int]
+    joint: Mixture
+    slopes: Floats
+    noise: Floats | None
+
+
+def is_blurred(model: FarmModel, answer: Answer) -> bool:
+    return _exact(model, answer).noise is not None
 
 
 def denoised(model: FarmModel, answer: Answer, current: Floats) -> ConditionalMixture:
@@ -20,20 +36,11 @@ def denoised(model: FarmModel, answer: Answer, current: Floats) -> ConditionalMi
 
     An exact answer comes back as it is.
     """
-    present = [part.name for part in model.parts if part.name not in answer.missing]
-    given = [column for name in present for column in model.view(name, answer.view).given]
+    given, joint, slopes, noise = _exact(model, answer)
     noisy, count = answer.mixture, len(given)
-    if not count or not len(noisy):
+    if noise is None:
         return noisy
-    joint = model.mixture.marginal([*given, *model.view(model.name, answer.view).targets])
     inputs, cross = joint.covariances[:, :count, :count], joint.covariances[:, :count, count:]
-    slopes = np.linalg.solve(inputs, cross)
-    exact = joint.covariances[:, count:, count:] - cross.mT @ slopes
-    variances = np.diagonal(exact, axis1=1, axis2=2)
-    # The protocol widens each variance by exactly the noise on its mean.
-    noise = np.square(noisy.scales[0]) - variances
-    if not (noise > _NO_NOISE * variances).all():
-        return noisy
 
     # Each reading is `given @ readers + noise`: first the farm's own columns, then the means.
     columns = model.columns(model.name)
@@ -50,3 +57,20 @@ def denoised(model: FarmModel, answer: Answer, current: Floats) -> ConditionalMi
         joint.means[:, count:] + np.einsum("njr,jrk->njk", surprises, gains),
         joint.covariances[:, count:, count:] - cross.mT @ readers @ gains,
     )
+
+
+def _exact(model: FarmModel, answer: Answer) -> _Exact:
+    """With the variances (J, K) of the noise on the answer's means, or None if it has none."""
+    present = [part.name for part in model.parts if part.name not in answer.missing]
+    given = [column for name in present for column in model.view(name, answer.view).given]
+    joint = model.mixture.marginal([*given, *model.view(model.name, answer.view).targets])
+    count = len(given)
+    cross = joint.covariances[:, :count, count:]
+    slopes = np.asarray(np.linalg.solve(joint.covariances[:, :count, :count], cross), np.float64)
+    if not count or not len(answer.mixture):
+        return _Exact(given, joint, slopes, None)
+    exact = joint.covariances[:, count:, count:] - cross.mT @ slopes
+    variances = np.diagonal(exact, axis1=1, axis2=2)
+    # The protocol widens each variance by exactly the noise on its mean.
+    noise = np.diagonal(answer.mixture.covariances[0], axis1=1, axis2=2) - variances
+    return _Exact(given, joint, slopes, noise if (noise > _NO_NOISE * variances).all() else None)

@@ -3,15 +3,17 @@
 import csv
 from collections.abc import Mapping
 from decimal import ROUND_DOWN, Context
+from io import BytesIO
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.data.csv_text import as_text, csv_lines, from_text
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.forecasting.csv_text import as_text, csv_lines, from_text
+from flwr_vertical_gmm.files import atomic_writer, write_atomically
+from flwr_vertical_gmm.forecasting.appending import append_together, lines_backwards, recover
 from flwr_vertical_gmm.forecasting.forecast import Forecast
 from flwr_vertical_gmm.settings.layout import iso, seconds
 
@@ -20,6 +22,8 @@ COLUMNS = ("issue_time", "target_time", "horizon", *(f"q{100 * level:02.0f}" for
 _HEADER = ",".join(COLUMNS) + "\n"
 _MISSING_FILE, _MISSING_COLUMNS = "missing.csv", ("issue_time", "farm")
 _DIGITS = 7
+_ROWS_AT_ONCE = 10_000
+_LONGEST_PAUSE = 2 * 86_400
 
 Missing = Mapping[int, tuple[str, ...]]
 
@@ -35,46 +39,84 @@ class Quantiles(NamedTuple):
     @classmethod
     def of(cls, forecast: Forecast) -> "Quantiles":
         # Rounding to the file's digits must not lift a quantile above the capacity.
-        ceiling = float(Context(_DIGITS, ROUND_DOWN).create_decimal(repr(float(forecast.capacity))))
-        values = np.minimum(forecast.quantile(LEVELS).T, ceiling)
+        capacities, places = np.unique(forecast.capacities, return_inverse=True)
+        rounded = Context(_DIGITS, ROUND_DOWN).create_decimal
+        ceilings = np.array([float(rounded(repr(each))) for each in capacities.tolist()])
+        values = np.minimum(forecast.quantile(LEVELS).T, ceilings[places, None])
         return cls(forecast.issue_times, forecast.target_times, forecast.horizons, values)
 
-    def take(self, kept: Flags | Integers) -> "Quantiles":
+    def take(self, kept: Flags | Integers | slice) -> "Quantiles":
         issued, targets, horizons, values = self
         return Quantiles(issued[kept], targets[kept], horizons[kept], values[kept])
 
 
+class _LastRow(NamedTuple):
+    issued: int
+    step: int
+
+
 def write_forecast(path: str | Path, forecast: Forecast) -> Quantiles:
     """Replace the file and its list of missing farms. Returns the rows."""
-    rows = Quantiles.of(forecast)
-    _write_missing(Path(path), forecast.missing)
-    write_atomically(Path(path), _HEADER + _lines(rows))
+    path, rows = Path(path), Quantiles.of(forecast)
+    recover([path, path.with_name(_MISSING_FILE)])
+    _write_missing(path, forecast.missing)
+    with atomic_writer(path) as file:
+        file.write(_HEADER.encode())
+        for first in range(0, len(rows.values), _ROWS_AT_ONCE):
+            file.write(_lines(rows.take(slice(first, first + _ROWS_AT_ONCE))))
     return rows
 
 
 def append_forecast(path: str | Path, forecast: Forecast) -> Quantiles:
-    """Add the issue times that the file lacks, and leave its rows as they are. Returns the new."""
+    """Add the issue times that the file lacks, and leave its rows as they are. Returns the new.
+
+    The file stays in order of issue time, so only its end is read and written. A time before its
+    last one is the exception, and costs a copy of the file. A file of another step is put aside.
+    """
     path = Path(path)
+    missing_path = path.with_name(_MISSING_FILE)
+    recover([path, missing_path])
     if not path.exists():
         return write_forecast(path, forecast)
-    earlier = path.read_bytes()
-    header, *lines = earlier.decode(errors="replace").splitlines() or [""]
-    if header + "\n" != _HEADER or (lines and lines[-1].count(",") != len(COLUMNS) - 1):
-        raise InputError(
-            f"{path} is not a forecast file as vgmm writes it, so nothing was added to it. "
-            "Move it away, and a new one will be started."
-        )
-    issued = {line.partition(",")[0] for line in lines}
     rows = Quantiles.of(forecast)
+    if not len(rows.issue_times):
+        return rows
+    if (last := _last_row(path)) and last.step != forecast.step:
+        _put_aside(path, last)
+        return write_forecast(path, forecast)
+    first = int(rows.issue_times[0])
+    # Release 0.1 added old issue times at the end, so an end that lies far back proves nothing.
+    trusted = last is None or first - last.issued <= _LONGEST_PAUSE
+    issued = {line.partition(",")[0] for line in _lines_from(path, first if trusted else None)}
     rows = rows.take(np.array([time not in issued for time in _texts(rows.issue_times)], bool))
-    if len(rows.issue_times):
-        # The forecast goes last. After a crash between the two, the repeat rewrites this entry.
-        missing = {time: names for time, names in read_missing(path).items() if iso(time) in issued}
-        missing |= {time: forecast.missing.get(time, ()) for time in rows.issue_times.tolist()}
-        _write_missing(path, missing)
-        ending = b"" if earlier.endswith(b"\n") else b"\n"
-        write_atomically(path, earlier + ending + _lines(rows).encode())
+    if not len(rows.issue_times):
+        return rows
+    missing = {time: forecast.missing.get(time, ()) for time in rows.issue_times.tolist()}
+    if iso(rows.issue_times[0]) > max(issued, default=""):
+        heading = [] if missing_path.exists() else [_MISSING_COLUMNS]
+        listed = csv_lines([*heading, *named]) if (named := _missing_rows(missing)) else ""
+        append_together({path: _lines(rows), missing_path: listed.encode()})
+    else:
+        lines = [*_lines_from(path, None), *_lines(rows).decode().splitlines()]
+        # The forecast goes last. After a crash between the two, the repeat rewrites these entries.
+        _write_missing(path, {**read_missing(path), **missing})
+        lines.sort(key=lambda line: line.partition(",")[0])
+        write_atomically(path, _HEADER + "\n".join(lines) + "\n")
     return rows
+
+
+def read_since(path: str | Path, after: int | None) -> Quantiles:
+    """The rows issued later than `after`, from the end of a file that only vgmm has written."""
+    path = Path(path)
+    cells = [line.split(",") for line in _lines_from(path, after)] if path.exists() else []
+    try:
+        times = [[seconds(row[0]), seconds(row[1]), int(row[2])] for row in cells]
+        values = np.array([row[3:] for row in cells], np.float64).reshape(len(cells), len(LEVELS))
+    except (ValueError, IndexError):
+        raise _foreign(path) from None
+    issued, targets, horizons = np.array(times, dtype=np.int64).reshape(-1, 3).T
+    rows = Quantiles(issued, targets, horizons, values).take(np.lexsort((targets, issued)))
+    return rows if after is None else rows.take(rows.issue_times > after)
 
 
 def read_forecast(path: str | Path) -> Quantiles:
@@ -115,22 +157,75 @@ def read_missing(forecast_path: str | Path) -> Missing:
     raise InputError(f"{path} is not a list of missing farms as vgmm writes it. Move it away.")
 
 
+def _last_row(path: Path) -> _LastRow | None:
+    """None for a file that holds its header alone."""
+    with path.open("rb") as file:
+        if file.readline(2 * len(_HEADER)).rstrip() != _HEADER.rstrip().encode():
+            raise _foreign(path)
+    if (line := next(lines_backwards(path))[-1]) == _HEADER.rstrip():
+        return None
+    try:
+        issued, target, horizon, *values = line.split(",")
+        if len(values) == len(LEVELS):
+            return _LastRow(seconds(issued), (seconds(target) - seconds(issued)) // int(horizon))
+    except (ValueError, ZeroDivisionError):
+        pass
+    raise _foreign(path)
+
+
+def _lines_from(path: Path, first: int | None) -> list[str]:
+    """The file's last rows: at least those issued from `first` on, and all for None."""
+    batches = []
+    for lines in lines_backwards(path):
+        batches.append(lines)
+        if first is not None and lines[0] < iso(first):
+            break
+    return [line for lines in reversed(batches) for line in lines if line != _HEADER[:-1]]
+
+
+def _put_aside(path: Path, last: _LastRow) -> None:
+    ending = f"-{last.step}s-until-{iso(last.issued).replace(':', '')}"
+    while path.with_stem(path.stem + ending).exists():
+        ending += "-again"
+    for each in (path.with_name(_MISSING_FILE), path):
+        if each.exists():
+            each.rename(each.with_stem(each.stem + ending))
+
+
+def _foreign(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not a forecast file as vgmm writes it, so nothing was added to it. "
+        "Move it away, and a new one will be started."
+    )
+
+
+def _missing_rows(missing: Missing) -> list[tuple[str, str]]:
+    return [(iso(time), as_text(name)) for time in sorted(missing) for name in missing[time]]
+
+
 def _write_missing(forecast_path: Path, missing: Missing) -> None:
     path = forecast_path.with_name(_MISSING_FILE)
-    rows = [(iso(time), as_text(name)) for time in sorted(missing) for name in missing[time]]
-    if rows:
+    if rows := _missing_rows(missing):
         write_atomically(path, csv_lines([_MISSING_COLUMNS, *rows]))
     else:
         path.unlink(missing_ok=True)
 
 
-def _lines(rows: Quantiles) -> str:
-    line = "%s,%s,%d" + f",%.{_DIGITS}g" * len(LEVELS) + "\n"
-    cells = _texts(rows.issue_times), _texts(rows.target_times), rows.horizons.tolist()
-    return "".join(
-        line % (*when, *values) for *when, values in zip(*cells, rows.values.tolist(), strict=True)
-    )
+def _lines(rows: Quantiles) -> bytes:
+    """Arrow writes numbers several times as fast as Python does."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    places = np.clip(_DIGITS - 1 - np.floor(np.log10(np.maximum(rows.values, 1e-22))), -22, 22)
+    up, down = 10.0 ** np.maximum(places, 0), 10.0 ** np.maximum(-places, 0)
+    rounded = np.round(rows.values * up / down) * down / up
+    cells = [_texts(rows.issue_times), _texts(rows.target_times), rows.horizons, *rounded.T]
+    options, text = arrow_csv.WriteOptions(include_header=False, quoting_style="none"), BytesIO()
+    arrow_csv.write_csv(pa.table(cells, names=COLUMNS), text, options)
+    return text.getvalue()
 
 
 def _texts(times: Integers) -> list[str]:
-    return list(np.datetime_as_string(times.astype("datetime64[s]"), timezone="UTC").tolist())
+    distinct, places = np.unique(times, return_inverse=True)
+    texts = np.datetime_as_string(distinct.astype("datetime64[s]"), timezone="UTC")
+    return list(texts.astype(object)[places])

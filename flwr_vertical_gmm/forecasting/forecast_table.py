@@ -8,19 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
-from flwr_vertical_gmm.data import names, units, zones
-from flwr_vertical_gmm.data.containers import open_cells
-from flwr_vertical_gmm.data.header import time_key, with_header
-from flwr_vertical_gmm.data.numbers import read_numbers
+from flwr_vertical_gmm.data.columns import names, units
+from flwr_vertical_gmm.data.columns.numbers import read_numbers
+from flwr_vertical_gmm.data.files.containers import open_cells
+from flwr_vertical_gmm.data.files.header import time_key, with_header
+from flwr_vertical_gmm.data.files.sources import read_files
+from flwr_vertical_gmm.data.files.text_table import TextTable
+from flwr_vertical_gmm.data.growing import without_cut_line
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.sources import read_files
-from flwr_vertical_gmm.data.stamps import read_stamps
-from flwr_vertical_gmm.data.table import Table
+from flwr_vertical_gmm.data.time import zones
+from flwr_vertical_gmm.data.time.stamps import read_stamps
+from flwr_vertical_gmm.data.wording import NO_OPTIONS, worded
 from flwr_vertical_gmm.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 _FORM = "Give it the columns issue_time, target_time, and point or quantiles such as q10,q50,q90."
-_NO_OPTIONS = "Reading options do not reach a file of forecasts, so change the file itself."
 
 
 class ForecastTable(NamedTuple):
@@ -38,12 +40,8 @@ class ForecastTable(NamedTuple):
 
 def read_forecast_table(path: str | Path, unit: str | None = None) -> ForecastTable:
     """Columns that name a unit of power are converted to `unit`, if that is given."""
-    try:
+    with worded(NO_OPTIONS):
         return _read(path, unit)
-    except InputError as error:
-        if re.search(r"--(?:read|time)", str(error)):
-            raise InputError(f"{error} {_NO_OPTIONS}") from None
-        raise
 
 
 def _read(path: str | Path, unit: str | None) -> ForecastTable:
@@ -51,7 +49,7 @@ def _read(path: str | Path, unit: str | None) -> ForecastTable:
     files = list(read_files(path, notices))
     if len(files) != 1:
         raise InputError(f"{path} holds {len(files)} files. Give one table of forecasts.")
-    table = open_cells(files[0], ReadOptions(), time_key, notices)
+    table = open_cells(without_cut_line(files[0], None, notices), ReadOptions(), time_key, notices)
     table = table if table.names else with_header(table, None, notices)
     issued, targets = (_times(table, name, notices) for name in ("issue_time", "target_time"))
     columns = _value_columns(table)
@@ -70,14 +68,14 @@ def _read(path: str | Path, unit: str | None) -> ForecastTable:
     )
 
 
-def _search(table: Table, name: str) -> list[int]:
+def _search(table: TextTable, name: str) -> list[int]:
     bare = [
         re.sub(r"(?i)[\s_(\[]+utc[)\]]?$", "", units.without_unit(each)) for each in table.names
     ]
     return names.matches(name, bare)
 
 
-def _times(table: Table, name: str, notices: list[str]) -> Integers:
+def _times(table: TextTable, name: str, notices: list[str]) -> Integers:
     if len(found := _search(table, name)) != 1:
         raise InputError(f"{table.source}: it needs one column called {name}. {_FORM}")
     stamps = read_stamps(table, found, ReadOptions(), notices)
@@ -93,7 +91,7 @@ def _times(table: Table, name: str, notices: list[str]) -> Integers:
     return stamps.wall - np.array(offsets, dtype=np.int64)[zone]
 
 
-def _value_columns(table: Table) -> dict[float, int]:
+def _value_columns(table: TextTable) -> dict[float, int]:
     """Each level's column, in increasing order."""
     columns: dict[float, int] = {}
     for column, name in enumerate(table.names):
@@ -111,7 +109,7 @@ def _value_columns(table: Table) -> dict[float, int]:
     return dict(sorted(columns.items())) or {0.5: points[0]}
 
 
-def _values(table: Table, column: int, unit: str | None) -> Floats:
+def _values(table: TextTable, column: int, unit: str | None) -> Floats:
     values = read_numbers(table, column, ReadOptions())
     stated = units.unit_in(table.names[column]) or units.unit_in_title(table.title)
     if stated is None or unit is None or stated == unit:
@@ -121,7 +119,9 @@ def _values(table: Table, column: int, unit: str | None) -> Floats:
     return units.converted(values, stated, unit)
 
 
-def _distinct_rows(table: Table, issued: Integers, targets: Integers, values: Floats) -> Integers:
+def _distinct_rows(
+    table: TextTable, issued: Integers, targets: Integers, values: Floats
+) -> Integers:
     """The rows in order, with exact repeats left out."""
     order = np.lexsort((issued, targets))
     repeated: Flags = (np.diff(issued[order]) == 0) & (np.diff(targets[order]) == 0)

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from flwr_vertical_gmm.forecasting import scorecard
-from flwr_vertical_gmm.forecasting.assessment import assess
+from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.forecasting.forecast_file import write_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
+from flwr_vertical_gmm.forecasting.scoring import scorecard
+from flwr_vertical_gmm.forecasting.scoring.assessment import assess
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.tables import Answer
 
 
 def save_results(
@@ -16,4 +16,6 @@ def save_results(
 ) -> None:
     """Write `forecast.csv` and the farm's own scores of it, `scores.json`."""
     rows = write_forecast(folder / "forecast.csv", forecaster.forecast(model, answers))
-    assess(forecaster, model, rows).save(folder / scorecard.FILE_NAME)
+    # The farm alone is tracked only if it is tracked in the fleet.
+    rival = Forecaster(forecaster.farm, forecaster.stage, forecaster.tracks(model, answers))
+    assess(rival, model, rows).save(folder / scorecard.FILE_NAME)

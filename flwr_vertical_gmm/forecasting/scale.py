@@ -16,6 +16,16 @@ def angle(output: Floats) -> Floats:
     return np.arcsin(np.sqrt(np.clip(output, 0.0, 1.0)))
 
 
+def untied(scores: Floats, outcomes: Floats, draws: Floats) -> Floats:
+    """Standard normal scores. That of an outcome at a bound moves into the tail beyond it."""
+    from scipy.special import ndtr, ndtri
+
+    scores, low, high = scores.copy(), outcomes <= 0, outcomes >= 1
+    scores[low] = ndtri(draws[low] * ndtr(scores[low]))
+    scores[high] = -ndtri(draws[high] * ndtr(-scores[high]))
+    return np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
+
+
 @dataclass(frozen=True, eq=False)
 class Scale:
     """Straight lines through knots, continued at both ends, for n issue times and K targets.
@@ -26,11 +36,13 @@ class Scale:
         scores: (L,) increasing values of the column.
         knots: (n, K, L) what they stand for, strictly increasing. NaN where that is unknown.
         angular: Whether the knots are angles, or else output itself.
+        stretch: (n, K) factors on the column's values before they meet `scores`, or one for all.
     """
 
     scores: Floats
     knots: Floats
     angular: bool = True
+    stretch: Floats | float = 1.0
 
     @classmethod
     def fixed(cls, times: int, targets: int, *, angular: bool) -> "Scale":
@@ -43,19 +55,26 @@ class Scale:
         """(n,) the issue times at which every target has its knots."""
         return np.asarray(~np.isnan(self.knots).any(axis=(1, 2)))
 
-    def take(self, kept: Flags | Integers) -> "Scale":
-        return replace(self, knots=self.knots[kept])
+    @property
+    def medians(self) -> Floats:
+        """(n, K) the height of the knots at a score of 0."""
+        return self.heights(np.zeros(self.knots.shape[:2]))
+
+    def take(self, kept: Flags | Integers | tuple[Flags | slice, slice]) -> "Scale":
+        """Some issue times, or some issue times and a range of their targets."""
+        stretch = self.stretch[kept] if isinstance(self.stretch, np.ndarray) else self.stretch
+        return replace(self, knots=self.knots[kept], stretch=stretch)
 
     def completed_by(self, other: "Scale") -> "Scale":
         """This scale where it is known and `other` elsewhere, on the knots of both."""
         scores = np.union1d(self.scores.round(6), other.scores)
         columns = np.broadcast_to(scores[:, None, None], (len(scores), *self.knots.shape[:2]))
-        heights = np.where(self.known[:, None], self._height(columns), other._height(columns))
+        heights = np.where(self.known[:, None], self.heights(columns), other.heights(columns))
         return replace(self, scores=scores, knots=np.moveaxis(heights, 0, -1))
 
     def output(self, scores: Floats) -> Floats:
         """Output per unit, from 0 to 1, for scores (..., n, K)."""
-        height = self._height(scores)
+        height = self.heights(scores * self.stretch)
         if self.angular:
             return np.square(np.sin(np.clip(height, 0.0, FULL_ANGLE)))
         return np.clip(height, 0.0, 1.0)
@@ -66,23 +85,21 @@ class Scale:
         piece = (self.knots[..., 1:-1] <= height[..., None]).sum(axis=-1)
         start, slope = self._line(piece)
         scores = self.scores[piece] + (height - start) / slope
+        scores, slope = scores / self.stretch, slope * self.stretch
         return scores, slope * np.sin(2 * height) if self.angular else slope
 
     def normal_scores(self, outcomes: Floats, draws: Floats) -> Floats:
         """Scores of outcomes (n, K). Uniform `draws` spread a point mass over its share."""
-        from scipy.special import ndtr, ndtri
+        return untied(self.invert(outcomes)[0], outcomes, draws)
 
-        scores = self.invert(outcomes)[0]
-        scores = np.where(outcomes <= 0, ndtri(draws * ndtr(scores)), scores)
-        scores = np.where(outcomes >= 1, -ndtri(draws * ndtr(-scores)), scores)
-        return np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
-
-    def _height(self, scores: Floats) -> Floats:
+    def heights(self, scores: Floats) -> Floats:
+        """The lines through the knots, unbounded and unstretched, at scores (..., n, K)."""
         piece = np.searchsorted(self.scores[1:-1], scores)
         start, slope = self._line(piece)
         return start + slope * (scores - self.scores[piece])
 
     def _line(self, piece: Integers) -> tuple[Floats, Floats]:
-        times, targets = np.arange(len(self.knots))[:, None], np.arange(self.knots.shape[1])
-        start, end = self.knots[times, targets, piece], self.knots[times, targets, piece + 1]
+        firsts = np.arange(0, self.knots.size, len(self.scores)).reshape(self.knots.shape[:2])
+        knots, places = self.knots.ravel(), firsts + piece
+        start, end = knots[places], knots[1:][places]
         return start, (end - start) / np.diff(self.scores)[piece]

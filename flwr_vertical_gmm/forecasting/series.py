@@ -1,27 +1,67 @@
 """A farm's output per unit of capacity on the layout's step, looked up by time."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.data.assembly.resample import resample
 from flwr_vertical_gmm.data.farm import FarmData
-from flwr_vertical_gmm.data.resample import resample
+from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.forecasting.capacity import capacity_of, recent_peak, stated
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
+
+__all__ = ["Series", "capacity_of", "on_grid", "training_part", "usable"]
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`farm` is on the layout's grid, and `capacity` is in its unit."""
+    """A farm as its local stage sees it.
+
+    Attributes:
+        farm: On the layout's grid.
+        capacity: The model's, in the farm's unit.
+        bridge: For how many steps a reading stands in for lost ones among the past values.
+        changing: Whether the capacity follows the farm's stated one, or its recent peak.
+        stale: Whether the farm's last reading, with its past, stands in for the present.
+    """
 
     farm: FarmData = field(repr=False)
     capacity: float
+    bridge: int = 0
+    changing: bool = False
+    stale: bool = False
 
     def output(self, times: Integers, steps: ArrayLike) -> Floats:
         """(n, len(steps)) output per unit, that many steps after each time. A gap is NaN."""
-        return self._at(self.farm.power, times, steps) / self.capacity
+        return self._at(self._per_unit, times, steps)
+
+    def past(self, times: Integers, lags: int) -> Floats:
+        """(n, lags) the output up to each time, with short gaps before that time bridged."""
+        values = self.output(times, np.arange(1 - lags - self.bridge, 1))
+        found = values[:, self.bridge :].copy()
+        for age in range(1, self.bridge + 1):
+            earlier = values[:, self.bridge - age : -1 - age]
+            found[:, :-1] = np.where(np.isnan(found[:, :-1]), earlier, found[:, :-1])
+        return found
+
+    def last_reading(self, times: Integers) -> Integers:
+        """(n,) the time of the newest reading up to each time. With none, it is ages ago."""
+        moments = self.farm.times[~np.isnan(self.farm.power)]
+        return np.append(-(1 << 40), moments)[np.searchsorted(moments, times, side="right")]
+
+    def capacity_ahead(self, times: Integers, steps: ArrayLike) -> Floats:
+        """(n, len(steps)) the capacity that many steps after each time, as known at that time."""
+        targets = times[:, None] + self.farm.step * np.asarray(steps, dtype=np.int64)
+        if not self.changing:
+            return np.full(targets.shape, self.capacity)
+        if self.farm.capacity is not None:
+            return stated(self.farm, targets)
+        peaks = np.maximum(recent_peak(self.farm, times), self.capacity)
+        return peaks[:, None].repeat(targets.shape[1], axis=1)
 
     def extras(self, names: list[str], times: Integers, steps: ArrayLike) -> Floats:
         """(n, len(steps), len(names)) extra columns, looked up in the same way."""
@@ -30,7 +70,7 @@ class Series:
             if name not in self.farm.extras:
                 raise self.error(
                     f"its model was fitted with the extra column {name!r}, which its data lacks. "
-                    "Name that column in the reading option extras, or fit again without it."
+                    f"Name that column in {option('extras')}, or fit again without it."
                 )
             found[..., place] = self._at(self.farm.extras[name], times, steps)
         return found
@@ -44,6 +84,10 @@ class Series:
 
     def error(self, problem: str) -> InputError:
         return InputError(f"Farm {self.farm.name!r}: {problem}")
+
+    @cached_property
+    def _per_unit(self) -> Floats:
+        return self.farm.power / self.capacity_ahead(self.farm.times, [0])[:, 0]
 
     def _at(self, column: Floats, times: Integers, steps: ArrayLike) -> Floats:
         wanted = times[:, None] + self.farm.step * np.asarray(steps, dtype=np.int64)
@@ -61,7 +105,7 @@ def on_grid(farm: FarmData, layout: LayoutSettings) -> FarmData:
         raise InputError(
             f"Farm {farm.name!r}: its times, such as {iso(farm.times[0])}, are not whole steps of "
             f"{farm.step} s from the start, {iso(layout.start_time)}. "
-            "Check its reading option timezone, or set the start to one of its times."
+            f"Check {option('timezone')}, or set the start to one of its times."
         )
     return farm
 
@@ -79,17 +123,3 @@ def training_part(farm: FarmData, layout: LayoutSettings) -> FarmData:
     kept: Flags = (farm.times >= layout.start_time) & (farm.times + farm.step <= layout.end_time)
     extras = {name: np.asarray(column)[kept] for name, column in farm.extras.items()}
     return replace(farm, times=farm.times[kept], power=farm.power[kept], extras=extras)
-
-
-def capacity_of(training: FarmData) -> float:
-    """The stated capacity, else the largest output; 1 for a farm that never produced."""
-    power = training.power[~np.isnan(training.power)]
-    if training.capacity is None:
-        return float(power.max(initial=0.0)) or 1.0
-    # Meters overshoot a rating by a few percent. Far more than that is a mistake in the rating.
-    if np.count_nonzero(power > 1.25 * training.capacity) > 0.01 * len(power):
-        raise InputError(
-            f"Farm {training.name!r}: its output reaches {power.max():g} {training.unit}, far "
-            f"above its capacity of {training.capacity:g}. Correct the capacity or the unit."
-        )
-    return float(training.capacity)

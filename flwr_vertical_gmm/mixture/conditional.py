@@ -13,12 +13,27 @@ _MOST_STEPS = 200
 
 @dataclass(frozen=True, eq=False)
 class ConditionalMixture:
-    """`pdf`, `cdf` and `quantile` treat each target alone; `sample` draws them jointly.
+    """For each of n cases, a mixture of J Gaussians over K targets.
+
+    `Mixture.condition` makes one. `pdf`, `cdf` and `quantile` treat each target alone, and `sample`
+    draws them jointly.
 
     Attributes:
-        weights: (n, J).
-        means: (n, J, K).
+        weights: (n, J) each component's probability in each case.
+        means: (n, J, K) each component's mean in each case.
         covariances: (n, J, K, K). One set (J, K, K) may be given for all cases.
+
+    Examples:
+        One case and one target, which lies near 0 or near 10 with equal chances:
+
+        >>> import numpy as np
+        >>> from flwr_vertical_gmm import ConditionalMixture
+        >>> weights, means = np.array([[0.5, 0.5]]), np.array([[[0.0], [10.0]]])
+        >>> target = ConditionalMixture(weights, means, covariances=np.ones((2, 1, 1)))
+        >>> target.cdf(5.0), target.quantile(0.75)
+        (array([[0.5]]), array([[10.]]))
+        >>> target.sample(100, seed=0).shape
+        (100, 1, 1)
     """
 
     weights: Floats

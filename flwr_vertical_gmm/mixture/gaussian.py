@@ -1,11 +1,11 @@
 """A Gaussian mixture with full covariances: J components over D columns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.mixture.softmax import softmax
@@ -13,27 +13,43 @@ from flwr_vertical_gmm.mixture.softmax import softmax
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Weights (J,), means (J, D) and covariances (J, D, D)."""
+    """A Gaussian mixture of J components over D columns, which are numbered from 0.
+
+    Attributes:
+        weights: (J,) each component's probability.
+        means: (J, D) each component's mean.
+        covariances: (J, D, D) each component's covariance matrix.
+
+    Examples:
+        Two columns with a correlation of 0.8. If the first is 2, the second is about 1.6:
+
+        >>> import numpy as np
+        >>> from flwr_vertical_gmm import Mixture
+        >>> mixture = Mixture(np.ones(1), np.zeros((1, 2)), np.array([[[1, 0.8], [0.8, 1]]]))
+        >>> mixture.condition(given=[0], values=2.0, targets=[1]).quantile(0.5)
+        array([[1.6]])
+    """
 
     weights: Floats
     means: Floats
     covariances: Floats
 
-    def marginal(self, columns: Sequence[int]) -> "Mixture":
-        kept = np.asarray(columns, dtype=np.intp)
-        return Mixture(self.weights, self.means[:, kept], self.covariances[:, kept][:, :, kept])
+    def marginal(self, columns: ArrayLike) -> "Mixture":
+        """The mixture over `columns` alone, in the order given."""
+        return self._over(self._columns("columns", columns))
 
-    def log_joint(self, rows: Floats) -> Floats:
+    def log_joint(self, rows: ArrayLike) -> Floats:
         """(I, J) `log w_j + log N(y_i; mu_j, Sigma_j)` for rows (I, D)."""
+        points = _rows("rows", rows, self.means.shape[1])
         whiteners, log_peaks = self.whitened()
         distances = [
-            np.square((rows - mean) @ whitener.T).sum(axis=1)
+            np.square((points - mean) @ whitener.T).sum(axis=1)
             for mean, whitener in zip(self.means, whiteners, strict=True)
         ]
         log_joint: Floats = log_peaks - 0.5 * np.stack(distances, axis=1)
         return log_joint
 
-    def log_pdf(self, rows: Floats) -> Floats:
+    def log_pdf(self, rows: ArrayLike) -> Floats:
         """(I,) log-density of each row."""
         return softmax(self.log_joint(rows))[1]
 
@@ -53,19 +69,72 @@ class Mixture:
         return np.stack([dtrtri(factor, lower=1)[0] for factor in factors]), log_peaks
 
     def condition(
-        self, given: Sequence[int], values: Floats, targets: Sequence[int]
+        self, given: ArrayLike, values: ArrayLike, targets: ArrayLike
     ) -> ConditionalMixture:
-        """The distribution of the `targets` columns for each row of `values` (n, len(given))."""
-        known, count = self.marginal(given), len(given)
-        joint = self.marginal([*given, *targets])
+        """The distribution of some columns, in each of n cases where others are known.
+
+        Args:
+            given: The numbers of the columns that are known.
+            values: (n, len(given)) their values, in the order of `given`: an array, nested lists or
+                a DataFrame, whose labels are not read. A flat list is one case, or, if only one
+                column is given, a case for each number. A lone number is one case of one column.
+            targets: The numbers of the columns to predict.
+
+        Raises:
+            InputError: A column does not exist, or `values` has the wrong width.
+        """
+        columns = self._columns("given", given)
+        count = len(columns)
+        if len(set(columns.tolist())) < count:
+            raise InputError("given holds a column twice. Give each once.")
+        cases = _rows("values", values, count)
+        known = self._over(columns)
+        joint = self._over(np.concatenate([columns, self._columns("targets", targets)]))
         cross = joint.covariances[:, :count, count:]
         slopes = np.linalg.solve(known.covariances, cross)
-        shifts = np.einsum("njg,jgk->njk", values[:, None] - known.means, slopes)
+        shifts = np.einsum("njg,jgk->njk", cases[:, None] - known.means, slopes)
         return ConditionalMixture(
-            softmax(known.log_joint(values))[0],
+            softmax(known.log_joint(cases))[0],
             joint.means[:, count:] + shifts,
             joint.covariances[:, count:, count:] - cross.mT @ slopes,
         )
+
+    def _over(self, kept: Integers) -> "Mixture":
+        return Mixture(self.weights, self.means[:, kept], self.covariances[:, kept][:, :, kept])
+
+    def _columns(self, name: str, columns: ArrayLike) -> Integers:
+        numbers, width = np.atleast_1d(columns), self.means.shape[1]
+        whole = numbers.ndim == 1 and numbers.dtype.kind in "iuf" and not (numbers % 1).any()
+        if not whole or ((numbers < -width) | (numbers >= width)).any():
+            raise InputError(
+                f"{name} cannot be {columns!r}. Give the numbers of columns, from 0 to {width - 1}."
+            )
+        return numbers.astype(np.int64) % max(width, 1)
+
+
+def _rows(name: str, values: ArrayLike, width: int) -> Floats:
+    """(n, width). NumPy would spread a single column over all of them."""
+    try:
+        rows = real_numbers(values)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not a table of real numbers. Convert it.") from None
+    shape = rows.shape
+    if rows.ndim < 2:
+        rows = rows.reshape(-1, 1) if width == 1 else np.atleast_2d(rows)
+    if rows.shape[1:] != (width,):
+        raise InputError(
+            f"{name} has the shape {shape}, and needs a value for each of {width} column(s). "
+            f"Give it the shape (n, {width}), with a row for each case."
+        )
+    return rows
+
+
+def real_numbers(values: ArrayLike) -> Floats:
+    """Raises a TypeError or a ValueError where a plain cast would take times or complex numbers."""
+    array = np.asarray(values)
+    if array.dtype == object:
+        return array.astype(np.float64)
+    return array.astype(np.float64, casting="same_kind", copy=False)
 
 
 def bic(mean_log_likelihood: float, rows: int, components: int, columns: int) -> float:

@@ -49,8 +49,3 @@ def nearness_forms(centres: Floats) -> Floats:
 
 def one_hot(labels: Integers, components: int) -> Floats:
     return np.eye(components)[labels]
-
-
-def random_partition(rows: int, components: int, seed: int, attempt: int) -> Integers:
-    """(I,) labels that give every component an equal part of the rows."""
-    return np.random.default_rng([seed, attempt]).permutation(rows) % components

@@ -1,5 +1,6 @@
 """The protocols, as steps from payloads to payloads. Each folder exports its `PROTOCOL`."""
 
+from functools import cache
 from importlib import import_module
 from pkgutil import iter_modules
 
@@ -7,6 +8,7 @@ from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.protocols.base import Protocol
 
 
+@cache
 def protocol_named(name: str) -> Protocol:
     known = [module.name for module in iter_modules(__path__) if module.ispkg]
     if name not in known:

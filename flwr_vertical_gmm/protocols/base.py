@@ -1,8 +1,8 @@
 """What a protocol provides: the coordinator's side, the node's side, and a few facts.
 
 The coordinator's side is written as dialogues. A dialogue yields an `Exchange`, gets every node's
-reply back, and returns its result. The node's side has one method for each stage. Peer payloads
-that nodes send in one stage are sealed, routed and opened for them, and arrive with the next.
+reply back, and returns its result. The node's side has one method for each step. Peer payloads
+that nodes send in one step are sealed, routed and opened for them, and arrive with the next.
 """
 
 from abc import ABC, abstractmethod
@@ -10,14 +10,16 @@ from collections.abc import Callable, Generator, Mapping, MutableMapping, Sequen
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
-from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.farm_columns import Answer, Table
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols import state_keys
 from flwr_vertical_gmm.protocols.session import Pass, Session, held_out_from
+from flwr_vertical_gmm.protocols.start import partition
 from flwr_vertical_gmm.secure.channels import Channels
 from flwr_vertical_gmm.settings import ProtocolSettings, Settings
-from flwr_vertical_gmm.tables import Answer, Table
 from flwr_vertical_gmm.wire import Fields, wrong_shape
 
 T = TypeVar("T")
@@ -26,7 +28,7 @@ T = TypeVar("T")
 class Exchange(NamedTuple):
     """One message to every node: the fields for all, and those for single nodes by index."""
 
-    stage: str
+    name: str
     fields: Fields | None = None
     personal: Mapping[int, Fields] | None = None
 
@@ -48,19 +50,24 @@ class Estimate:
 
 
 class Coordinator(ABC):
-    """The strategy's side of one session."""
+    """The strategy's side of one session.
+
+    Attributes:
+        fullest: After `set_up`, how many rows the farm with the most has.
+        smallest: After `set_up`, the fewest rows that the nodes allow in a component.
+    """
 
     def __init__(self, session: Session) -> None:
-        self.session = session
+        self.session, self.fullest, self.smallest = session, 0, 0
         self.warnings: set[str] = set()
 
     @abstractmethod
     def set_up(self) -> Dialogue[int]:
-        """Find the rows that all farms have, prepare them, and return their number."""
+        """Find and prepare the training rows, adapt `session` to them, and return their number."""
 
     @abstractmethod
-    def m_step(self, plan: Pass, labels: Integers | None) -> Dialogue[Estimate]:
-        """Estimate from the last E-step's responsibilities, or from a public partition."""
+    def m_step(self, plan: Pass, start: int | None) -> Dialogue[Estimate]:
+        """Estimate from the last E-step's responsibilities, or from the start of that number."""
 
     @abstractmethod
     def e_step(self, plan: Pass, estimate: Estimate | None) -> Dialogue[float]:
@@ -70,15 +77,68 @@ class Coordinator(ABC):
         """
 
     @abstractmethod
-    def release(self, plan: Pass, estimate: Estimate) -> Dialogue[None]:
-        """Have every node keep the model."""
+    def release(self, plan: Pass, estimate: Estimate) -> Dialogue[list[Fields]]:
+        """Have every node keep the model. Returns their replies to that."""
 
     @abstractmethod
-    def forecast(self, times: Integers, views: Integers) -> Dialogue[None]:
-        """Have every farm receive its forecasts for these issue times."""
+    def forecast(self, times: Integers, views: Integers) -> Dialogue[Fields | None]:
+        """Have every farm receive its forecasts for these issue times.
+
+        It may return the places of those that were `unserved` or `declined`.
+        """
 
 
-class Seat(ABC):
+class FitLimits(ABC):
+    """The node's policy and ledger, as a fit's steps meet them."""
+
+    trusts_coordinator: bool
+
+    @abstractmethod
+    def open_job(self) -> bytes:
+        """Record that the rows are about to be counted. Returns a token of the job and the data."""
+
+    @abstractmethod
+    def identify_job(self, tokens: Sequence[bytes]) -> None:
+        """Take every node's token. If all are those of an earlier job, this one is a repeat."""
+
+    @abstractmethod
+    def flattened(self, rows: Floats, slots: Integers) -> Floats:
+        """The farm's training rows, with no direction that points at only a few of them."""
+
+    @abstractmethod
+    def spent_rows(self, slots: Integers, farms: Sequence[str]) -> list[Integers]:
+        """For each farm, the edges of the places among `slots` for which it may get no new draw."""
+
+    @abstractmethod
+    def lasting_draws(self, slots: Integers, draws: Floats, spent: Flags) -> Floats:
+        """Keep this farm's new draws, and return all with its earlier ones in the spent rows."""
+
+    @abstractmethod
+    def note_round(self, start: str, number: int) -> None:
+        """Record an M-step."""
+
+    @abstractmethod
+    def smallest_component(self) -> int:
+        """The fewest rows that the node lets a component have."""
+
+
+class ForecastLimits(ABC):
+    """The same for a forecast. The last two methods take the times at which the farm has values."""
+
+    @abstractmethod
+    def check(self, times: Integers, noise: float) -> None:
+        """Refuse times too far back, or a level of noise other than the model's."""
+
+    @abstractmethod
+    def revisions(self, times: Integers, values: Floats) -> Integers:
+        """(n,) 1, or more where the farm's values have changed since an earlier answer."""
+
+    @abstractmethod
+    def declined(self, times: Integers, questions: Integers) -> Flags:
+        """Record each time's question, but for those returned, which are one too many."""
+
+
+class StepContext(ABC):
     """All that the node's side of a protocol can reach while it answers one message.
 
     Attributes:
@@ -95,6 +155,14 @@ class Seat(ABC):
     memory: MutableMapping[str, Any]
     inbox: Mapping[int, Fields]
 
+    @property
+    @abstractmethod
+    def limits(self) -> FitLimits: ...
+
+    @property
+    @abstractmethod
+    def forecast_limits(self) -> ForecastLimits: ...
+
     @abstractmethod
     def send(self, receiver: int, fields: Fields) -> None:
         """Send a peer payload, at most one to each member. A node may send to itself."""
@@ -108,10 +176,13 @@ class Seat(ABC):
         """This farm's training columns."""
 
     @abstractmethod
-    def approve_rows(self, count: int, slots: Integers | None = None) -> None:
-        """Refuse if the farms have too few rows in common; else set `memory["rows"]`.
+    def approve_rows(
+        self, count: int, slots: Integers | None = None, filled: Sequence[str] = ()
+    ) -> None:
+        """Refuse too few rows; else set `memory["rows"]`, and adapt `session` to them.
 
-        Given their slots, also refuse if they differ from an earlier model's in only a few.
+        Given their slots, also hold the fit to the ledger's limits, and enter it there. `filled`
+        names the farms that will get draws for their gaps.
         """
 
     @abstractmethod
@@ -132,17 +203,21 @@ class Seat(ABC):
 
 
 class Node:
-    """The node's side. It is made afresh for each message, and has a method for each stage.
+    """The node's side. It is made afresh for each message, and has a method for each step.
 
     Attributes:
-        FOLLOWS: For each stage, those that may come just before it. The session's purpose, `fit`
+        FOLLOWS: For each step, those that may come just before it. The session's purpose, `fit`
             or `forecast`, stands before the first.
     """
 
     FOLLOWS: ClassVar[Mapping[str, tuple[str, ...]]]
 
-    def __init__(self, seat: Seat) -> None:
-        self.seat, self.session, self.memory = seat, seat.session, seat.memory
+    def __init__(self, context: StepContext) -> None:
+        self.context, self.memory = context, context.memory
+
+    @property
+    def session(self) -> Session:
+        return self.context.session
 
     def plan_in(self, fields: Fields) -> Pass:
         """The message's pass, if the settings allow it. One over a few rows would expose them."""
@@ -154,6 +229,20 @@ class Node:
         if (plan.first, plan.last) not in spans or not 1 <= plan.components <= most:
             raise wrong_shape()
         return plan
+
+    def start_in(self, fields: Fields, plan: Pass) -> Integers | None:
+        """(I,) the partition, if the message begins a start. The strategy can give no labels."""
+        if "labels" in fields:
+            raise RefusalError("The strategy may not choose the starting partition.")
+        if (start := fields.get("start")) is None:
+            return None
+        if type(start) is not int or not 0 <= start < self.session.settings.model.n_init:
+            raise wrong_shape()
+        return partition(self.memory[state_keys.START_KEY], plan, start)
+
+
+def out_of_order(step_name: str) -> RefusalError:
+    return RefusalError(f"The step {step_name!r:.40} is out of order. Start the run again.")
 
 
 def _nothing_needed(*_: object) -> int:
@@ -174,6 +263,7 @@ class Protocol:
 
     Attributes:
         exposure: What it gives away, to be said whenever it runs. None if it is private.
+        fills_gaps: Whether it can train on the rows that only some farms have.
         threshold: How many of so many nodes may collude.
         least_nodes: How many nodes a session of this purpose needs, in a federation of so many.
         forecast_noise: The noise that it adds to forecasts.
@@ -184,6 +274,7 @@ class Protocol:
     coordinator: type[Coordinator]
     node: type[Node]
     exposure: str | None
+    fills_gaps: bool = False
     threshold: Callable[[ProtocolSettings, int], int] = _nothing_needed
     least_nodes: Callable[[ProtocolSettings, int, str], int] = _nothing_needed
     forecast_noise: Callable[[ProtocolSettings], float] = _no_noise

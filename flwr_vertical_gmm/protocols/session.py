@@ -5,11 +5,24 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from flwr_vertical_gmm.disclosure.equations import Shape
+from flwr_vertical_gmm.farm_columns import View
 from flwr_vertical_gmm.model import Part
-from flwr_vertical_gmm.settings import Settings
-from flwr_vertical_gmm.tables import View
+from flwr_vertical_gmm.protocols.adaptation import adapted
+from flwr_vertical_gmm.settings import ProtocolSettings, Settings
 
 FIT, FORECAST = "fit", "forecast"
+# The groups of settings that define a job. Data paths and time-outs are no node's business.
+JOB_GROUPS = ("layout", "model", "protocol")
+
+
+def usual_threshold(nodes: int) -> int:
+    return max(1, min(3, (nodes - 1) // 3))
+
+
+def threshold_of(settings: ProtocolSettings, nodes: int) -> int:
+    """How many nodes may collude, in a protocol that is private."""
+    return settings.threshold or usual_threshold(nodes)
 
 
 class Member(NamedTuple):
@@ -55,6 +68,40 @@ class Session:
     @property
     def grid_size(self) -> int:
         return self.members[self.farms[0]].grid_size
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(self.members[farm].width for farm in self.farms)
+
+    @property
+    def threshold(self) -> int:
+        return threshold_of(self.settings.protocol, self.nodes)
+
+    @property
+    def holds_series(self) -> bool:
+        """Or else plain arrays, which have no times and no gaps."""
+        return bool(self.members[self.farms[0]].views)
+
+    @property
+    def fills_gaps(self) -> bool:
+        return self.holds_series and self.settings.layout.gaps == "fill"
+
+    @property
+    def needs_one_product(self) -> bool:
+        """Whether the fit is of one component, with no others to compare it with."""
+        return self.settings.model.n_components == 1 and not self.settings.model.select
+
+    def shape(self, kind: str) -> Shape:
+        settings = self.settings
+        return Shape(
+            settings.layout, self.widths, self.threshold, settings.model.n_components, kind
+        )
+
+    def for_rows(self, rows: int) -> "Session":
+        """With the defaults that suit so many rows."""
+        if not self.holds_series:
+            return self
+        return replace(self, settings=adapted(self.settings, self.widths, self.threshold, rows))
 
     def with_parts(self, parts: Sequence[Part]) -> "Session":
         """A forecast's members announce only whether they hold data. The model has the rest."""

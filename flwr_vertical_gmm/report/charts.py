@@ -13,9 +13,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from flwr_vertical_gmm.federation.outcome import Round
+from flwr_vertical_gmm.federation.server.outcome import Round
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS
-from flwr_vertical_gmm.forecasting.scorecard import Excerpt, Scorecard
+from flwr_vertical_gmm.forecasting.scoring.scorecard import Excerpt, Scorecard
 from flwr_vertical_gmm.report.findings import all_horizons
 
 _JOINT, _INK, _FAINT = "#1769aa", "#1c2530", "#d9dee4"

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.forecasting.scorecard import Gain, Scorecard
+from flwr_vertical_gmm.forecasting.contributions import Contributions
+from flwr_vertical_gmm.forecasting.scoring.scorecard import Gain, Scorecard
 from flwr_vertical_gmm.report import findings
-from flwr_vertical_gmm.report.run import Summary, read_run
+from flwr_vertical_gmm.report.run import Summary, read_contributions, read_run
 from flwr_vertical_gmm.settings.layout import iso
 
 
@@ -14,11 +15,15 @@ def write_report(run_folder: str | Path) -> Path:
     """Make `report.html` in a simulation's folder, and return its path."""
     summary, cards = read_run(Path(run_folder))
     path = Path(run_folder) / "report.html"
-    write_atomically(path, render(cards, summary))
+    write_atomically(path, render(cards, summary, read_contributions(Path(run_folder))))
     return path
 
 
-def render(cards: Sequence[Scorecard], summary: Summary | None = None) -> str:
+def render(
+    cards: Sequence[Scorecard],
+    summary: Summary | None = None,
+    contributions: Contributions | None = None,
+) -> str:
     """The page. A deployed farm has no summary, and so no convergence or traffic."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -44,6 +49,7 @@ def render(cards: Sequence[Scorecard], summary: Summary | None = None) -> str:
         summary=summary,
         headline=findings.headline(cards, summary),
         horizons=findings.shown_horizons(cards),
+        help=contributions and contributions.in_order([card.name for card in cards]),
         axis=_Axis(gains),
         charts=charts,
     )

@@ -5,15 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.federation.outcome import Round
-from flwr_vertical_gmm.forecasting.scorecard import FILE_NAME, Scorecard
+from flwr_vertical_gmm.federation.server.outcome import Round
+from flwr_vertical_gmm.forecasting.contributions import Contributions, contributions
+from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Scorecard
 from flwr_vertical_gmm.forecasting.versioned import read_versioned
+from flwr_vertical_gmm.model import FarmModel
 
 _SUMMARY_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Traffic:
+class NodeBytes:
     up: int
     down: int
 
@@ -31,7 +33,7 @@ class Summary:
     converged: bool
     n_iter: int
     exchanges: int
-    bytes: dict[str, Traffic]
+    bytes: dict[str, NodeBytes]
 
 
 def read_run(folder: Path) -> tuple[Summary, list[Scorecard]]:
@@ -44,6 +46,12 @@ def read_run(folder: Path) -> tuple[Summary, list[Scorecard]]:
             f"{folder} holds no scores of the farm {absent[0]!r}. Run vgmm simulate to its end."
         )
     return summary, [by_name[name] for name in summary.farms]
+
+
+def read_contributions(folder: Path) -> Contributions | None:
+    """Who helps whom, from any farm's copy of the model. None if the folder has none."""
+    path = min(folder.glob("farms/*/model.npz"), default=None)
+    return None if path is None else contributions(FarmModel.load(path))
 
 
 def _read_summary(path: Path) -> Summary:

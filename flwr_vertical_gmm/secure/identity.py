@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import file_name, write_atomically
+from flwr_vertical_gmm.formats import require_version
 from flwr_vertical_gmm.secure.randomness import KEY_BYTES, derive, new_key
 
 FORMAT_VERSION = 1
@@ -101,13 +102,12 @@ def _read(path: Path, label: str, kind: str) -> tuple[str, bytes]:
         content = file.read(_LARGEST_FILE)
     try:
         fields = json.loads(content)
-        later = fields["format_version"] > FORMAT_VERSION
-        if not later:
+        version = int(fields["format_version"])
+        if version <= FORMAT_VERSION:
             name, key = fields["name"], bytes.fromhex(fields[label])
             if isinstance(name, str) and name and len(key) == KEY_BYTES:
                 return name, key
-    except (ValueError, KeyError, TypeError, RecursionError):
-        later = False
-    if later:
-        raise InputError(f"{path} comes from a later release. Upgrade flwr-vertical-gmm.")
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
+        version = FORMAT_VERSION
+    require_version(path, version, FORMAT_VERSION)
     raise InputError(f"{path} is not a whole {kind}. Copy it again from its owner or a backup.")

@@ -4,6 +4,7 @@ A symmetric W x W matrix travels as its upper triangle, row by row. Here its row
 panels, and a panel skips the columns to its left, which saves nearly half of the work.
 """
 
+import threading
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import pairwise
@@ -21,6 +22,7 @@ _PANEL_ROWS = 96
 _CHUNK_ROWS = 4 * TERMS
 # A chunk adds less than 2^55 to a 64-bit sum.
 _CHUNKS_IN_A_SUM = 128
+_THREAD = threading.local()
 
 
 def triangle_size(width: int) -> int:
@@ -43,7 +45,7 @@ def weighted_moments(columns: NDArray[Any], weights: Floats, prime: int) -> Floa
     width, count = len(columns), len(weights)
     panels = _panels(width, count)
     sums = [np.zeros((count * (last - first), width - first), np.int64) for first, last in panels]
-    buffers = np.empty((2, max(map(len, sums)) * min(_CHUNK_ROWS, columns.shape[1] + TERMS)))
+    buffers = _buffers(max(map(len, sums)) * min(_CHUNK_ROWS, columns.shape[1] + TERMS))
     for number, rows in enumerate(_chunks(columns), 1):
         blocks, factors = _in_blocks(columns[:, rows]), _in_blocks(weights[:, rows])
         for (first, last), total in zip(panels, sums, strict=True):
@@ -72,7 +74,7 @@ def quadratic_values(columns: NDArray[Any], forms: Floats, prime: int) -> Floats
         for first, last in panels
     ]
     values = np.zeros((count, columns.shape[1]))
-    buffers = np.empty((2, max(map(len, uppers)) * min(_CHUNK_ROWS, columns.shape[1])))
+    buffers = _buffers(max(map(len, uppers)) * min(_CHUNK_ROWS, columns.shape[1]))
     for rows in _chunks(columns):
         block = columns[:, rows].astype(np.float64, order="C")
         for (first, last), upper in zip(panels, uppers, strict=True):
@@ -107,6 +109,14 @@ def congruent(factors: Floats, triangles: Floats, prime: int) -> Floats:
         matrix.take(_places(width)[0], out=result, mode="clip")
         reduce(result, prime, half.ravel()[: len(result)])
     return folded
+
+
+def _buffers(length: int) -> Floats:
+    """(2, length) scratch space. Each thread keeps its own, since fresh pages are slow to touch."""
+    kept: Floats | None = getattr(_THREAD, "buffers", None)
+    if kept is None or kept.shape[1] < length:
+        kept = _THREAD.buffers = np.empty((2, length))
+    return kept[:, :length]
 
 
 def _chunks(columns: NDArray[Any]) -> Iterator[slice]:

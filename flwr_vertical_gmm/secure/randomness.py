@@ -10,8 +10,9 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from numpy.typing import NDArray
 
-from flwr_vertical_gmm import reproducible, wire
+from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.secure import reproducible
 from flwr_vertical_gmm.secure.ring import Ring
 
 KEY_BYTES = 32

@@ -3,8 +3,8 @@
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.reproducible import invert_triangle, matmul
 from flwr_vertical_gmm.secure.randomness import Stream
+from flwr_vertical_gmm.secure.reproducible import invert_triangle, matmul
 
 ROTATION_BITS = 20
 

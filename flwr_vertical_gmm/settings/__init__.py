@@ -1,7 +1,7 @@
 """One typed settings object, so that each default is written once."""
 
+from flwr_vertical_gmm.settings.data import DataSettings
 from flwr_vertical_gmm.settings.groups import (
-    DataSettings,
     ModelSettings,
     ProtocolSettings,
     RuntimeSettings,

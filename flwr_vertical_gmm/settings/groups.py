@@ -1,48 +1,12 @@
 """The settings of a run. The command line, Hydra and Flower's run config all fill these."""
 
 from dataclasses import dataclass, field
-from math import isfinite
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.settings.layout import LayoutSettings, seconds
-
-_MOST_FARM_DAYS = 1_000_000
-
-
-@dataclass
-class DataSettings:
-    """Where a simulation finds its farms. A deployed node has its own configuration for this.
-
-    Attributes:
-        source: A table with a column per farm, or a folder with a file per farm. None is the
-            synthetic fleet.
-        capacities: A table of each farm's name and capacity.
-        test_from: Fit before this time and forecast after it. None keeps the last fifth.
-        test_until: Issue no forecast after this time. None is the end of the data.
-        read: Reading options, as `KEY=VALUE` or `FARM:KEY=VALUE`.
-        stages: Local stages that differ from the layout's, as `FARM=STAGE`.
-        farms: Take only the first farms, or make this many synthetic ones.
-        days: The length of the synthetic fleet's record.
-    """
-
-    source: str | None = None
-    capacities: str | None = None
-    test_from: str | None = None
-    test_until: str | None = None
-    read: list[str] = field(default_factory=list)
-    stages: list[str] = field(default_factory=list)
-    farms: int | None = None
-    days: int = 365
-
-    def __post_init__(self) -> None:
-        _at_least(2, farms=self.farms, days=self.days)
-        if self.source is None and self.days * (self.farms or 10) > _MOST_FARM_DAYS:
-            raise InputError(
-                f"A synthetic fleet has at most {_MOST_FARM_DAYS:,} days over all its farms. "
-                "Ask for fewer farms or days."
-            )
-        for time in filter(None, (self.test_from, self.test_until)):
-            seconds(time)
+from flwr_vertical_gmm.settings.bounds import at_least
+from flwr_vertical_gmm.settings.data import DataSettings
+from flwr_vertical_gmm.settings.layout import LayoutSettings
+from flwr_vertical_gmm.settings.unchosen import UnchosenFloat, UnchosenInt
 
 
 @dataclass
@@ -50,31 +14,51 @@ class ModelSettings:
     """The mixture and its fit. Names that scikit-learn has keep their meanings.
 
     Attributes:
+        n_components: The number of Gaussian components. Left unchosen, it becomes 1 for a short
+            record, or for a node that does not trust the coordinator.
         select: `bic` or `heldout` tries 1 to `n_components` components and keeps the best.
+        max_iter: The most iterations of EM.
+        tol: EM stops when an iteration gains less than this in mean log-likelihood.
+        reg_covar: Added to each covariance's diagonal. It is larger than scikit-learn's and the
+            estimator's, since a component could collapse on a farm's many hours at zero. Left
+            unchosen, it grows with the number of columns.
+        n_init: How many starts to try. The best is kept.
         kmeans_rounds: Rounds of k-means between the random partition and EM.
-        seed: Decides the starting partition and the synthetic fleet, and never a secret.
+        seed: Decides the synthetic fleet and, with the farms' data, the starting partition.
         warm_start: Start from the model that the nodes hold.
+
+    Examples:
+        Try one to four components, and keep the number with the least BIC:
+
+        >>> from flwr_vertical_gmm import ModelSettings, Settings
+        >>> Settings(model=ModelSettings(n_components=4, select="bic")).model.max_iter
+        100
     """
 
-    n_components: int = 2
+    n_components: int = UnchosenInt(2)
     select: str | None = None
     max_iter: int = 100
     tol: float = 1e-3
-    reg_covar: float = 1e-3
+    reg_covar: float = UnchosenFloat(1e-3)
     n_init: int = 1
     kmeans_rounds: int = 3
     seed: int = 0
     warm_start: bool = False
 
     def __post_init__(self) -> None:
-        _at_least(1, n_components=self.n_components, n_init=self.n_init)
-        _at_least(int(self.warm_start), max_iter=self.max_iter)
-        _at_least(0, tol=self.tol, reg_covar=self.reg_covar)
-        _at_least(0, kmeans_rounds=self.kmeans_rounds, seed=self.seed)
+        at_least(1, n_components=self.n_components, n_init=self.n_init)
+        at_least(int(self.warm_start), max_iter=self.max_iter)
+        at_least(0, tol=self.tol, reg_covar=self.reg_covar)
+        at_least(0, kmeans_rounds=self.kmeans_rounds, seed=self.seed)
         if self.select not in (None, "bic", "heldout"):
             raise InputError(f"select cannot be {self.select!r}. Give bic or heldout.")
         if self.select and self.warm_start:
             raise InputError("A warm start keeps its number of components. Leave out select.")
+
+    @property
+    def most_rounds(self) -> int:
+        """The most M-steps of one start: those of k-means, the first estimate, and EM's."""
+        return self.kmeans_rounds + 1 + self.max_iter
 
 
 @dataclass
@@ -88,6 +72,13 @@ class ProtocolSettings:
             protocol's own default.
         min_component_rows: Release no model with a smaller component. None is twice the widest
             farm's number of columns, plus two.
+
+    Examples:
+        Stay private even if two nodes collude, which takes seven nodes:
+
+        >>> from flwr_vertical_gmm import ProtocolSettings, Settings
+        >>> Settings(protocol=ProtocolSettings(threshold=2)).protocol.name
+        'blind'
     """
 
     name: str = "blind"
@@ -96,8 +87,8 @@ class ProtocolSettings:
     min_component_rows: int | None = None
 
     def __post_init__(self) -> None:
-        _at_least(1, threshold=self.threshold)
-        _at_least(0, forecast_noise=self.forecast_noise, min_component_rows=self.min_component_rows)
+        at_least(1, threshold=self.threshold)
+        at_least(0, forecast_noise=self.forecast_noise, min_component_rows=self.min_component_rows)
 
 
 @dataclass
@@ -105,10 +96,18 @@ class RuntimeSettings:
     """Where the apps run, and how long the coordinator waits.
 
     Attributes:
-        name: `embedded` for the in-process grid, or `flower` for Flower's Simulation Runtime.
+        name: `embedded` for the in-process grid, `flower` for Flower's Simulation Runtime, or
+            `local` for a whole deployment on this machine.
         timeout: Seconds to wait for the nodes' replies to one message.
         retries: How often to send a message again to a node that has not answered.
         workers: Nodes that the embedded grid runs at once. None is one per core.
+
+    Examples:
+        Run one node at a time, and give each a minute to answer:
+
+        >>> from flwr_vertical_gmm import RuntimeSettings, Settings
+        >>> Settings(runtime=RuntimeSettings(timeout=60, workers=1)).runtime.name
+        'embedded'
     """
 
     name: str = "embedded"
@@ -117,24 +116,34 @@ class RuntimeSettings:
     workers: int | None = None
 
     def __post_init__(self) -> None:
-        if self.name not in ("embedded", "flower"):
-            raise InputError(f"The runtime cannot be {self.name!r}. Give embedded or flower.")
-        _at_least(0, timeout=self.timeout, retries=self.retries)
-        _at_least(1, workers=self.workers)
+        if self.name not in ("embedded", "flower", "local"):
+            raise InputError(
+                f"The runtime cannot be {self.name!r}. Give embedded, flower or local."
+            )
+        at_least(0, timeout=self.timeout, retries=self.retries)
+        at_least(1, workers=self.workers)
 
 
 @dataclass
 class Settings:
-    """Everything that defines a run."""
+    """Everything that defines a run. Whatever is left out keeps its default.
+
+    Attributes:
+        data: Where a simulation finds its farms, and which period it forecasts.
+        layout: Which rows and columns the farms make of their series.
+        model: The mixture and its fit.
+        protocol: How the farms compute together.
+        runtime: Where the apps run, and how long the coordinator waits.
+
+    Examples:
+        >>> from flwr_vertical_gmm import DataSettings, LayoutSettings, Settings
+        >>> settings = Settings(DataSettings("farms.csv"), LayoutSettings(horizons=[1, 2]))
+        >>> settings.data.source, settings.layout.horizons, settings.protocol.name
+        ('farms.csv', [1, 2], 'blind')
+    """
 
     data: DataSettings = field(default_factory=DataSettings)
     layout: LayoutSettings = field(default_factory=LayoutSettings)
     model: ModelSettings = field(default_factory=ModelSettings)
     protocol: ProtocolSettings = field(default_factory=ProtocolSettings)
     runtime: RuntimeSettings = field(default_factory=RuntimeSettings)
-
-
-def _at_least(least: int, **values: float | None) -> None:
-    for name, value in values.items():
-        if value is not None and not (isfinite(value) and value >= least):
-            raise InputError(f"{name} cannot be {value}. Give {least} or more.")

@@ -7,29 +7,28 @@ from difflib import get_close_matches
 from functools import cache
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
-
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.formats import as_dataclass
 from flwr_vertical_gmm.settings.groups import Settings
+from flwr_vertical_gmm.settings.unchosen import is_chosen
 
 Scalar = bool | int | float | str
 
 
 def settings_from(groups: Mapping[str, Mapping[str, Any]]) -> Settings:
     """Check names, types and ranges. Whatever is left out keeps its default."""
-    known = list(_flat(asdict(Settings())))
+    known = _keys()
     for key in _flat(groups):
         if key not in known:
             choices = ", ".join(get_close_matches(key, known) or known)
             raise InputError(f"There is no setting {key!r}. Choose from: {choices}.")
-    try:
-        return _adapter().validate_python(groups)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        if isinstance(cause := fault.get("ctx", {}).get("error"), InputError):
-            raise cause from None
-        key = ".".join(map(str, fault["loc"]))
-        raise InputError(f"{key} cannot be {fault['input']!r}. {fault['msg']}.") from None
+    return as_dataclass(Settings, groups)
+
+
+def groups_of(settings: Settings, *names: str) -> dict[str, dict[str, Any]]:
+    """The way back: these groups as plain values, without the defaults that a fit may adapt."""
+    groups = {name: asdict(getattr(settings, name)) for name in names}
+    return {name: {k: v for k, v in each.items() if is_chosen(v)} for name, each in groups.items()}
 
 
 def from_run_config(config: Mapping[str, Scalar]) -> Settings:
@@ -50,7 +49,11 @@ def from_run_config(config: Mapping[str, Scalar]) -> Settings:
 
 def to_run_config(settings: Settings) -> dict[str, Scalar]:
     return {
-        key: "" if value is None else json.dumps(value) if isinstance(value, list) else value
+        key: ""
+        if value is None or not is_chosen(value)
+        else json.dumps(value)
+        if isinstance(value, list)
+        else value
         for key, value in _flat(asdict(settings)).items()
     }
 
@@ -67,5 +70,5 @@ def _flat(groups: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
 
 
 @cache
-def _adapter() -> TypeAdapter[Settings]:
-    return TypeAdapter(Settings)
+def _keys() -> tuple[str, ...]:
+    return tuple(_flat(asdict(Settings())))

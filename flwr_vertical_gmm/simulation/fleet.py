@@ -3,17 +3,25 @@
 from collections import Counter
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from unicodedata import normalize
 
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Integers
-from flwr_vertical_gmm.data import synthetic
+from flwr_vertical_gmm.data.datasets import synthetic
 from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.data.options import ReadOptions, parse_read_options
+from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE, WeatherRuns
+from flwr_vertical_gmm.data.wording import from_settings
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.settings import LayoutSettings, Settings
 from flwr_vertical_gmm.settings.layout import iso, seconds
+
+if TYPE_CHECKING:
+    from flwr_vertical_gmm.data.fleet import Fleet
+
+SYNTHETIC_WEATHER = "synthetic"
 
 
 class SimulatedFleet(NamedTuple):
@@ -23,11 +31,14 @@ class SimulatedFleet(NamedTuple):
     notices: tuple[str, ...]
 
 
-def load(settings: Settings) -> SimulatedFleet:
+def load(settings: Settings, given: "Fleet | None" = None) -> SimulatedFleet:
+    """The farms with their weather. `given` stands in for the data's source."""
     data = settings.data
+    options, farm_options = parse_read_options(data.read)
+    for_weather = farm_options.pop(WEATHER_SCOPE, None) if data.weather else None
     notices: tuple[str, ...]
-    if data.source is None:
-        if data.capacities or data.read:
+    if data.source is None and given is None:
+        if data.capacities or farm_options or options != ReadOptions():
             raise InputError("Capacities and reading options need a data file. Name one.")
         count = data.farms or synthetic.DEFAULT_FARMS
         farms = tuple(
@@ -36,19 +47,51 @@ def load(settings: Settings) -> SimulatedFleet:
         notices = (f"No data was given, so this is a synthetic fleet of {count} farms.",)
     else:
         from flwr_vertical_gmm.data.fleet import load_fleet
-        from flwr_vertical_gmm.data.options import parse_read_options
 
-        fleet = load_fleet(data.source, data.capacities, *parse_read_options(data.read))
+        if data.weather == SYNTHETIC_WEATHER:
+            raise InputError(
+                "Synthetic weather goes with the synthetic fleet alone. Give a file of weather "
+                "runs, or ./synthetic for a file of that name."
+            )
+        with from_settings():
+            fleet = given or load_fleet(str(data.source), data.capacities, options, farm_options)
         farms, notices = fleet.farms[: data.farms], fleet.notices
         if len(farms) < (wanted := data.farms or 2):
             raise InputError(
-                f"{data.source} holds {len(farms)} of the {wanted} farms needed. "
+                f"{data.source or 'The table'} holds {len(farms)} of the {wanted} farms needed. "
                 "Give a table with a column per farm, or a folder with a file per farm."
             )
     names = [farm.name for farm in farms]
     require_distinct(names)
     _require_known_farms(data.stages, names)
-    return SimulatedFleet(farms, notices)
+    runs, about_weather = _weather(settings, names, for_weather)
+    farms = tuple(
+        replace(
+            farm,
+            weather=runs.get(farm.name, farm.weather),
+            share_implied=farm.share_implied and data.share_implied,
+        )
+        for farm in farms
+    )
+    return SimulatedFleet(farms, notices + about_weather)
+
+
+def _weather(
+    settings: Settings, names: list[str], options: ReadOptions | None
+) -> tuple[dict[str, WeatherRuns], tuple[str, ...]]:
+    data = settings.data
+    if data.weather is None:
+        return {}, ()
+    if data.weather == SYNTHETIC_WEATHER:
+        runs = {
+            name: synthetic.synthetic_weather(k, data.days, settings.model.seed, data.weather_delay)
+            for k, name in enumerate(names)
+        }
+        return runs, ("The weather runs are synthetic too.",)
+    from flwr_vertical_gmm.data.weather.reading import load_weather
+
+    with from_settings():
+        return load_weather(data.weather, names, data.weather_delay, options)
 
 
 def require_distinct(names: list[str]) -> None:

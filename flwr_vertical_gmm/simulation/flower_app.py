@@ -9,16 +9,16 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid
 
-from flwr_vertical_gmm.data import synthetic
+from flwr_vertical_gmm.data.datasets import synthetic
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import FederationError, InputError, RefusalError
-from flwr_vertical_gmm.federation.client import (
+from flwr_vertical_gmm.federation.node.client import (
     ERROR_FILE,
     IDENTITY_FILE,
     MODEL_FILE,
     VerticalGMMClient,
 )
-from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.secure.identity import Identity
 from flwr_vertical_gmm.settings import Settings
@@ -66,7 +66,9 @@ def client_for(context: Context) -> VerticalGMMClient:
 
     own = _out(context) / results.FARMS / file_name(name)
     stage = fleet.own_stage(settings.data.stages, name)
-    holding = results.ScoredHolding(own_farm, own / results.FORECASTS, stage)
+    holding = results.ScoredHolding(
+        own_farm, own / results.FORECASTS, stage, settings.data.tracking
+    )
     return simulated_client(work, index, name, holding, protocol, own / MODEL_FILE)
 
 

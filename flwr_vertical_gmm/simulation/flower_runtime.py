@@ -7,9 +7,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from flwr_vertical_gmm.data.synthetic import DEFAULT_FARMS
+from flwr_vertical_gmm.data.datasets.synthetic import DEFAULT_FARMS
 from flwr_vertical_gmm.errors import FederationError, InputError
-from flwr_vertical_gmm.federation import launch
+from flwr_vertical_gmm.federation.runtime import launch
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import Scalar, to_run_config
 from flwr_vertical_gmm.simulation.nodes import with_local_causes

@@ -7,16 +7,16 @@ from pathlib import Path
 from flwr.app import Context
 
 from flwr_vertical_gmm.errors import FederationError, InputError
-from flwr_vertical_gmm.federation.client import (
+from flwr_vertical_gmm.federation.node.client import (
     ERROR_FILE,
     IDENTITY_FILE,
     MODEL_FILE,
     VerticalGMMClient,
     make_client_app,
 )
-from flwr_vertical_gmm.federation.embedded import EmbeddedGrid, Observer
-from flwr_vertical_gmm.federation.holdings import Holding
-from flwr_vertical_gmm.federation.policy import Policy
+from flwr_vertical_gmm.federation.node.holdings import Holding
+from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.federation.runtime.embedded import EmbeddedGrid, Observer
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import FIT

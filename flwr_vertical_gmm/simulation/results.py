@@ -5,21 +5,21 @@ import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
 from datetime import UTC, datetime
-from math import isfinite
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.federation.holdings import FarmHolding
-from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
-from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.farm_columns import Answer
+from flwr_vertical_gmm.federation.node.holdings import FarmHolding
+from flwr_vertical_gmm.federation.server.summary import SUMMARY, read_summary
+from flwr_vertical_gmm.files import file_name, write_atomically
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.tables import Answer
 
-SUMMARY_VERSION = 1
-FARMS, SUMMARY, REPORT, FORECASTS = "farms", "summary.json", "report.html", "forecast.csv"
+if TYPE_CHECKING:
+    from flwr_vertical_gmm.forecasting.scoring.scorecard import Scorecard
+
+FARMS, REPORT, FORECASTS = "farms", "report.html", "forecast.csv"
 _RESULTS = (FARMS, REPORT, SUMMARY)
 
 
@@ -30,6 +30,18 @@ class ScoredHolding(FarmHolding):
         from flwr_vertical_gmm.forecasting.results import save_results
 
         save_results(self.forecast_file.parent, self.forecaster(), model, answers)
+
+
+def amend_summary(folder: Path, **fields: Any) -> None:
+    """Add what the simulation knows and the strategy does not."""
+    text = json.dumps(read_summary(folder) | fields, indent=2, ensure_ascii=False)
+    write_atomically(folder / SUMMARY, text + "\n")
+
+
+def scorecard_of(out: Path, farm: str) -> "Scorecard":
+    from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Scorecard
+
+    return Scorecard.load(out / FARMS / file_name(farm) / FILE_NAME)
 
 
 def default_folder() -> Path:
@@ -73,23 +85,3 @@ def staged(out: Path, *, overwrite: bool) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
         if not was_there and not any(out.iterdir()):
             out.rmdir()
-
-
-def write_summary(folder: Path, strategy: VerticalGMMStrategy, **more: Any) -> None:
-    outcome = strategy.outcome
-    summary = {
-        "format_version": SUMMARY_VERSION,
-        "synthetic": strategy.settings.data.source is None,
-        "settings": asdict(strategy.settings),
-        **vars(outcome),
-        "lower_bound": outcome.lower_bound if isfinite(outcome.lower_bound) else None,
-        "rounds": [each._asdict() for each in outcome.rounds],
-        **strategy.traffic(),
-        **more,
-    }
-    write_atomically(folder / SUMMARY, json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
-
-
-def read_summary(folder: Path) -> dict[str, Any]:
-    summary: dict[str, Any] = json.loads((folder / SUMMARY).read_bytes())
-    return summary

@@ -1,32 +1,34 @@
 """`simulate`: from settings to a folder of results."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from logging import getLogger
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError, RefusalError, TooFewRowsError
-from flwr_vertical_gmm.federation.outcome import Round
-from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.node.admission import default_refusals
+from flwr_vertical_gmm.federation.node.client import MODEL_FILE
+from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.server.summary import read_summary
 from flwr_vertical_gmm.files import file_name
+from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
-from flwr_vertical_gmm.simulation import fleet, flower_runtime, results
+from flwr_vertical_gmm.settings.parsing import settings_from
+from flwr_vertical_gmm.simulation import flower_runtime, results
+from flwr_vertical_gmm.simulation.fleet import (
+    least_overlapping,
+    load,
+    own_stage,
+    rough_size,
+    scheduled,
+)
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, nodes_needed
 from flwr_vertical_gmm.simulation.server import fit_and_forecast
 
-
-@dataclass(frozen=True)
-class Listener:
-    """Who is told how a simulation goes. Rounds and warnings go to Flower's log by default."""
-
-    on_notice: Callable[[str], None] = lambda _: None
-    on_warning: Callable[[str], None] = getLogger("flwr").warning
-    on_round: Callable[[Round], None] | None = None
-    on_fitted: Callable[[], None] = lambda: None
+if TYPE_CHECKING:
+    from flwr_vertical_gmm.data.fleet import Fleet
 
 
 def simulate(
@@ -35,40 +37,100 @@ def simulate(
     *,
     overwrite: bool = False,
     listener: Listener | None = None,
+    fleet: "Fleet | None" = None,
 ) -> dict[str, Any]:
-    """Fit before `data.test_from` and forecast after it. Returns what `summary.json` holds."""
-    out, listener = Path(out), listener or Listener()
+    """Fit before `data.test_from`, forecast after it, and write each farm's results.
+
+    Args:
+        settings: The data, layout, model, protocol and runtime.
+        out: The folder for the results. They appear there only when the run is complete.
+        overwrite: Replace the results that `out` already holds.
+        listener: Is told of notices, warnings and rounds. Without it, they go to Flower's log.
+        fleet: Farms that `load_fleet` has read, in place of `data.source`. The runtime `flower`
+            cannot take them, since its nodes read their data themselves.
+
+    Returns:
+        What `summary.json` holds.
+
+    Examples:
+        >>> from flwr_vertical_gmm import DataSettings, LayoutSettings, Settings, simulate
+        >>> layout = LayoutSettings(lags=1, horizons=[1], stage="arcsine")
+        >>> simulate(Settings(DataSettings(farms=2, days=20), layout), "results")["farms"]
+        ['synthetic_01', 'synthetic_02']
+    """
+    out, listener, data = Path(out), listener or Listener(), settings.data
+    if fleet and (data.source or data.capacities or data.read or settings.runtime.name == "flower"):
+        raise InputError(
+            "These farms are read already. Leave out data.source, data.capacities and data.read, "
+            "and use the embedded or the local runtime."
+        )
     with results.staged(out, overwrite=overwrite) as draft:
-        farms, notices = fleet.load(settings)
-        settings = fleet.scheduled(settings, farms)
+        farms, notices = load(settings, fleet)
+        settings = scheduled(settings, farms)
         nodes = nodes_needed(len(farms), settings)
         for notice in (*notices, *_helper_notice(len(farms), nodes)):
             listener.on_notice(notice)
         protocol = protocol_named(settings.protocol.name)
         try:
-            protocol.require_room(settings, nodes, *fleet.rough_size(farms, settings.layout))
+            protocol.require_room(settings, nodes, *rough_size(farms, settings.layout))
         except RefusalError as refusal:
             raise InputError(str(refusal)) from None
         strategy = VerticalGMMStrategy(
-            settings, nodes=nodes, on_round=listener.on_round, on_warning=listener.on_warning
+            settings,
+            nodes=nodes,
+            on_round=listener.on_round,
+            on_warning=listener.on_warning,
+            on_notice=listener.on_notice,
         )
         if settings.runtime.name == "flower":
             flower_runtime.run(settings, nodes, draft)
-            warnings = [protocol.exposure, *results.read_summary(draft)["warnings"]]
-            for warning in filter(None, warnings):
+            summary = read_summary(draft)
+            for note in summary["notes"]:
+                listener.on_notice(note)
+            for warning in filter(None, [protocol.exposure, *summary["warnings"]]):
                 listener.on_warning(warning)
+        elif settings.runtime.name == "local":
+            from flwr_vertical_gmm.simulation import local_runtime  # Slow to import.
+
+            local_runtime.run(settings, farms, nodes, draft, listener)
         else:
             _run_embedded(strategy, farms, draft, listener)
-    return results.read_summary(out)
+        _conclude(draft, listener, synthetic=data.source is None and fleet is None)
+    return read_summary(out)
+
+
+def _conclude(out: Path, listener: Listener, *, synthetic: bool) -> None:
+    """Add to the summary what only the owner of every farm can know."""
+    summary = read_summary(out)
+    settings, farms = settings_from(summary["settings"]), summary["farms"]
+    cards = {farm: results.scorecard_of(out, farm) for farm in farms}
+    for card in cards.values():
+        for note in card.notes:
+            listener.on_warning(note)
+    refusals = default_refusals(
+        settings,
+        FarmModel.load(out / results.FARMS / file_name(farms[0]) / MODEL_FILE),
+        len(farms) + len(summary["helpers"]),
+        summary["rows"],
+        [own_stage(settings.data.stages, farm) or settings.layout.stage for farm in farms],
+    )
+    for refusal in refusals:
+        listener.on_notice(
+            f"A deployed node with the default policy would have refused this. {refusal}"
+        )
+    rows = {farm: card.training_rows for farm, card in cards.items()}
+    results.amend_summary(out, synthetic=synthetic, training_rows=rows, default_refusals=refusals)
 
 
 def _run_embedded(
     strategy: VerticalGMMStrategy, farms: tuple[FarmData, ...], out: Path, listener: Listener
 ) -> None:
+    data = strategy.settings.data
+
     def holding(farm: FarmData) -> results.ScoredHolding:
         forecasts = out / results.FARMS / file_name(farm.name) / results.FORECASTS
-        stage = fleet.own_stage(strategy.settings.data.stages, farm.name)
-        return results.ScoredHolding(lambda: farm, forecasts, stage)
+        stage = own_stage(data.stages, farm.name)
+        return results.ScoredHolding(lambda: farm, forecasts, stage, data.tracking)
 
     holdings = {farm.name: holding(farm) for farm in farms}
     with TemporaryDirectory(prefix="vgmm-") as work:
@@ -77,7 +139,7 @@ def _run_embedded(
             with nodes.grid() as grid:
                 fit_and_forecast(grid, strategy, out, listener.on_fitted)
         except TooFewRowsError as error:
-            cause = fleet.least_overlapping(farms, strategy.settings)
+            cause = least_overlapping(farms, strategy.settings)
             raise TooFewRowsError(f"{error}\n{cause}") from None
 
 

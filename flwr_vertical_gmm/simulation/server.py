@@ -7,9 +7,9 @@ from pathlib import Path
 from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.errors import FederationError
-from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.server.summary import write_summary
 from flwr_vertical_gmm.settings.layout import seconds
-from flwr_vertical_gmm.simulation.results import write_summary
 
 
 def fit_and_forecast(

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.protocols.blind import disguise
-from flwr_vertical_gmm.protocols.blind.disguise import Disguise
+from flwr_vertical_gmm.disclosure import rare_rows
+from flwr_vertical_gmm.protocols.blind import blinding
+from flwr_vertical_gmm.protocols.blind.blinding import Blinding
+from flwr_vertical_gmm.protocols.gap_filling import Gaps
 from flwr_vertical_gmm.secure import masking, sharing
 from flwr_vertical_gmm.secure.channels import Channels
 from flwr_vertical_gmm.secure.randomness import Stream, new_key
@@ -22,14 +24,14 @@ def no_mask(patch):
 
 
 def no_offset(patch):
-    patch.setattr(Disguise, "offsets", lambda self, ring, rows: np.zeros((ring.size, rows)))
+    patch.setattr(Blinding, "offsets", lambda self, ring, rows: np.zeros((ring.size, rows)))
 
 
 def no_shuffle(patch):
     def in_order(self, plan):
         return np.arange(plan.components * plan.rows).reshape(plan.components, plan.rows)
 
-    patch.setattr(Disguise, "shuffle", in_order)
+    patch.setattr(Blinding, "shuffle", in_order)
 
 
 def no_row_shuffle(patch):
@@ -45,25 +47,25 @@ def no_component_shuffle(patch):
 
 def no_rotation(patch):
     patch.setattr(
-        disguise, "rotations", lambda key, count, width: np.tile(np.eye(width), (count, 1, 1))
+        blinding, "rotations", lambda key, count, width: np.tile(np.eye(width), (count, 1, 1))
     )
 
 
 def one_rotation_for_all_components(patch):
-    haar = disguise.rotations
+    haar = blinding.rotations
     patch.setattr(
-        disguise, "rotations", lambda key, count, width: haar(key, 1, width).repeat(count, axis=0)
+        blinding, "rotations", lambda key, count, width: haar(key, 1, width).repeat(count, axis=0)
     )
 
 
 def the_same_rotations_in_every_step(patch):
-    haar, key = disguise.rotations, new_key()
-    patch.setattr(disguise, "rotations", lambda _, count, width: haar(key, count, width))
+    haar, key = blinding.rotations, new_key()
+    patch.setattr(blinding, "rotations", lambda _, count, width: haar(key, count, width))
 
 
 def the_same_shuffle_and_offsets_in_every_step(patch):
-    stream = Disguise._stream
-    patch.setattr(Disguise, "_stream", lambda self, purpose: stream(replace(self, step=0), purpose))
+    stream = Blinding._stream
+    patch.setattr(Blinding, "_stream", lambda self, purpose: stream(replace(self, step=0), purpose))
 
 
 def too_low_a_degree(patch):
@@ -73,3 +75,12 @@ def too_low_a_degree(patch):
         return deal(ring, secret, threshold - 1, *more)
 
     patch.setattr(sharing, "deal", lower)
+
+
+def no_noise_on_draws(patch):
+    noise = Gaps.draw_noise
+    patch.setattr(Gaps, "draw_noise", lambda *given, own: 0 * noise(*given, own=own))
+
+
+def no_flattening(patch):
+    patch.setattr(rare_rows, "flattened", lambda values, least: values)

@@ -8,7 +8,7 @@ def small(farms=4, days=12, *, layout=(), protocol=(), **model):
         {
             "data": {"farms": farms, "days": days},
             "layout": {"stage": "none", "lags": 1, "horizons": [1], **dict(layout)},
-            "model": {"max_iter": 3, "tol": 0, **model},
+            "model": {"n_components": 2, "max_iter": 3, "tol": 0, **model},
             "protocol": dict(protocol),
             "runtime": {"workers": 1},
         }

@@ -3,19 +3,23 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from flwr_vertical_gmm.audit import run, views
+from flwr_vertical_gmm import Policy
+from flwr_vertical_gmm.audit.party_view import Party, PartyView
 from flwr_vertical_gmm.audit.run import audit
-from flwr_vertical_gmm.audit.sight import Party, Sight
 from flwr_vertical_gmm.audit.trial import run_trial
+from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm
+from flwr_vertical_gmm.disclosure.equations import Demand
 from flwr_vertical_gmm.errors import InputError, TooFewRowsError
 from flwr_vertical_gmm.federation import packets
+from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.settings import DataSettings, RuntimeSettings, Settings
 from flwr_vertical_gmm.simulation import fleet
-from flwr_vertical_gmm.simulation.run import Listener
 from tests.audit import faults
 from tests.audit.small import small
+from tests.leaks import mechanisms
 
 QUIET = Listener(on_round=lambda _: None, on_warning=lambda _: None)
 # Eight columns, and some thirty equations in each row.
@@ -24,11 +28,7 @@ REVEALING = {"n_components": 5, "max_iter": 7, "kmeans_rounds": 0, "reg_covar": 
 
 def scores(settings, *only, **more):
     """Each view's scores by method, and whether the audit passed."""
-    every = views.views_of
-    with pytest.MonkeyPatch.context() as patch:
-        if only:
-            patch.setattr(run, "views_of", lambda t: [v for v in every(t) if v.key in only])
-        found = audit(settings, listener=QUIET, **more)
+    found = audit(settings, listener=QUIET, views=only or None, **more)
     return {each.view: each.scores for each in found.findings}, found.passed
 
 
@@ -53,6 +53,101 @@ def test_blind_passes_and_falls_outside_its_assumptions():
     assert found["too_many"]["payloads"].values == 4 * 2 * 863
     for method in ("solve", "regress"):
         assert 0.3 < found["forecasts"][method].error_left < 0.98
+
+
+def test_a_strategy_that_lies_reads_the_rows_of_two_components_and_none_of_one():
+    two, passed = scores(small(n_components=2), "lying")
+    assert passed  # Such a fit assumes that it does not lie.
+    assert two["lying"]["own_q_and_h"].recovers_data
+    assert two["lying"]["own_q_and_h"].recovered > 0.95
+    (one,) = audit(small(n_components=1), listener=QUIET, views=["lying"]).findings
+    assert one.within_assumptions
+    assert one.scores["own_q_and_h"].error_left == 1
+
+
+def test_it_fails_a_model_with_more_equations_than_values():
+    settings = small(layout={"lags": 70}, protocol={"min_component_rows": 0}, n_components=1)
+    found, passed = scores(settings, "models")
+    assert not passed
+    assert_exact(found["models"]["equations"])
+
+
+def test_it_fails_a_model_whose_components_are_parts_that_the_farms_know():
+    start = {"n_components": 50, "max_iter": 0, "kmeans_rounds": 0}
+    found, passed = scores(small(protocol={"min_component_rows": 0}, **start), "models")
+    assert not passed
+    assert found["models"]["equations"].error_left < 0.01
+
+
+def fleet_in(folder, change, days=60):
+    """Settings' data for four synthetic farms, after `change` has had their table."""
+    farms = [synthetic_farm(index, days, 0) for index in range(4)]
+    times = pd.to_datetime(farms[0].times, unit="s", utc=True).rename("timestamp")
+    table = pd.DataFrame({farm.name: farm.power for farm in farms}, times)
+    change(table)
+    table.to_csv(folder / "farms.csv")
+    return DataSettings(str(folder / "farms.csv"), test_until="2023-02-19")
+
+
+def outages(table):
+    table.iloc[200:500, 0] = table.iloc[400:450, 2] = np.nan
+
+
+def test_gaps_are_filled_and_neither_the_pilot_nor_the_draws_tell_more(tmp_path):
+    settings = replace(small(n_components=1), data=fleet_in(tmp_path, outages))
+    found, passed = scores(settings, "models", "too_many")
+    assert passed
+    assert found["models"]["draws"].worst_error_left > 0.9
+    assert found["models"]["pilot"].worst_error_left > 0.8
+    assert_exact(found["too_many"]["payloads"])
+    assert found["too_many"]["payloads"].values == 2 * (2 * 1151 - 51)
+
+
+def test_it_fails_draws_without_noise(tmp_path, monkeypatch):
+    faults.no_noise_on_draws(monkeypatch)
+    data = replace(fleet_in(tmp_path, outages), farms=2)
+    found, _ = scores(replace(small(n_components=1), data=data), "models")
+    assert found["models"]["draws"].error_left < 0.2
+
+
+def idle_once(table):
+    table.iloc[:, 0] = table.iloc[:, 0].clip(lower=2)
+    table.iloc[700, 0], table.iloc[200:220, 2] = 0, np.nan
+
+
+def test_it_fails_a_column_that_marks_one_row_unless_that_is_flattened(tmp_path, monkeypatch):
+    settings = small(layout={"stage": "quantile"}, n_components=1)
+    settings = replace(settings, data=fleet_in(tmp_path, idle_once))
+    found, passed = scores(settings, "models")
+    assert passed
+    assert found["models"]["rare_rows"].worst_error_left > 0.9
+    faults.no_flattening(monkeypatch)
+    found, passed = scores(settings, "models")
+    assert not passed
+    assert found["models"]["rare_rows"].recovers_data
+    assert found["models"]["pilot"].worst_error_left < 0.75
+
+
+def test_two_fits_are_compared_at_the_least_difference_that_a_node_allows(monkeypatch):
+    settings = small(days=110, n_components=1)
+    settings.data.test_until = "2023-03-31"
+    found, passed = scores(settings, "models")
+    assert passed
+    assert found["models"]["refit"].values == 4 * 3 * 2 * 56 * 24
+    assert found["models"]["refit_rows"].worst_error_left > 0.9
+    monkeypatch.setattr(Policy, "demand", lambda policy, shape: Demand(3, 3, 3))
+    assert_exact(scores(settings, "models")[0]["models"]["refit"])
+
+
+@pytest.mark.slow
+def test_it_fails_many_starts_if_the_strategy_knows_their_partitions(monkeypatch):
+    start = {"n_components": 16, "n_init": 24, "max_iter": 0, "kmeans_rounds": 0}
+    settings = small(protocol={"min_component_rows": 0}, **start)
+    found, passed = scores(settings, "strategy", rows=32)
+    assert passed
+    assert found["strategy"]["subset_sums"].error_left > 0.9
+    mechanisms.public_start(monkeypatch)
+    assert_exact(scores(settings, "strategy", rows=32)[0]["strategy"]["subset_sums"])
 
 
 def test_the_strategy_needs_a_farm_to_solve_for_the_rows():
@@ -96,7 +191,7 @@ def test_differences_give_every_row_once_there_are_as_many_sums():
 def test_the_paper_falls_to_each_of_its_four_methods():
     found, passed = scores(small(3, 45, protocol={"name": "paper"}, **REVEALING), rows=200)
     assert not passed
-    assert list(found) == ["farm", "strategy", "forecasts", "strategy_and_farm"]
+    assert list(found) == ["farm", "strategy", "models", "forecasts", "strategy_and_farm"]
     for method in ("c_message", "replies", "requests"):
         assert_exact(found["farm"][method])
     assert found["farm"]["c_message"].values == 2 * 2 * 200
@@ -121,8 +216,8 @@ def test_exact_forecasts_give_the_data_away_and_noise_blurs_it():
 
     (exact, exact_passed), (noisy, noisy_passed) = forecasts(0), forecasts(1)
     assert (exact_passed, noisy_passed) == (False, True)
-    assert len(applied(exact)) == 4
-    for method in exact:
+    assert len(applied(exact)) == 5
+    for method in applied(exact):
         assert exact[method].recovers_data
         assert noisy[method].error_left > 0.4
 
@@ -131,7 +226,9 @@ def test_exact_forecasts_give_the_data_away_and_noise_blurs_it():
 def test_overwhelming_noise_leaves_every_forecast_method_at_the_guess():
     """A method that peeked at the truth would do better."""
     found, _ = scores(small(2, 100, protocol={"forecast_noise": 1000}), "forecasts")
-    assert all(score.worst_error_left > 0.9 for score in found["forecasts"].values())
+    by_method = found["forecasts"]
+    assert len(applied(by_method)) == 5
+    assert all(by_method[method].worst_error_left > 0.9 for method in applied(by_method))
 
 
 @pytest.mark.parametrize(
@@ -150,10 +247,11 @@ def test_every_shape_of_run_is_read_right(settings):
     assert found["farm"]["payloads"].error_left == 1
     assert_exact(found["too_many"]["payloads"])
     together = found["strategy_and_farm"]
-    assert together["differences"].error_left < 1
-    if settings.model.n_components == 1:
-        assert together["responsibilities"] is None
+    if settings.model.n_components == 1:  # The strategy opens nothing that could be solved.
+        assert applied(together) == {"payloads"}
+        assert together["payloads"].error_left == 1
     else:
+        assert together["differences"].error_left < 1
         assert together["responsibilities"].error_left < 1
 
 
@@ -166,13 +264,13 @@ def test_a_party_sees_its_own_messages_whole_and_no_others(tmp_path, monkeypatch
     settings = small(max_iter=1, kmeans_rounds=0)
     fit = run_trial(settings, fleet.load(settings).farms, tmp_path, 1000, ["scaling"], QUIET).fit
     step, farm, strategy = fit.steps("store")[0], Party((2,)), Party(strategy=True)
-    letters = list(Sight(fit, farm).letters(step))
+    letters = list(PartyView(fit, farm).letters(step))
     assert [letter[:2] for letter in letters] == [(sender, 2) for sender in range(4)]
     assert sum(len(letter.fields["share"]) for letter in letters) > 3 * packets.PART_BYTES
-    assert list(Sight(fit, farm).replies(step)) == [2]
-    assert np.shape(Sight(fit, farm).secret("scaling", step)) == (2, 8)
-    assert not list(Sight(fit, strategy).letters(step))
-    assert Sight(fit, strategy).secret("channels", step) is None
+    assert list(PartyView(fit, farm).replies(step)) == [2]
+    assert np.shape(PartyView(fit, farm).secret("scaling", step)) == (2, 8)
+    assert not list(PartyView(fit, strategy).letters(step))
+    assert PartyView(fit, strategy).secret("channels", step) is None
 
 
 @pytest.mark.parametrize(
@@ -208,7 +306,7 @@ def test_on_real_farms_the_paper_gives_every_value_away(real_data):
 def test_on_real_farms_blind_passes(real_data):
     found, passed = scores(new_zealand(real_data, "blind"))
     assert passed
-    assert len(applied(found["forecasts"])) == 4
+    assert len(applied(found["forecasts"])) == 5
     assert_exact(found["too_many"]["payloads"])
 
 

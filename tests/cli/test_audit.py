@@ -1,13 +1,14 @@
 import json
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from flwr_vertical_gmm.cli.main import main
-from flwr_vertical_gmm.data.synthetic import synthetic_farm
+from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm
 
-SMALL = "--farms 4 --days 15 --stage none --lags 2 --horizons 1 --max-iter 1"
+SMALL = "--farms 4 --days 15 --stage none --lags 2 --horizons 1 --components 2 --max-iter 1"
 
 
 @pytest.fixture
@@ -27,11 +28,12 @@ def test_blind_passes_though_the_views_outside_its_assumptions_recover_data(vgmm
     within, outside = output.split("Outside its assumptions")
     assert code == 0
     assert "4 synthetic farms, 200 rows (a sample of 862)" in within
-    assert "invert a C message does not apply" in within
+    assert "invert a C message" not in within
     assert "RECOVERS DATA" not in within
     assert "2 farms together read the payloads 1,200 0.00 (0.00) 100 %" in outside
-    assert "PASSED. None of the 7 attempts that apply" in outside
+    assert "PASSED. None of the 10 attempts that apply" in outside
     assert "After its forecasts, a farm keeps 0." in outside
+    assert "default policy would accept this job" in outside
 
 
 def test_forecasts_that_give_the_data_away_fail_with_advice(vgmm_audit):
@@ -42,6 +44,10 @@ def test_forecasts_that_give_the_data_away_fail_with_advice(vgmm_audit):
 
 def test_a_view_that_no_method_applies_to_is_not_called_a_pass(vgmm_audit):
     assert "Not tested, since no method applies: a farm with its" in vgmm_audit()[1]
+
+
+def test_it_says_why_a_default_node_would_refuse_the_job(vgmm_audit):
+    assert "would refuse this job: - The model gives other farms" in vgmm_audit()[1]
 
 
 def test_the_paper_fails(vgmm_audit):
@@ -61,6 +67,31 @@ def test_json_is_all_that_is_printed(vgmm_audit):
     assert strategy["recovers_data"] and strategy["within_assumptions"]
     assert strategy["scores"]["payloads"]["recovered"] == 1
     assert strategy["scores"]["c_message"] is None
+    assert not found["accepted"]
+    assert "does not allow the protocol 'pooled'" in found["refusals"][0]
+
+
+def assert_has_all_of(found, stored, path=""):
+    """Every key that a program could read in `stored` is in `found`, with a value of its kind."""
+    assert type(found) is type(stored), path
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert_has_all_of(found[key], value, f"{path}/{key}")
+
+
+def test_a_program_that_reads_version_1_of_the_json_finds_all_that_it_did(vgmm_audit):
+    """The file is frozen: the first release wrote it, for these options."""
+    stored = json.loads((Path(__file__).parents[1] / "audit/fixtures/audit_v1.json").read_text())
+    options = "--days 45 --rows 200 --forecast-noise 1 --json"
+    found = json.loads(vgmm_audit(options)[1])
+    assert_has_all_of(found, stored)
+    same = stored.keys() - {"settings", "findings"}
+    assert {key: found[key] for key in same} == {key: stored[key] for key in same}
+    views = {each["view"]: each for each in found["findings"]}
+    for finding in stored["findings"]:
+        assert_has_all_of(views[finding["view"]], finding, finding["view"])
+        for key in ("title", "within_assumptions", "nodes", "recovers_data"):
+            assert views[finding["view"]][key] == finding[key]
 
 
 def test_an_error_is_not_mistaken_for_a_leak(vgmm_audit):
@@ -81,5 +112,7 @@ def test_gaps_and_a_farm_that_never_runs_are_audited(vgmm_audit, tmp_path, optio
     code, output, _ = vgmm_audit(f"{tmp_path / 'farms.csv'} --forecast-noise 1 --json {options}")
     scores = {each["view"]: each["scores"] for each in json.loads(output)["findings"]}
     assert code == 0
-    assert all(0.4 < score["error_left"] < 1.3 for score in scores["forecasts"].values())
+    left = [score["error_left"] for score in scores["forecasts"].values() if score]
+    assert len(left) == 5
+    assert all(0.4 < each < 1.3 for each in left)
     assert scores["too_many"]["payloads"]["recovered"] == 1

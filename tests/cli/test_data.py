@@ -6,8 +6,10 @@ import pandas as pd
 import pytest
 
 from flwr_vertical_gmm.cli.main import main
-from flwr_vertical_gmm.data import download
+from flwr_vertical_gmm.data.datasets import download
+from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm
 from flwr_vertical_gmm.data.fleet import load_fleet
+from flwr_vertical_gmm.data.notices import Suspicion
 
 PERIODS = ",".join(f"TP{number}" for number in range(1, 51))
 HEADER = f"Site_Code,POC_Code,Nwk_Code,Gen_Code,Fuel_Code,Tech_Code,Trading_Date,{PERIODS}\n"
@@ -48,13 +50,20 @@ def server(monkeypatch):
 
 
 @pytest.fixture
-def nz(tmp_path, monkeypatch, capsys):
-    def run(source, first="2023-01", last=None):
-        options = ["--from", first, "--to", last or first, "--source", str(source)]
-        monkeypatch.setattr(sys, "argv", ["vgmm", "data", "nz", *options, "--out", str(tmp_path)])
+def vgmm_data(tmp_path, monkeypatch, capsys):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["vgmm", "data", *arguments, "--out", str(tmp_path)])
         with pytest.raises(SystemExit) as stop:
             main()
         return stop.value.code, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def nz(vgmm_data):
+    def run(source, first="2023-01", last=None):
+        return vgmm_data("nz", "--from", first, "--to", last or first, "--source", str(source))
 
     return run
 
@@ -130,3 +139,28 @@ def test_bad_months(nz, tmp_path, first, last, message):
     code, text = nz(tmp_path, first, last)
     assert code == 2
     assert message in text
+
+
+def test_the_synthetic_files_hold_the_simulations_fleet(vgmm_data, tmp_path):
+    code, text = vgmm_data("synthetic", "--farms", "3", "--days", "60", "--seed", "5")
+    assert code == 0 and "These farms are synthetic" in text
+    made = [synthetic_farm(index, 60, 5) for index in range(3)]
+    for source in ("hourly.csv", "farms"):
+        fleet = load_fleet(tmp_path / source, tmp_path / "capacities.csv")
+        assert [each for each in fleet.notices if isinstance(each, Suspicion)] == []
+        for farm, expected in zip(fleet.farms, made, strict=True):
+            assert (farm.name, farm.capacity) == (expected.name, expected.capacity)
+            assert (farm.times == expected.times).all() and (farm.power == expected.power).all()
+
+
+def test_synthetic_files_replace_nothing(vgmm_data, tmp_path):
+    (tmp_path / "capacities.csv").write_text("mine")
+    code, text = vgmm_data("synthetic", "--days", "2")
+    assert code == 2 and "Give --out another folder" in " ".join(text.split())
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize("option", ["--farms=1", "--days=0", "--days=999999", "--seed=-1"])
+def test_a_bad_synthetic_fleet_is_refused(vgmm_data, tmp_path, option):
+    assert vgmm_data("synthetic", option)[0] == 2
+    assert not list(tmp_path.iterdir())

@@ -1,8 +1,12 @@
+import re
 import sys
+from pathlib import Path
 
 import pytest
 
 from flwr_vertical_gmm.cli.main import main
+from flwr_vertical_gmm.data.clean_table import csv_line
+from flwr_vertical_gmm.data.options import ReadOptions
 
 EXPORT = "Zeit;Leistung (kW)\n31.01.2024 01:00;1.500,5\n31.01.2024 02:00;\n31.01.2024 03:00;-2,0\n"
 
@@ -36,7 +40,7 @@ def test_summary_shows_the_reading_and_notices_go_apart(vgmm_read):
         "UTC, assumed",
         "kW",
         "3 intervals of 1 h",
-        "1 h from 2024-01-31T02:00Z",
+        "1 h from 2024-01-31T02:00:00Z",
     ):
         assert fact in out
     assert "read as UTC" in err
@@ -51,3 +55,29 @@ def test_an_error_prints_no_table(vgmm_read):
 def test_names_stay_text(vgmm_read):
     assert "[red]a\\x1b" in vgmm_read(EXPORT, "--farm", "[red]a\x1b")[1]
     assert vgmm_read(EXPORT, "--farm", "=1,2", "--csv")[1].startswith('timestamp,"\'=1,2"\n')
+
+
+@pytest.mark.parametrize(("name", "cell"), [("a;=1", '"a;=1"'), (" =x", "' =x"), ("@x", "'@x")])
+def test_no_spreadsheet_finds_a_formula_in_a_name(name, cell):
+    assert csv_line([name]) == f"{cell}\n"
+
+
+def test_the_clean_table_leaves_excluded_intervals_empty(vgmm_read):
+    text = "time,MW,cut\n2024-01-31T00:00Z,1,yes\n2024-01-31T01:00Z,2,no\n"
+    out = vgmm_read(text, "--read", "exclude=cut", "--csv")[1]
+    assert out == "timestamp,north\n2024-01-31T00:00:00Z,\n2024-01-31T01:00:00Z,2\n"
+
+
+def test_what_is_suspicious_is_shown_once_and_as_a_warning(vgmm_read):
+    text = "time,MW\n" + "".join(f"2024-01-31T0{hour}:00Z,7\n" for hour in range(8))
+    _, out, err = vgmm_read(text)
+    assert "Suspicious:\n  Farm 'north': frozen" in out and "frozen at" not in err
+    assert "Warning: Farm 'north': frozen" in vgmm_read(text, "--csv")[2]
+
+
+def test_the_manuals_first_example(vgmm_read):
+    page = (Path(__file__).parents[2] / "docs/reading-data.md").read_text(encoding="utf-8")
+    export = re.search(r"```csv\n(.*?)```", page, re.DOTALL)[1]
+    options, table = re.search(r"\$ vgmm read north.csv (.*?)\n(.*?)```", page, re.DOTALL).groups()
+    assert vgmm_read(export, *options.split()) == (0, table, "")
+    assert [key for key in vars(ReadOptions()) if f"`{key}`" not in page] == []

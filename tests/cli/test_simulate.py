@@ -7,7 +7,7 @@ import pytest
 
 from flwr_vertical_gmm import FarmModel
 from flwr_vertical_gmm.cli.main import main
-from flwr_vertical_gmm.data.synthetic import synthetic_farm
+from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm
 
 QUICK = ["--stage", "arcsine", "--lags", "1", "--horizons", "1,3", "--max-iter", "2"]
 
@@ -34,7 +34,7 @@ def table():
 
 
 def test_with_no_data_it_runs_a_labelled_synthetic_fleet(vgmm, tmp_path):
-    code, text = vgmm("--farms", 2, "--days", 20, *QUICK)
+    code, text = vgmm("--farms", 2, "--days", 20, "--components", 2, *QUICK)
     assert code == 0
     for words in ("synthetic fleet", "helpers", "Round 5", "did not converge", "synthetic_02"):
         assert words in text
@@ -44,7 +44,7 @@ def test_with_no_data_it_runs_a_labelled_synthetic_fleet(vgmm, tmp_path):
     assert summary["synthetic"]
     assert summary["settings"]["protocol"]["name"] == "blind"
     assert [each["kind"] for each in summary["rounds"]] == ["k-means"] * 3 + ["em"] * 3
-    assert summary["fit"]["exchanges"] == 7 + 2 * 6 == summary["exchanges"] - 4
+    assert summary["fit"]["exchanges"] == 8 + 2 * 6 == summary["exchanges"] - 5
     assert list(summary["bytes"]) == ["helper 1", "helper 2", "synthetic_01", "synthetic_02"]
 
 
@@ -112,17 +112,29 @@ def sparse(table):
     return table
 
 
+def test_farms_with_no_row_in_common_still_get_a_model(vgmm, table, tmp_path):
+    disjoint(table).to_csv("farms.csv")
+    assert vgmm("farms.csv", "--out", "out", *QUICK)[0] == 0
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert summary["training_rows"] == {"a": 272, "b": 197, "c": 573}
+    assert summary["rows"] == 573
+
+
 @pytest.mark.parametrize(
     ("change", "arguments", "words"),
     [
-        (disjoint, [], ["no training rows in common", "Farm 'b' limits them most"]),
-        (sparse, [], ["9 training rows in common", "Farm 'c' limits them most"]),
+        (disjoint, ["--gaps", "drop"], ["no training rows in common", "Farm 'b' limits them most"]),
+        (
+            sparse,
+            ["--gaps", "drop"],
+            ["Gaps cost 564 of the 573 rows", "Farm 'c' limits them most"],
+        ),
         (lambda table: table.set_axis(["a", "b", "a"], axis=1), [], ["'a'"]),
         (lambda table: table.set_axis(["a", "b", "A"], axis=1), [], ["'A'"]),
         (lambda table: table[["a"]], [], ["1 of the 2 farms"]),
         (None, ["--test-from", "2031-01-01"], ["Choose a test-from date between"]),
         (None, ["--test-from", "soon"], ["'soon' is not a date"]),
-        (None, ["--horizons", "1,x"], ["horizons", "'x'"]),
+        (None, ["--horizons", "1,x"], ["The horizon 'x' cannot be read"]),
         (None, ["--stage", "b=magic"], ["Farm 'b'", "no local stage 'magic'"]),
         (None, ["--stage", "z=none"], ["names no farm"]),
         (None, ["--protocol", "pooled", "--forecast-noise", "0.1"], ["adds no forecast noise"]),

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
+from flwr_vertical_gmm.data.columns.units import converted
 from flwr_vertical_gmm.data.fleet import load_fleet
 from flwr_vertical_gmm.data.options import parse_read_options
-from flwr_vertical_gmm.data.units import converted
-from flwr_vertical_gmm.data.zones import iso
+from flwr_vertical_gmm.data.wording import FLAGS, worded
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.settings.layout import iso
 
 
 @pytest.fixture
@@ -25,7 +27,8 @@ def read(write):
     def read(source, *items, capacities=None):
         path = write(source) if isinstance(source, str | bytes) else source
         rated = None if capacities is None else write(capacities, "capacities.csv")
-        return load_fleet(path, rated, *parse_read_options(items))
+        with worded(FLAGS):
+            return load_fleet(path, rated, *parse_read_options(items))
 
     return read
 
@@ -37,7 +40,7 @@ def megawatts(read):
     def megawatts(source, *items):
         return {
             farm.name: {
-                iso(time): round(float(value), 9)
+                iso(time).replace(":00Z", "Z"): round(float(value), 9)
                 for time, value in zip(
                     farm.times, converted(farm.power, farm.unit, "MW"), strict=True
                 )
@@ -47,3 +50,15 @@ def megawatts(read):
         }
 
     return megawatts
+
+
+@pytest.fixture
+def refusal(read):
+    """Like `read`, giving the message of the error that must come."""
+
+    def refusal(source, *items, **capacities):
+        with pytest.raises(InputError) as error:
+            read(source, *items, **capacities)
+        return str(error.value)
+
+    return refusal

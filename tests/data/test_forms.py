@@ -2,23 +2,16 @@
 
 import re
 
-import numpy as np
 import pytest
 
 from flwr_vertical_gmm.errors import InputError
-
-CLEAN = "time,north\n2024-01-31T00:00Z,1.5\n2024-01-31T01:00Z,2.5\n"
-NORTH = {"north": {"2024-01-31T00:00Z": 1.5, "2024-01-31T01:00Z": 2.5}}
-VIENNA = "timezone=Europe/Vienna"
-
-
-def timed(*times, header="time"):
-    return f"{header};north\n" + "".join(f"{t};{n}.5\n" for n, t in enumerate(times, start=1))
-
-
-def valued(*values, header="north", separator=";"):
-    rows = (f"2024-01-31T{hour:02}:00Z{separator}{value}\n" for hour, value in enumerate(values))
-    return f"time{separator}{header}\n" + "".join(rows)
+from tests.data.exports import (
+    CLEAN,
+    NORTH,
+    VIENNA,
+    timed,
+    valued,
+)
 
 
 @pytest.mark.parametrize(
@@ -76,29 +69,6 @@ def test_reads_as_the_clean_file(megawatts, text):
 
 
 @pytest.mark.parametrize(
-    ("text", "options", "expected"),
-    [
-        (valued("1.234,5", "12"), [], [1234.5, 12]),
-        (valued("1'234.5", "\u22120.5"), [], [1234.5, -0.5]),
-        (valued("(1,5)", "2,5-"), [], [-1.5, -2.5]),
-        (valued("1.234", "12"), ["decimal=,"], [1234, 12]),
-        (valued("1.234", "0.123"), [], [1.234, 0.123]),
-        (valued("1.234", "12", separator=","), [], [1.234, 12]),
-        (valued("1.234;7,25", "12;8", header="north;speed"), [], [1234, 12]),
-        (
-            valued("1", "-9999", "off", "3"),
-            ["missing=-9999", "missing=OFF"],
-            [1, np.nan, np.nan, 3],
-        ),
-        (valued("1", "-9999.00"), ["missing=-9999"], [1, np.nan]),
-        (valued("980", "999", "1200", header="north (kW)"), [], [980, 999, 1200]),
-    ],
-)
-def test_numbers(read, text, options, expected):
-    np.testing.assert_array_equal(read(text, *options).farms[0].power, expected)
-
-
-@pytest.mark.parametrize(
     ("text", "options", "message"),
     [
         ("", [], "is empty"),
@@ -115,7 +85,7 @@ def test_numbers(read, text, options, expected):
         (CLEAN, ["power=south"], "no column is called 'south'.*--power.*'north'"),
         (CLEAN + "2024-01-31T02:00Z,3,5\n", [], "line 4: it has more cells"),
         (CLEAN.replace("1.5", '"1.5'), [], "line 2: .*quotation mark"),
-        (CLEAN + "2024-01-31T01:00Z,7\n", [], "line 4: '7'.*conflicts with 2.5.*line 3.*T01:00Z"),
+        (CLEAN + "2024-01-31T01:00Z,7\n", [], "line 4: '7'.*conflicts with 2.5.*line 3.*01:00:00Z"),
         (CLEAN.replace("north\n", "north\nsoon,1.0\n"), [], "line 2: 'soon'.* is not a time"),
         (CLEAN + "2024-02-30T00:00Z,3\n", [], "line 4: .* is no date"),
         (CLEAN + "2204-01-31T00:00Z,3\n", [], "line 4: .*Correct its year"),
@@ -170,71 +140,3 @@ def test_every_assumption_is_told(read, text, notice):
 
 def test_a_file_that_states_everything_needs_no_notice(read):
     assert read(CLEAN.replace("north", "north_mw")).notices == ()
-
-
-@pytest.mark.parametrize(
-    ("clocks", "options", "expected"),
-    [
-        (["01:00", "02:00", "02:00", "03:00"], [], [1.5, 2.5, 3.5, 4.5]),
-        (["03:00", "02:00", "02:00", "01:00"], [], [4.5, 3.5, 2.5, 1.5]),
-        (["2B:00", "01:00", "03:00", "2A:00"], [], [2.5, 4.5, 1.5, 3.5]),
-        (["02:00 CET", "01:00 CEST", "03:00 CET", "02:00 CEST"], [], [2.5, 4.5, 1.5, 3.5]),
-        (["02:00", "03:00", "01:00", "02:00"], ["repeated_hour=order"], [3.5, 1.5, 4.5, 2.5]),
-        (
-            ["01:00", "02:00", "03:00", "04:00"],
-            ["repeated_hour=gap"],
-            [1.5, np.nan, np.nan, 3.5, 4.5],
-        ),
-        (["02:00", "02:00", "03:00", "04:00"], ["stamps=end"], [1.5, 2.5, 3.5, 4.5]),
-        (["02:00", "03:00", "03:00", "04:00"], ["stamps=end"], [1.5, 2.5, 3.5, 4.5]),
-    ],
-)
-def test_clocks_go_back(read, clocks, options, expected):
-    (farm,) = read(timed(*(f"2024-10-27 {each}" for each in clocks)), VIENNA, *options).farms
-    assert farm.times[0] == np.datetime64("2024-10-26T23:00:00").astype(int)
-    np.testing.assert_array_equal(farm.power, expected)
-
-
-def test_an_empty_row_may_stand_in_the_skipped_hour(megawatts):
-    text = "time,north\n2024-03-31 01:00,1\n2024-03-31 02:00,\n2024-03-31 03:00,2\n"
-    assert megawatts(text, VIENNA) == {"north": {"2024-03-31T00:00Z": 1, "2024-03-31T01:00Z": 2}}
-
-
-@pytest.mark.parametrize(
-    "headings",
-    [
-        [f"{hour:02}:00" for hour in range(24)],
-        [f"{hour:02}:00" for hour in range(1, 25)],
-        [f"{hour % 24:02}:00" for hour in range(1, 25)],
-        [f"{hour:02}:00-{(hour + 1) % 24:02}:00" for hour in range(24)],
-        [f"H{hour:02}" for hour in range(1, 25)],
-        [str(hour) for hour in range(24)],
-    ],
-)
-def test_a_row_per_day(read, headings):
-    days = [["Date", *headings], ["2024-01-30", *range(24)], ["2024-01-31", *range(24, 48)]]
-    (farm,) = read("\n".join(",".join(map(str, row)) for row in days)).farms
-    assert farm.times[0] == np.datetime64("2024-01-30T00:00:00").astype(int)
-    np.testing.assert_array_equal(farm.power, np.arange(48))
-
-
-def test_a_stated_step_rounds_a_drifting_clock(megawatts):
-    assert megawatts(timed("2024-01-31 00:00:02", "2024-01-31 00:59:58"), "step=3600") == NORTH
-
-
-def test_a_change_of_resolution_is_not_taken_for_gaps(read):
-    minutes = np.r_[0:1200:60, 1200:2400:15].astype("timedelta64[m]")
-    with pytest.raises(InputError, match=r"line 2: .*1 h apart, but elsewhere 15 min"):
-        read(timed(*(np.datetime64("2024-01-01") + minutes)))
-
-
-@pytest.mark.parametrize(
-    ("name", "encoding"), [("Ветропарк Северный", "cp1251"), ("Côte d'Opale", "cp1252")]
-)
-def test_legacy_code_pages(read, name, encoding):
-    assert read(CLEAN.replace("north", name).encode(encoding)).farms[0].name == name
-
-
-def test_unknown_zone_suggests_a_known_one(read):
-    with pytest.raises(InputError, match="such as Pacific/Auckland"):
-        read(timed("2024-01-31 00:00", "2024-01-31 01:00"), "timezone=auckland")

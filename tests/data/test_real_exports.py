@@ -37,7 +37,7 @@ def test_right_reading(real_data, megawatts, file, options, expected):
 
 
 def test_twelve_hour_clock_names_the_conflicting_times(real_data):
-    with pytest.raises(InputError, match=r"row 80.*row 8:.*2021-01-01T01:00Z.*no AM or PM"):
+    with pytest.raises(InputError, match=r"row 80.*row 8:.*2021-01-01T01:00:00Z.*no AM or PM"):
         load_fleet(real_data / "exports/kelmarsh_user_workbook.xlsx")
 
 

@@ -13,7 +13,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from flwr_vertical_gmm.data.units import converted
+from flwr_vertical_gmm.data.columns.units import converted
 from flwr_vertical_gmm.errors import InputError
 
 # Each span holds a clock change, and a day past the twelfth.

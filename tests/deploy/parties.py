@@ -9,21 +9,26 @@ from contextlib import contextmanager, suppress
 import pandas as pd
 import psutil
 
-from flwr_vertical_gmm import FarmModel, Policy, simulate
+from flwr_vertical_gmm import FarmModel, simulate
+from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.deploy.control import control
-from flwr_vertical_gmm.deploy.coordinator_folder import CONNECTION
-from flwr_vertical_gmm.deploy.local_federation import LocalFederation
-from flwr_vertical_gmm.deploy.node_config import DataConfig
-from flwr_vertical_gmm.federation import launch
+from flwr_vertical_gmm.deploy.coordinator.control import control
+from flwr_vertical_gmm.deploy.coordinator.folder import CONNECTION
+from flwr_vertical_gmm.deploy.coordinator.status import Status
+from flwr_vertical_gmm.deploy.local.federation import LocalFederation
+from flwr_vertical_gmm.deploy.node.config import DataConfig
+from flwr_vertical_gmm.federation.runtime import launch
 from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import settings_from
 from tests.harness import assert_same_mixture
 
-FARMS = ["mill_creek", "te_apiti", "te_uku", "west_wind"]
+FARMS = ["east", "north", "south", "west"]
+TRAINING_ROWS = 2000
+# Enough that a fit is still under way when a fault meets it at its second round.
+ITERATIONS = 2
 VGMM = [sys.executable, "-c", "from flwr_vertical_gmm.cli.main import main; main()"]
 ENVIRONMENT = {**os.environ, "OMP_NUM_THREADS": "1"}
-PATIENCE = 600
+PATIENCE = 300
 
 
 class Command:
@@ -75,14 +80,18 @@ def alive(family):
     return found
 
 
-class Deployment:
-    """Four real farms' values, stamped so that training has just ended and more rows follow."""
+def synthetic_table(days):
+    return pd.DataFrame({name: synthetic_farm(k, days, 0).power for k, name in enumerate(FARMS)})
 
-    def __init__(self, work, real_data, step):
+
+class Deployment:
+    """Four synthetic farms, stamped so that training has just ended and more rows follow."""
+
+    def __init__(self, work, step, policy):
         self.work, self.step = work, step
-        self.table = pd.read_csv(real_data / "nz" / "hourly.csv", usecols=FARMS, nrows=1200)
+        self.table = synthetic_table(150)
         self.end = int(time.time()) // step * step - 10 * step
-        self.start = self.end - 600 * step
+        self.start = self.end - TRAINING_ROWS * step
         self.table.index = [iso(self.start + step * row) for row in range(len(self.table))]
         self.table.to_csv(work / "all.csv", index_label="time")
         for name in FARMS:
@@ -91,12 +100,13 @@ class Deployment:
             name: DataConfig(str(work / f"{name}.csv"), read=ReadOptions(unit="MW"))
             for name in FARMS
         }
-        self.federation = LocalFederation(work, data, Policy())
+        self.federation = LocalFederation(work, data, policy)
         self.coordinator, self.nodes = self.federation.coordinator, self.federation.nodes
         self._commands = 0
         self.options = [
             *("--step", step, "--train-from", iso(self.start), "--train-until", iso(self.end)),
-            *("--stage", "arcsine", "--lags", 2, "--horizons", 1, "--max-iter", 1, "--tol", 0),
+            *("--stage", "arcsine", "--lags", 2, "--horizons", 1),
+            *("--components", 2, "--max-iter", ITERATIONS, "--tol", 0),
         ]
 
     def export(self, name, until=None):
@@ -112,6 +122,14 @@ class Deployment:
     def run(self, name, *arguments, code=0):
         with self.command(name, *arguments) as command:
             return command.finish(code)
+
+    def status(self):
+        return Status.of(self.coordinator)
+
+    def program(self, name):
+        """The coordinator's child process of that name, such as flower-superexec."""
+        family = alive(family_of(self.process(self.coordinator)))
+        return next(each for each in family if any(w.endswith(name) for w in each.cmdline()[:2]))
 
     def fitting(self, *arguments):
         return self.command("fit", "--afresh", *self.options, *arguments)
@@ -152,13 +170,13 @@ class Deployment:
     def model(self, name):
         return FarmModel.load(self.nodes[name].output / "model.npz")
 
-    def simulated(self, max_iter=1):
+    def simulated(self, max_iter=ITERATIONS):
         out = self.work / f"simulated-{max_iter}"
         if not out.exists():
             groups = {
                 "data": {"source": str(self.work / "all.csv"), "test_from": iso(self.end)},
                 "layout": {"stage": "arcsine", "lags": 2, "horizons": [1]},
-                "model": {"max_iter": max_iter, "tol": 0},
+                "model": {"n_components": 2, "max_iter": max_iter, "tol": 0},
             }
             simulate(settings_from(groups), out)
         return FarmModel.load(out / "farms" / FARMS[0] / "model.npz")
@@ -167,7 +185,7 @@ class Deployment:
         for node in self.nodes.values():
             (node.output / "model.npz").unlink(missing_ok=True)
 
-    def assert_the_simulations_model(self, max_iter=1):
+    def assert_the_simulations_model(self, max_iter=ITERATIONS):
         for name in FARMS:
             assert_same_mixture(self.model(name).mixture, self.simulated(max_iter).mixture, 1e-6)
 
@@ -178,7 +196,8 @@ class Deployment:
 
     def issue_times(self, name):
         path = self.nodes[name].output / "forecast.csv"
-        return list(pd.read_csv(path)["issue_time"]) if path.exists() else []
+        lines = path.read_text().split("\n")[1:-1] if path.exists() else []
+        return [line.partition(",")[0] for line in lines]
 
 
 def write_altered_app(folder, coordinator):

@@ -1,10 +1,11 @@
-"""One running federation of four real farms: the gate, the public port and a killed node."""
+"""One running federation of four farms: an altered app, the public port and a killed node."""
 
 import json
 
 import httpx
 import pytest
 
+from flwr_vertical_gmm import Policy
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.settings.layout import iso
 from tests.deploy.parties import FARMS, Deployment, write_altered_app
@@ -13,8 +14,8 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
-def deployment(tmp_path_factory, real_data):
-    deployment = Deployment(tmp_path_factory.mktemp("live"), real_data, 3600)
+def deployment(tmp_path_factory):
+    deployment = Deployment(tmp_path_factory.mktemp("live"), 3600, Policy())
     with deployment.federation:
         deployment.federation.start_all()
         yield deployment
@@ -46,14 +47,14 @@ def test_the_public_port_serves_only_authenticated_nodes(deployment):
 
 
 def test_a_fit_carries_on_after_a_node_is_killed_and_restarted(deployment):
-    victim = deployment.nodes["te_uku"]
+    victim = deployment.nodes["south"]
     with deployment.fitting() as fit:
         fit.wait_for("Round 2")
-        shares = deployment.shares("te_uku")
+        shares = deployment.shares("south")
         assert shares and not any(path.stat().st_mode & 0o077 for path in shares)
         deployment.kill(victim)
         deployment.federation.start(victim)
-        assert "Waiting for 'te_uku'" in fit.finish()
+        fit.finish()
     deployment.assert_the_simulations_model()
     assert not any(deployment.shares(name) for name in FARMS)
 
@@ -63,3 +64,4 @@ def test_a_fit_carries_on_after_a_node_is_killed_and_restarted(deployment):
     status = deployment.run("status")
     assert "4 of 4 online" in status
     assert "Model: 4 farms" in status
+    assert "the current model goes on serving" in deployment.run("refit", code=2)

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from dataclasses import dataclass, replace
+from importlib import import_module
 
 import pandas as pd
 import pytest
@@ -130,6 +131,33 @@ def test_the_traffic_experiment_has_the_papers_size(tmp_path):
     settings = traffic.EXPERIMENT.job(composed(traffic.EXPERIMENT), tmp_path).settings
     days = (pd.Timestamp(settings.data.test_from) - pd.Timestamp("2023-01-01")).days
     assert (settings.data.farms, settings.layout.periods, days) == (10, 24, 1000)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(CONF.parent.glob("experiments/[!_]*.py")), ids=lambda p: p.stem
+)
+def test_every_experiment_imports_and_has_valid_settings(tmp_path, path):
+    if path.stem == "speed_spu":  # It runs in SPU's own environment.
+        compile(path.read_text(), path, "exec")
+    elif (CONF / f"{path.stem}.yaml").exists():
+        experiment = import_module(f"experiments.{path.stem}").EXPERIMENT
+        assert experiment.job(composed(experiment), tmp_path).settings.protocol.name == "blind"
+    else:
+        assert import_module(f"experiments.{path.stem}").__doc__
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "overrides", "heading"),
+    [
+        ("speed", ["options.shapes=[400x8x2]", "options.repeats=1", "options.command=false"], "MB"),
+        ("scale", ["data.days=60", "model.n_components=2"], "node CPU predicted"),
+    ],
+)
+def test_the_benchmarks_run_and_are_gathered(tmp_path, name, overrides, heading):
+    done = command(name, "data.farms=4", *overrides, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert heading in gather.gather([tmp_path], tmp_path)
 
 
 @pytest.mark.slow

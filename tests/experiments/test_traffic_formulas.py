@@ -8,7 +8,7 @@ from flwr_vertical_gmm import EmbeddedGrid, make_client_app, wire
 from flwr_vertical_gmm.federation.packets import Packet
 from tests.harness import Federation, clustered
 
-# Round 1 gets the public partition in place of responsibilities.
+# Round 1 gets the start's number in place of responsibilities.
 ROUNDS = {"1": "first round", "2": formulas.KMEANS, "3": formulas.ITERATION}
 
 
@@ -21,7 +21,7 @@ class Meter:
     def __call__(self, message, reply):
         down, up = (Packet.of(each.content).body for each in (message, reply))
         request = wire.decode(down)
-        if request["stage"] == "release":
+        if request["name"] == "release":
             self.part = formulas.RELEASE
         items = 1 + len(request["mail"]) + len(request.get("announced", ()))
         self.parts[ROUNDS.get(message.metadata.group_id, self.part)] += 1, len(up), len(down), items

@@ -1,17 +1,21 @@
 """Small made-up fleets, and the pooled fit and conditioning that the protocols equal."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.signal import lfilter
 from sklearn.mixture import GaussianMixture
 
 from flwr_vertical_gmm.data.farm import FarmData
-from flwr_vertical_gmm.forecasting.assessment import assess
+from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.forecasting.forecast_file import Quantiles
+from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.layouts import views_at
+from flwr_vertical_gmm.forecasting.scoring.assessment import assess
+from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel, Part
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso, seconds
-from flwr_vertical_gmm.tables import Answer
 
 START = seconds("2024-01-01")
 HOUR = 3600
@@ -67,6 +71,18 @@ def answer(forecasters, models, times, place=-1):
     return answers
 
 
+def blurred(answers, noise=0.1):
+    """With noise on the means as the blind protocol adds it, the same whenever a time is asked."""
+    found = []
+    for each in answers:
+        exact, shape = each.mixture, each.mixture.means.shape[1:]
+        normals = np.array([np.random.default_rng(t).standard_normal(shape) for t in each.times])
+        widened = exact.covariances[0] * (1 + noise**2 * np.eye(shape[1]))
+        means = exact.means + noise * exact.scales * normals
+        found.append(replace(each, mixture=ConditionalMixture(exact.weights, means, widened)))
+    return found
+
+
 def last_farms_rows(forecasters, models, times):
     return Quantiles.of(forecasters[-1].forecast(models[-1], answer(forecasters, models, times)))
 
@@ -76,4 +92,5 @@ def last_farms_quantiles(forecasters, models, times):
 
 
 def scored(forecasters, models, times):
-    return assess(forecasters[-1], models[-1], last_farms_rows(forecasters, models, times))
+    untracked = Forecaster(forecasters[-1].farm, forecasters[-1].stage, tracking=False)
+    return assess(untracked, models[-1], last_farms_rows(forecasters, models, times))

@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from flwr_vertical_gmm.farm_columns import Answer, View
 from flwr_vertical_gmm.forecasting.denoising import denoised
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel, Part
 from flwr_vertical_gmm.settings import LayoutSettings
-from flwr_vertical_gmm.tables import Answer, View
 from tests.forecasting.plain_fit import answer
 
 

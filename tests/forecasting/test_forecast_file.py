@@ -5,13 +5,14 @@ import pytest
 from scipy.stats import norm
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting import forecast_file
+from flwr_vertical_gmm.forecasting import appending, forecast_file
 from flwr_vertical_gmm.forecasting.forecast import Block, Forecast
 from flwr_vertical_gmm.forecasting.forecast_file import (
     LEVELS,
     append_forecast,
     read_forecast,
     read_missing,
+    read_since,
     write_forecast,
 )
 from flwr_vertical_gmm.forecasting.scale import Scale
@@ -22,7 +23,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 NAMES = ("=1+1", 'a,"b";=c', "'quoted", "Ōhau")
 
 
-def normal(hours, mean=0.5, capacity=40.0):
+def normal(hours, mean=0.5, capacity=40.0, step=HOUR):
     """Forecasts for two horizons. At hour 1 some farms were missing."""
     mixture = ConditionalMixture(
         np.ones((1, 1)), np.full((1, 1, 2), mean), np.diag([0.01, 0.16])[None]
@@ -32,7 +33,13 @@ def normal(hours, mean=0.5, capacity=40.0):
         Block(np.array([START + HOUR * hour]), horizons, mixture, scale, NAMES * (hour == 1))
         for hour in hours
     ]
-    return Forecast(blocks, HOUR, capacity, "MW")
+    return Forecast(blocks, step, capacity, "MW")
+
+
+def write_many(path, hours):
+    (block,) = normal([0])._blocks
+    many = block.take(np.zeros(len(hours), int))._replace(times=START + HOUR * np.array(hours))
+    write_forecast(path, Forecast([many], HOUR, 40.0, "MW"))
 
 
 def assert_frozen(folder):
@@ -71,21 +78,71 @@ def test_appending_issues_each_time_once(tmp_path):
     assert_frozen(tmp_path)
 
 
-def test_appending_recovers_from_a_crash_between_the_two_files(tmp_path, monkeypatch):
-    path, write = tmp_path / "forecast.csv", forecast_file.write_atomically
+@pytest.mark.parametrize("killed", [False, True], ids=["disk full", "killed"])
+@pytest.mark.parametrize("name", ["forecast.csv", "missing.csv"])
+def test_appending_recovers_from_a_write_that_was_cut_short(tmp_path, monkeypatch, name, killed):
+    path, append = tmp_path / "forecast.csv", appending._append
     append_forecast(path, normal([0]))
 
-    def full_disk(target, content):
-        if target == path:
+    def cut_short(target, content, size):
+        append(target, content[:-5] if target.name == name else content, size)
+        if target.name == name:
             raise OSError("No space left")
-        write(target, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(forecast_file, "write_atomically", full_disk)
+        patch.setattr(appending, "_append", cut_short)
+        if killed:
+            patch.setattr(appending, "recover", lambda paths: None)
         with pytest.raises(OSError, match="No space"):
             append_forecast(path, normal([1]))
+    assert read_since(path, None).issue_times.tolist() == [START, START]
     append_forecast(path, normal([1]))
     assert_frozen(tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_appending_reads_and_writes_only_the_end_of_a_long_file(tmp_path, monkeypatch):
+    path, batches = tmp_path / "forecast.csv", []
+    write_many(path, range(2, 1200))
+    before, inode = path.read_bytes(), path.stat().st_ino
+
+    def counted(path):
+        for lines in appending.lines_backwards(path):
+            batches.append(len(lines))
+            yield lines
+
+    monkeypatch.setattr(forecast_file, "lines_backwards", counted)
+    assert len(append_forecast(path, normal([1199, 1200])).horizons) == 2
+    assert max(batches) < 400 and len(batches) == 2
+    assert path.stat().st_ino == inode and path.read_bytes().startswith(before)
+    for found, expected in zip(read_since(path, None), read_forecast(path), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-12)
+    assert read_since(path, START + 1199 * HOUR).horizons.tolist() == [1, 3]
+
+
+def test_an_earlier_time_is_put_in_its_place(tmp_path):
+    append_forecast(tmp_path / "forecast.csv", normal([1]))
+    assert len(append_forecast(tmp_path / "forecast.csv", normal([0, 1])).horizons) == 2
+    assert_frozen(tmp_path)
+
+
+def test_a_file_that_ends_with_old_times_gets_no_time_twice(tmp_path):
+    path = tmp_path / "forecast.csv"
+    write_many(path, range(2, 600))
+    header, *lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join([header, *lines[800:], *lines[:800]]))
+    assert len(append_forecast(path, normal([599, 600])).horizons) == 2
+
+
+def test_a_fit_with_another_step_starts_a_new_file_and_keeps_the_old(tmp_path):
+    path = tmp_path / "forecast.csv"
+    write_forecast(path, normal([0, 1]))
+    append_forecast(path, normal([1, 2], step=1800))
+    rows = read_forecast(path)
+    assert ((rows.target_times - rows.issue_times) // rows.horizons).tolist() == [1800] * 4
+    for name in ("forecast", "missing"):
+        old = tmp_path / f"{name}-3600s-until-2024-01-01T010000Z.csv"
+        assert old.read_bytes() == (FIXTURES / f"{name}.csv").read_bytes()
 
 
 def test_appending_leaves_a_foreign_file_untouched(tmp_path):

@@ -6,9 +6,10 @@ import pytest
 from scipy.stats import kstest
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.assessment import assess
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, Quantiles
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
+from flwr_vertical_gmm.forecasting.scoring.assessment import assess
+from flwr_vertical_gmm.forecasting.stages.choice import STAGE_VERSION
 from flwr_vertical_gmm.forecasting.stages.history import LOOK_BACK_SECONDS
 from flwr_vertical_gmm.forecasting.stages.network import SCORES, train
 from flwr_vertical_gmm.model import FarmModel
@@ -89,14 +90,13 @@ def test_a_downwind_farm_gains_and_stays_calibrated(fitted):
     assert next_hour.joint.coverage == pytest.approx(0.9, abs=0.06)
 
 
-def test_a_missing_farm_forecasts_only_if_its_stage_needs_no_inputs(fitted):
+def test_a_lost_reading_costs_no_forecast_and_takes_the_farm_out_of_that_one_alone(fitted):
     forecasters, models, times = fitted
     farm = forecasters[1].farm
     gappy = Forecaster(replace(farm, power=np.where(farm.times == times[1], np.nan, farm.power)))
     forecast = gappy.forecast(models[1], answer([forecasters[0], gappy], models, times[:5]))
-    issued = np.delete(times[:5], 1) if models[1].layout.stage == "quantile" else times[:5]
-    assert np.unique(forecast.issue_times).tolist() == issued.tolist()
-    assert forecast.missing == dict.fromkeys(issued[1:-1].tolist(), ("downwind",))
+    assert np.unique(forecast.issue_times).tolist() == times[:5].tolist()
+    assert forecast.missing == {times[1]: ("downwind",)}
     assert np.isfinite(forecast.quantile(LEVELS)).all()
 
 
@@ -209,6 +209,8 @@ def test_data_in_another_unit_than_the_models_is_refused(fitted):
 
 def test_a_later_releases_stage_is_refused(fitted):
     forecasters, models, times = fitted
-    later = replace(models[0], local={**models[0].local, "stage_version": np.array(2)})
+    later = replace(
+        models[0], local={**models[0].local, "stage_version": np.array(STAGE_VERSION + 1)}
+    )
     with pytest.raises(InputError, match="Upgrade"):
         forecasters[0].current(later, times)

@@ -5,10 +5,10 @@ import pytest
 
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.farm_columns import View
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.layouts import views_at
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
-from flwr_vertical_gmm.tables import View
 from tests.forecasting.plain_fit import HOUR, START, answer, fit, make_farms, make_layout
 
 
@@ -30,7 +30,7 @@ def test_a_window_holds_its_lags_and_targets_and_stays_within_the_training_perio
 
 
 @pytest.mark.parametrize("kind", ["left out", "nan", "excluded"])
-def test_a_window_never_spans_a_gap(kind):
+def test_a_gap_costs_the_rows_that_need_it_as_the_present_or_an_outcome(kind):
     whole = counting(range(14))
     gap = whole.power == 6
     farm = {
@@ -38,7 +38,16 @@ def test_a_window_never_spans_a_gap(kind):
         "nan": replace(whole, power=np.where(gap, np.nan, whole.power)),
         "excluded": replace(whole, excluded=gap),
     }[kind]
-    assert Forecaster(farm).table(windows(14)).slots.tolist() == [1, 2, 8, 9, 10]
+    table = Forecaster(farm).table(windows(14))
+    assert table.slots.tolist() == table.readings.tolist() == [1, 2, 4, 7, 8, 9, 10]
+    assert (100 * table.values[3]).round().tolist() == [5, 7, 8, 10]
+    whole_rows = Forecaster(farm).table(replace(windows(14), gaps="drop"))
+    assert whole_rows.slots.tolist() == [1, 2, 8, 9, 10]
+
+
+def test_a_long_gap_is_not_bridged_in_training():
+    farm = counting([*range(6), *range(10, 16)])
+    assert Forecaster(farm).table(windows(16)).slots.tolist() == [1, 2, 11, 12]
 
 
 def test_periods_make_one_row_per_whole_day():
@@ -87,11 +96,8 @@ def test_an_unstated_capacity_comes_from_the_training_period_alone():
 @pytest.mark.parametrize(
     ("farm", "words"),
     [
-        (counting(range(0, 40, 2)), "no whole row of 5 steps"),
-        (counting([]), "no whole row"),
         (counting(range(20), capacity=2.0), "far above its capacity"),
         (replace(counting(range(20)), times=START + 60 + HOUR * np.arange(20)), "not whole steps"),
-        (counting(range(20), extras={"wind": np.full(20, np.nan)}), "'wind' is empty"),
     ],
 )
 def test_bad_data_is_refused_with_the_name_of_the_farm(farm, words):

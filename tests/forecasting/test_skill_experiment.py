@@ -5,15 +5,12 @@ from scipy.stats import norm
 
 from experiments import skill
 from experiments.experiment import Job
-from experiments.skill_disclosure import error_kept
+from experiments.skill_gaps import Gaps
 from experiments.skill_references import autoregression, boosted
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS
-from flwr_vertical_gmm.mixture.gaussian import Mixture
-from flwr_vertical_gmm.model import FarmModel, Part
 from flwr_vertical_gmm.report.run import read_run
-from flwr_vertical_gmm.settings import LayoutSettings
 from flwr_vertical_gmm.settings.parsing import settings_from
-from flwr_vertical_gmm.tables import View
+from tests.forecasting.plain_fit import make_farms
 
 
 def test_the_references_find_known_quantiles():
@@ -24,20 +21,16 @@ def test_the_references_find_known_quantiles():
         np.testing.assert_allclose(found, 2 * later + norm.ppf(LEVELS), atol=0.15)
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.5])
-def test_a_curious_farm_keeps_the_error_that_theory_gives(noise):
-    covariance = np.eye(4)
-    covariance[1, 2] = covariance[2, 1] = 0.6
-    parts = tuple(Part(name, 2, (View((0,), (1,)),)) for name in "ab")
-    mixture = Mixture(np.ones(1), np.zeros((1, 4)), covariance[None])
-    rows = np.random.default_rng(1).multivariate_normal(np.zeros(4), covariance, 8000)
-    model, recent = (
-        FarmModel("a", mixture, parts, LayoutSettings()),
-        {"a": rows[:, :1], "b": rows[:, 2:3]},
-    )
-    blur = 0.8 * noise
-    kept = error_kept(model, rows, recent, 4000, noise)
-    assert kept["error kept, linear"] == pytest.approx(blur / np.hypot(blur, 0.6), abs=0.02)
+def test_gaps_take_their_shares_of_the_training_period_alone():
+    farms = make_farms(rows=40_000, names="abc")
+    end = farms[0].times[30_000]
+    for gaps, share in ((Gaps(lost=0.04), 0.04), (Gaps(outages=0.2, outage_hours=10), 0.2)):
+        gone = np.isnan([farm.power for farm in gaps.applied(farms, end)])
+        assert gone[:, :30_000].mean() == pytest.approx(share, rel=0.1)
+        assert not gone[:, 30_000:].any()
+    assert np.isnan(Gaps(lost=0.1, in_test=True).applied(farms, end)[0].power[30_000:]).any()
+    kept = [np.isfinite(f.power[:30_000]).sum() for f in Gaps(newcomers=[2, 5]).applied(farms, end)]
+    assert sorted(kept) == [48, 120, 30_000]
 
 
 def test_the_experiment_scores_all_methods_on_the_same_rows_as_the_farms_do(tmp_path):
@@ -48,14 +41,15 @@ def test_the_experiment_scores_all_methods_on_the_same_rows_as_the_farms_do(tmp_
             "protocol": {"name": "pooled"},
         }
     )
-    options = skill.Options(trees=2, cache=None, disclosure=True)
+    options = skill.Options(trees=2, cache=None, lost=0.01)
     rows = pd.DataFrame(skill.rows(Job(settings, options, tmp_path))).assign(job="one")
     assert rows["rows"].nunique() == 1
     table = skill.table(rows).loc["one (synthetic)", 2]
-    assert len(table) == 6
+    assert len(table) == 7
     cards = read_run(tmp_path / "run")[1]
     for method, name in ((skill.JOINED, "joint"), (skill.ALONE, "alone")):
         own = np.mean([getattr(card.overall, name).pinball for card in cards])
         assert table.loc[method, "pinball"] == pytest.approx(100 * own, rel=1e-5)
-    assert 0 < table.loc[skill.JOINED, "error kept, linear"] < 1.1
-    assert len(skill.figure(rows).axes[0].lines) == 5
+    assert set(rows["training rows"]) == {card.training_rows for card in cards}
+    assert rows["training rows"].max() < 570
+    assert len(skill.figure(rows).axes[0].lines) == 6

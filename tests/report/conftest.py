@@ -5,7 +5,7 @@ import pytest
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.results import save_results
-from tests.forecasting.plain_fit import answer, fit, make_farms, make_layout
+from tests.forecasting.plain_fit import answer, blurred, fit, make_farms, make_layout
 
 NAMES = ('"><script>alert(1)</script><img src=x>', "../[red]$x^$ {{7*7}} 風\x1b[2J")
 
@@ -23,7 +23,7 @@ def run_folder(tmp_path_factory):
     models = fit(forecasters, make_layout(700))
     for place, (forecaster, model) in enumerate(zip(forecasters, models, strict=True)):
         own = folder / "farms" / file_name(model.name)
-        answers = answer(forecasters, models, forecaster.farm.times[700:], place)
+        answers = blurred(answer(forecasters, models, forecaster.farm.times[700:], place))
         save_results(own, forecaster, model, answers)
         model.save(own / "model.npz")
     rounds = [

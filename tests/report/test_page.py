@@ -9,10 +9,10 @@ from dataclasses import replace
 import pytest
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.scorecard import Gain
+from flwr_vertical_gmm.forecasting.scoring.scorecard import Gain
 from flwr_vertical_gmm.report import findings, write_report
 from flwr_vertical_gmm.report.page import render
-from flwr_vertical_gmm.report.run import read_run
+from flwr_vertical_gmm.report.run import read_contributions, read_run
 
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -51,9 +51,10 @@ def test_the_page_is_self_contained_and_says_what_is_synthetic_or_unconverged(pa
     assert "2.5 MB" in page
 
 
+@pytest.mark.slow
 def test_chromium_draws_every_chart_and_shows_names_as_text(page, run_folder, names, tmp_path):
-    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not installed")
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    assert browser, "This test needs Chromium on the PATH."
     probe = tmp_path / "probe.html"
     probe.write_text(PROBE % html.escape(page), encoding="utf-8")
     command = [browser, *FLAGS.split(), f"--user-data-dir={tmp_path / 'profile'}"]
@@ -65,13 +66,30 @@ def test_chromium_draws_every_chart_and_shows_names_as_text(page, run_folder, na
         html.unescape(re.search(r"<body>(.*)</body>", done.stdout.decode(), re.S)[1])
     )
     assert found == {
-        "sections": ["gain", "fans", "reliability", "skill", "scores", "convergence", "traffic"],
+        "sections": [
+            "gain",
+            "help",
+            "fans",
+            "reliability",
+            "skill",
+            "scores",
+            "convergence",
+            "traffic",
+        ],
         "names": list(names),
         "gains": [str(card.overall.over_alone) for card in read_run(run_folder)[1]],
         "drawn": [True] * 5,
         "scripts": 0,
         "overflows": [0, 0],
     }
+
+
+def test_the_matrix_and_each_farms_rows_and_notes_are_shown(page, run_folder):
+    found, (upwind, downwind) = read_contributions(run_folder), read_run(run_folder)[1]
+    assert found.received[1] > 5 * found.received[0]
+    assert f'<td class="strong">{100 * found.received[1]:.1f}</td>' in page
+    assert f"<td>{upwind.training_rows}</td>" in page
+    assert "&lt;b&gt;It grew." in render([replace(downwind, notes=["<b>It grew."])])
 
 
 def test_a_farm_with_no_outcomes_is_listed_as_such(run_folder):

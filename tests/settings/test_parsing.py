@@ -42,7 +42,7 @@ def test_lists_are_written_as_text(written, horizons):
         ({"model.tol": -1}, "tol cannot be -1"),
         ({"layout.horizons": "[1,"}, "Separate its items by commas"),
         ({"data.test_from": "1/2/2024"}, "is not a date"),
-        ({"runtime.name": "ray"}, "embedded or flower"),
+        ({"runtime.name": "ray"}, "embedded, flower or local"),
     ],
 )
 def test_mistakes_name_the_setting(config, words):

@@ -13,10 +13,12 @@ import numpy as np
 from scipy.linalg import helmert
 
 from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.audit.evidence import Moments, Quadratics, Reader, Reading
+from flwr_vertical_gmm.audit.evidence import MessageReader, Moments, Quadratics, Reading
+from flwr_vertical_gmm.audit.gap_methods import Filling
 from flwr_vertical_gmm.mixture.moments import one_hot
+from flwr_vertical_gmm.protocols import start, state_keys
 from flwr_vertical_gmm.protocols.base import Dialogue
-from flwr_vertical_gmm.protocols.blind import disguise
+from flwr_vertical_gmm.protocols.blind import blinding
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
 from flwr_vertical_gmm.protocols.blind.precision import (
@@ -26,6 +28,7 @@ from flwr_vertical_gmm.protocols.blind.precision import (
     RESPONSIBILITY_BITS,
     Precision,
 )
+from flwr_vertical_gmm.protocols.gap_filling import Gaps
 from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.secure import products, rotation, sharing
 from flwr_vertical_gmm.secure.ring import Ring
@@ -61,14 +64,24 @@ class _Replay(BlindCoordinator):
         return self.opened
 
 
-class BlindReader(Reader):
-    WATCHED = ("group secret",)
+class BlindReader(MessageReader):
+    WATCHED = (
+        state_keys.GROUP_SECRET,
+        state_keys.START_KEY,
+        state_keys.PAIR_COUNTS,
+        state_keys.PILOT_SUMS,
+        state_keys.TABLE_SECRET,
+    )
 
     def readings(self) -> Iterator[Reading]:
         """Interpolate through the shares that it has, however few. Too few give noise."""
-        committees, ring = Committees.of(self.session, self.rows), self._precision.forms
+        if self.session.needs_one_product:
+            committees = Committees.for_pairs(self.session, self.rows)
+            ring = Precision(self.rows, self.session.width, sharp=False).product
+        else:
+            committees, ring = Committees.of(self.session, self.rows), self._precision.forms
         held: defaultdict[tuple[int, int], dict[int, bytes]] = defaultdict(dict)
-        for farm, node, fields in self.sight.letters(self.sight.steps("store")[0]):
+        for farm, node, fields in self.party_view.letters(self._dealt):
             if "share" in fields:
                 place = committees.place(node)
                 held[farm, node - place][place] = fields["share"]
@@ -83,8 +96,8 @@ class BlindReader(Reader):
             yield Reading(rows, columns, ring.decode(total, DATA_BITS).T * scales + centres)
 
     def log_odds(self) -> Iterator[Quadratics]:
-        ring, width = self._precision.forms, self.session.width + 1
-        for step, plan, dealt, bits, opened in self._half_steps["odds"]:
+        for step, plan, dealt, bits, opened in self._half_steps["e_step"]:
+            ring, width = self._precision.forms, self.session.width + 1
             if plan.kmeans:
                 forms = np.zeros((plan.components, width, width))
                 forms[:, 0], bits = dealt, bits + LINEAR_BITS
@@ -100,9 +113,9 @@ class BlindReader(Reader):
                 yield Quadratics(forms, (contrasts @ values).T, _ODDS_NOISE)
 
     def moments(self) -> Iterator[Moments]:
-        ring, width = self._precision.moments, self.session.width + 1
-        for step, plan, weights, _, opened in self._half_steps["moments"]:
-            if "labels" not in self.sight.fields(step):
+        for step, plan, weights, _, opened in self._half_steps["m_step"]:
+            ring, width = self._precision.moments, self.session.width + 1
+            if "start" not in self.party_view.fields(step):
                 weights = self._unshuffled(weights, step - 1, plan)
             back = np.linalg.inv(self._rotations(step, plan) @ self.to_scaled)
             if plan.kmeans:
@@ -112,26 +125,56 @@ class BlindReader(Reader):
                 sums = back @ products.unfold(triangles, width) @ back.mT
             yield Moments(weights, sums)
 
+    def starts(self) -> Iterator[Moments]:
+        if not self.party_view.party.strategy:
+            return
+        for (step, *_), (weights, sums) in zip(
+            self._half_steps["m_step"], self.moments(), strict=True
+        ):
+            if "start" in self.party_view.fields(step):
+                left = self.to_scaled[: sums.shape[1], : sums.shape[1]]
+                yield Moments(weights, left @ sums @ self.to_scaled.T)
+
+    def partitions(self) -> Iterator[Integers]:
+        for step in self.party_view.steps("m_step"):
+            fields = self.party_view.fields(step)
+            if "start" in fields and (plan := Pass(*fields["plan"])).rows == self.rows:
+                yield self._partition(plan, fields["start"])
+
+    def filling(self) -> Filling | None:
+        view, farms = self.party_view, self.session.farms
+        own = [farm for farm in farms if farm in view.party.nodes]
+        if not own or not (steps := view.steps("regress")):
+            return None
+        counts, job, sums = (
+            view.secret(key, steps[0])
+            for key in (state_keys.PAIR_COUNTS, state_keys.START_KEY, state_keys.PILOT_SUMS)
+        )
+        gaps = Gaps(counts, self.rows, self.session.widths, self.session.threshold, job)
+        secrets = {
+            farms.index(k): view.secret(state_keys.TABLE_SECRET, steps[0], node=k) for k in own
+        }
+        return Filling(gaps, sums, secrets)
+
     @cached_property
     def _half_steps(self) -> dict[str, list[_HalfStep]]:
         """Those over all rows. A node sees none: it has a share of each input, and no sum."""
-        found: dict[str, list[_HalfStep]] = {"moments": [], "odds": []}
-        if not self.sight.party.strategy:
+        found: dict[str, list[_HalfStep]] = {"m_step": [], "e_step": []}
+        if not self.party_view.party.strategy:
             return found
         replay, estimate = _Replay(self.session), None
-        self._replayed(replay.set_up(), self.sight.steps("agree")[0])
-        for step in self.sight.steps(*found):
-            fields = self.sight.fields(step)
+        self._replayed(replay.set_up(), self.party_view.steps("agree")[0])
+        for step in self.party_view.steps(*found):
+            fields = self.party_view.fields(step)
             if (plan := Pass(*fields["plan"])).rows < self.rows:
                 continue
-            labels: Integers | None = fields.get("labels")
-            if self.sight.stage(step) == "odds":
+            if self.party_view.step_name(step) == "e_step":
                 self._replayed(replay.e_step(plan, estimate), step)
             else:
-                estimate = self._replayed(replay.m_step(plan, labels), step)
-            if labels is not None:
-                replay.dealt = one_hot(labels, plan.components).T, 0
-            found[self.sight.stage(step)].append(
+                estimate = self._replayed(replay.m_step(plan, fields.get("start")), step)
+            if "start" in fields:
+                replay.dealt = one_hot(self._partition(plan, fields["start"]), plan.components).T, 0
+            found[self.party_view.step_name(step)].append(
                 _HalfStep(step, plan, *replay.dealt, replay.opened)
             )
         return found
@@ -141,31 +184,41 @@ class BlindReader(Reader):
         try:
             while True:
                 dialogue.send(replies)
-                replies, step = list(self.sight.replies(step).values()), step + 1
+                replies, step = list(self.party_view.replies(step).values()), step + 1
         except StopIteration as end:
             result: T = end.value
             return result
 
-    def _disguise(self, step: int) -> disguise.Disguise | None:
-        secret = self.sight.secret("group secret", step)
-        return None if secret is None else disguise.Disguise(secret, step)
+    def _partition(self, plan: Pass, number: int) -> Integers:
+        """A party without the key takes the one that no farm's secret went into."""
+        key = self.party_view.secret(state_keys.START_KEY, self._dealt)
+        return start.partition(key or start.start_key(()), plan, number)
+
+    def _blinding(self, step: int) -> blinding.Blinding | None:
+        secret = self.party_view.secret(state_keys.GROUP_SECRET, step)
+        return None if secret is None else blinding.Blinding(secret, step)
 
     def _unshuffled(self, entries: Floats, step: int, plan: Pass) -> Floats:
         """(..., J, I) in the order of the data, if the party knows the shuffle of `step`."""
-        if (hiding := self._disguise(step)) is None:
+        if (hiding := self._blinding(step)) is None:
             return entries
         places = np.argsort(hiding.shuffle(plan).ravel())
         return entries.reshape(*entries.shape[:-2], -1)[..., places].reshape(entries.shape)
 
     def _rotations(self, step: int, plan: Pass) -> Floats:
-        if (hiding := self._disguise(step)) is None:
+        if (hiding := self._blinding(step)) is None:
             return np.eye(self.session.width + 1)[None]
-        turns = disguise.rotations(hiding.rotation_key, plan.components, self.session.width)
-        return disguise.bordered(rotation.polished(turns) if plan.kmeans else turns)
+        turns = blinding.rotations(hiding.rotation_key, plan.components, self.session.width)
+        return blinding.bordered(rotation.polished(turns) if plan.kmeans else turns)
+
+    @property
+    def _dealt(self) -> int:
+        """The step with which the shares of the data arrive."""
+        return self.party_view.steps("store", "product")[0]
 
     @cached_property
     def _precision(self) -> Precision:
-        replies = self.sight.replies(self.sight.steps("store")[0])
+        replies = self.party_view.replies(self._dealt)
         return Precision(self.rows, self.session.width, next(iter(replies.values()))["sharp"])
 
 

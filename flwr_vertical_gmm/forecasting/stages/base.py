@@ -3,10 +3,11 @@
 from typing import Protocol
 
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.farm_columns import Arrays
 from flwr_vertical_gmm.forecasting.scale import Scale
 from flwr_vertical_gmm.forecasting.series import Series
 from flwr_vertical_gmm.settings import LayoutSettings
-from flwr_vertical_gmm.tables import Arrays
 
 
 class Stage(Protocol):
@@ -15,8 +16,11 @@ class Stage(Protocol):
     @property
     def name(self) -> str: ...
 
+    def width(self, farm: FarmData, layout: LayoutSettings) -> int:
+        """The number of columns from `given`. It follows from configuration, never from values."""
+
     def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
-        """Learn from the rows at `times`, which have no gaps."""
+        """Learn from the rows at `times`, which have a present value and the anchors' outcomes."""
 
     def given(
         self, fitted: Arrays, series: Series, times: Integers, layout: LayoutSettings

@@ -6,17 +6,17 @@ import numpy as np
 
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.farm_columns import Arrays
 from flwr_vertical_gmm.forecasting.stages.base import Stage
 from flwr_vertical_gmm.forecasting.stages.outside import OutsideForecast
 from flwr_vertical_gmm.forecasting.stages.plain import PlainStage
 from flwr_vertical_gmm.forecasting.stages.quantile import QuantileStage
 from flwr_vertical_gmm.settings import LayoutSettings
-from flwr_vertical_gmm.tables import Arrays
 
 StageChoice = str | OutsideForecast | None
 
 # Models hold the stage's arrays. Whatever changes their meaning needs a new version.
-STAGE_VERSION = 1
+STAGE_VERSION = 2
 _FILE, _OBJECT = "file:", "object"
 _BUILT_IN: dict[str, Stage] = {
     "none": PlainStage("none", angular=False),
@@ -32,6 +32,11 @@ def chosen_stage(farm: FarmData, choice: StageChoice, layout: LayoutSettings) ->
     if choice == "auto":
         choice = "quantile" if layout.periods is None else "none"
     return _stage(farm, choice)
+
+
+def gives_scores(stage: Stage) -> bool:
+    """Whether its target columns are normal scores under the farm's own forecast."""
+    return not isinstance(stage, PlainStage)
 
 
 def stage_record(stage: Stage) -> Arrays:

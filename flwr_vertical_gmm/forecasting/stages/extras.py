@@ -1,22 +1,31 @@
 """A farm's extra columns, brought to order 1. They are read at the target times."""
 
+import logging
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.data.wording import option
+from flwr_vertical_gmm.farm_columns import Arrays
 from flwr_vertical_gmm.forecasting.series import Series
-from flwr_vertical_gmm.tables import Arrays
+
+_LOG = logging.getLogger(__name__)
 
 
 def fit_extras(training: Series) -> Arrays:
     names = sorted(training.farm.extras)
     columns = training.extras(names, training.farm.times, [0])[:, 0]
-    for name, column in zip(names, columns.T, strict=True):
-        if np.isnan(column).all():
-            raise training.error(
-                f"its extra column {name!r} is empty in the training period. "
-                "Fill it, or leave it out of the reading option extras."
-            )
+    empty = np.isnan(columns).all(axis=0)
+    for name in np.array(names)[empty].tolist():
+        _LOG.warning(
+            "Farm %r: its extra column %r is empty in the training period. "
+            "Fill it, or leave it out of %s.",
+            training.farm.name,
+            name,
+            option("extras"),
+        )
+    columns = np.where(empty, 0.0, columns)
     spreads = np.nanstd(columns, axis=0)
     return {
         "extra_names": np.array(names, dtype=np.str_),

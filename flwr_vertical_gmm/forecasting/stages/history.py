@@ -8,6 +8,8 @@ from flwr_vertical_gmm.forecasting.series import Series
 
 _DAY = 86_400
 LOOK_BACK_SECONDS = 14 * _DAY
+# A farm whose last reading is older gets no forecast.
+OLDEST_READING_SECONDS = 7 * _DAY
 
 
 class History:
@@ -19,15 +21,21 @@ class History:
         step = series.farm.step
         self._times = times
         self._day, self._fortnight = max(_DAY // step, 1), max(LOOK_BACK_SECONDS // step, 1)
-        first = (times.min() if len(times) else 0) - self._fortnight * step
+        self._bridging = series.bridge > 0
+        if series.stale:
+            times = np.maximum(
+                series.last_reading(times), times - OLDEST_READING_SECONDS // step * step
+            )
+        first = (times.min() if len(times) else 0) - (self._fortnight + series.bridge) * step
         self._places = (times - first) // step
         every_step = np.arange(self._places.max(initial=0) + 1)
-        self._angles = pd.Series(angle(series.output(np.array([first]), every_step)[0]))
-        self.now: Floats = self._angles.to_numpy()[self._places]
+        self._read = pd.Series(angle(series.output(np.array([first]), every_step)[0]))
+        self._angles = self._read.ffill(limit=series.bridge) if series.bridge else self._read
+        self.now: Floats = self._read.to_numpy()[self._places]
 
     def typical_change(self) -> float:
         """The mean size of a step's change in angle, kept above zero."""
-        return float(self._angles.diff().abs().mean()) + 1e-3
+        return float(np.nan_to_num(self._read.diff().abs().mean())) + 1e-3
 
     def inputs(self) -> Floats:
         """(n, F) the level, its changes, how restless it was, its headroom and the time of day."""
@@ -64,4 +72,6 @@ class History:
             before = self._angles.rolling(span, 1).mean().to_numpy()[self._places - 1]
             usual = 1.5 * lag**1.5 * typical_change
             columns.append(0.2 * np.arcsinh((self.now - before) / usual))
-        return np.column_stack(columns)
+        known = self._read.rolling(1 if self._bridging else lags).mean().to_numpy()[self._places]
+        # After a long gap a change is not known, and counts as none.
+        return np.where(np.isnan(known)[:, None], np.nan, np.nan_to_num(np.column_stack(columns)))

@@ -43,21 +43,21 @@ class Outlook(NamedTuple):
     def has_quantiles(self) -> bool:
         return len(self.levels) > 1
 
+    @property
+    def medians(self) -> Floats:
+        """(n, K) the points, or what the quantiles give at one half."""
+        weights = [np.interp(0.5, self.levels, each) for each in np.eye(len(self.levels))]
+        return self.values @ np.array(weights)
+
     def check_size(self, training: Series, outcomes: Floats) -> None:
         """Refuse forecasts in MW for data in kW, or in shares of capacity."""
-        if len(self.levels) and (known := ~np.isnan(self.values[..., -1])).any():
+        if len(self.levels) and (known := ~np.isnan(self.values[..., -1] + outcomes)).any():
             usual = outcomes[known].mean()
             if usual > 0.01 and self.values[..., -1][known].mean() < usual / 5:
                 raise training.error(
                     "its outside forecast lies far below its output. "
                     f"Give it in {training.farm.unit}."
                 )
-
-    def leads(self, now: Floats) -> Floats:
-        """(n, K) the points' angles less the present one; zero without points."""
-        if not self.has_points:
-            return np.zeros(self.values.shape[:2])
-        return angle(self.values[..., 0]) - now[:, None]
 
     def scale(self, basic: Scale) -> Scale:
         """The quantiles as they are, with tails as wide as they suggest or as `basic` has them."""
@@ -92,13 +92,13 @@ def outlook(
             "Write 5 % as 0.05, or give None for a point forecast."
         )
     targets = times[:, None] + series.farm.step * horizons
-    values = np.asarray(source.predict(times.copy(), targets), dtype=np.float64) / series.capacity
+    values = np.asarray(source.predict(times.copy(), targets), dtype=np.float64)
     wanted = shape if source.levels is None else (*shape, len(levels))
     if values.shape != wanted:
         raise series.error(
             f"its outside forecast has the shape {values.shape}. Return the shape {wanted}."
         )
-    values = values.reshape(*shape, len(levels))
+    values = values.reshape(*shape, len(levels)) / series.capacity_ahead(times, horizons)[..., None]
     middles = values[..., (len(levels) - 1) // 2]
     if np.isinf(values).any() or np.count_nonzero(middles > 2) > 0.01 * middles.size:
         raise series.error(

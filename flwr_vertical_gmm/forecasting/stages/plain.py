@@ -1,25 +1,41 @@
 """The stages `none` and `arcsine`: the columns are the output, or its angle."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.farm_columns import Arrays
+from flwr_vertical_gmm.forecasting.layouts import anchors
 from flwr_vertical_gmm.forecasting.scale import Scale, angle
 from flwr_vertical_gmm.forecasting.series import Series
 from flwr_vertical_gmm.forecasting.stages.extras import fit_extras, standard_extras
 from flwr_vertical_gmm.settings import LayoutSettings
-from flwr_vertical_gmm.tables import Arrays
+
+_LOG = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class PlainStage:
-    """Each extra becomes a given column for every target time."""
+    """Each extra becomes a given column for every target column."""
 
     name: str
     angular: bool
 
+    def width(self, farm: FarmData, layout: LayoutSettings) -> int:
+        if layout.periods is not None:
+            return len(farm.extras) * layout.periods
+        return layout.lags + len(farm.extras) * len(anchors(layout))
+
     def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
+        if training.farm.weather is not None:
+            _LOG.warning(
+                "Farm %r has weather runs, but the stage %s does not use them. Choose quantile.",
+                training.farm.name,
+                self.name,
+            )
         return fit_extras(training)
 
     def given(
@@ -27,8 +43,12 @@ class PlainStage:
     ) -> Floats:
         if layout.periods is not None:
             return standard_extras(fitted, series, times, range(layout.periods))
-        lags = self.targets(fitted, series, times, np.arange(1 - layout.lags, 1))
-        return np.hstack([lags, standard_extras(fitted, series, times, layout.horizons)])
+        lags = series.past(times, layout.lags)
+        for lag in range(layout.lags - 2, -1, -1) if series.bridge else ():
+            # After a long gap a change is not known, and counts as none.
+            lags[:, lag] = np.where(np.isnan(lags[:, lag]), lags[:, lag + 1], lags[:, lag])
+        extras = standard_extras(fitted, series, times, fitted.get("anchors", layout.horizons))
+        return np.hstack([angle(lags) if self.angular else lags, extras])
 
     def targets(self, fitted: Arrays, series: Series, times: Integers, steps: Integers) -> Floats:
         values = series.output(times, steps)

@@ -10,31 +10,46 @@ from dataclasses import dataclass
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
-from flwr_vertical_gmm.forecasting.scale import Scale, angle
+from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.farm_columns import Arrays
+from flwr_vertical_gmm.forecasting.layouts import anchors, is_far_ahead
+from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE, Scale, angle
 from flwr_vertical_gmm.forecasting.series import Series
-from flwr_vertical_gmm.forecasting.stages.extras import fit_extras, standard_extras
+from flwr_vertical_gmm.forecasting.stages.basic import basic_knots, fit_basic
+from flwr_vertical_gmm.forecasting.stages.first_version import first_informed_knots
 from flwr_vertical_gmm.forecasting.stages.history import History
-from flwr_vertical_gmm.forecasting.stages.network import SCORES, Network, train
+from flwr_vertical_gmm.forecasting.stages.implied import fit_implied, has_curve, implied_output
+from flwr_vertical_gmm.forecasting.stages.informed import fit_informed, informed_knots, is_informed
+from flwr_vertical_gmm.forecasting.stages.lacking import warn_of_lack
+from flwr_vertical_gmm.forecasting.stages.network import SCORES
 from flwr_vertical_gmm.forecasting.stages.outside import Outlook, OutsideForecast, outlook
 from flwr_vertical_gmm.forecasting.stages.ties import tie_breakers
 from flwr_vertical_gmm.settings import LayoutSettings
-from flwr_vertical_gmm.tables import Arrays
 
 _LOG = logging.getLogger(__name__)
-_FEWEST_INFORMED_ROWS = 100
 _AMPLE_ROWS = 8760
+# The columns' sizes set how hard `reg_covar` shrinks the other farms' weights on them.
+_IMPLIED_SIZE, _RECENT_SIZE_BESIDE_IMPLIED = 0.21, 0.6
 
 
 @dataclass(frozen=True)
 class QuantileStage:
-    """Each issue time takes the best forecast that it has the inputs for.
+    """Each target time takes the best forecast that it has the inputs for.
 
     First come outside quantiles, as they are. Then comes the *informed* network, which has the
-    extras and outside points. Last comes the *basic* network, which has the farm's past alone.
+    output implied by weather, extras and outside forecasts. Last comes the *basic* network, which
+    has the farm's past alone.
+
+    The given columns are the recent output, then the implied output at each anchor horizon, then
+    the present departure from it.
     """
 
     name: str = "quantile"
     outside: OutsideForecast | None = None
+
+    def width(self, farm: FarmData, layout: LayoutSettings) -> int:
+        recent, implied = self._shares(farm, layout)
+        return recent * (layout.lags + 1) + implied * (len(anchors(layout)) + 1)
 
     def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
         if layout.periods is not None:
@@ -43,102 +58,115 @@ class QuantileStage:
                 "With periods, give the local stage none or arcsine."
             )
         history, horizons = History(training, times), np.array(layout.horizons)
-        inputs, outcomes = history.inputs(), angle(training.output(times, horizons))
-        persistence = np.broadcast_to(history.now[:, None], outcomes.shape)
         bought = outlook(self.outside, training, times, horizons)
         bought.check_size(training, training.output(times, horizons))
+        recent, implied = self._shares(training.farm, layout)
         fitted = {
-            **fit_extras(training),
-            **_stored("basic", train(inputs, persistence, outcomes)),
+            **fit_basic(history, training, times, layout),
+            "horizons": horizons,
             "typical_change": np.array(history.typical_change()),
             # Smaller columns get a stronger ridge, which a short record needs.
             "shared_size": np.array(min(np.sqrt(len(times) / _AMPLE_ROWS), 1.0)),
+            "shares_recent": np.array(recent),
+            "implied_horizons": anchors(layout) if implied else horizons[:0],
             "outside_levels": bought.levels,
         }
-        if bought.has_quantiles:
-            _require_enough(training, np.asarray(~np.isnan(bought.values).any(axis=(1, 2))))
-        elif (hints := _hints(fitted, training, times, horizons, bought, history)).shape[1]:
-            rows = np.asarray(~np.isnan(hints).any(axis=1))
-            _require_enough(training, rows)
-            leads = bought.leads(history.now)[rows]
-            moves = (outcomes - persistence)[rows]
-            # Least squares: how far to go from the last value towards the outside point.
-            fitted["trust"] = (leads * moves).sum(axis=0) / (np.square(leads).sum(axis=0) + 1e-9)
-            anchors = persistence[rows] + fitted["trust"] * leads
-            informed = train(np.hstack([inputs, hints])[rows], anchors, outcomes[rows])
-            fitted |= _stored("informed", informed)
+        if not self._has_predictors(training.farm):
+            return fitted
+        fitted |= fit_implied(self.outside, training, times, horizons)
+        if has_curve(fitted):
+            fitted |= fit_informed(
+                history,
+                implied_output(fitted, self.outside, training, times, history.now),
+                angle(training.output(times, horizons)),
+                np.searchsorted(horizons, anchors(layout)),
+            )
+        if not is_informed(fitted):
+            _LOG.warning(
+                "Farm %r has its weather, extras or outside forecast for too few of its %d "
+                "training rows, and learns nothing from them. Give them for the training period "
+                "too, and fit again.",
+                training.farm.name,
+                len(times),
+            )
         return fitted
 
     def given(
         self, fitted: Arrays, series: Series, times: Integers, layout: LayoutSettings
     ) -> Floats:
-        shared = History(series, times).shared(layout.lags, float(fitted["typical_change"]))
-        shared[np.isnan(series.output(times, range(1 - layout.lags, 1))).any(axis=1)] = np.nan
-        return float(fitted["shared_size"]) * shared
+        history, columns = History(series, times), []
+        horizons = fitted.get("implied_horizons", np.empty(0, np.int64))
+        if fitted.get("shares_recent", True):
+            recent = history.shared(layout.lags, float(fitted["typical_change"]))
+            columns.append(recent * (_RECENT_SIZE_BESIDE_IMPLIED if len(horizons) else 1.0))
+        if len(horizons):
+            columns.append(self._implied_columns(fitted, series, times, horizons, history))
+        return float(fitted["shared_size"]) * np.hstack(columns)
 
     def targets(self, fitted: Arrays, series: Series, times: Integers, steps: Integers) -> Floats:
         scale = self._scale(fitted, series, times, steps)[0]
         return scale.normal_scores(series.output(times, steps), tie_breakers(series, times, steps))
 
     def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
-        scale, fallen_back = self._scale(fitted, series, times, horizons)
-        if fallen_back:
-            _LOG.warning(
-                "Farm %r lacks its extras or outside forecast at %d of %d issue times, "
-                "and forecasts those without.",
-                series.farm.name,
-                fallen_back,
-                len(times),
-            )
+        scale, lacking = self._scale(fitted, series, times, horizons)
+        warn_of_lack(series.farm.name, fitted, times, lacking)
         return scale
+
+    def _has_predictors(self, farm: FarmData) -> bool:
+        return farm.weather is not None or bool(farm.extras) or self.outside is not None
+
+    def _shares(self, farm: FarmData, layout: LayoutSettings) -> tuple[bool, bool]:
+        """Whether the farm shares its recent output, and whether its implied output."""
+        implied = farm.share_implied and self._has_predictors(farm)
+        # Far ahead, recent output would add only noise to the implied output.
+        return not (implied and is_far_ahead(layout)), implied
+
+    def _implied_columns(
+        self, fitted: Arrays, series: Series, times: Integers, horizons: Integers, history: History
+    ) -> Floats:
+        """Where the implied output is lacking or no longer shared, the basic median stands in."""
+        ahead, departure = np.full((len(times), len(horizons)), np.nan), np.zeros(len(times))
+        if has_curve(fitted) and series.farm.share_implied:
+            implied = implied_output(fitted, self.outside, series, times, history.now)
+            ahead = implied.ahead[:, np.searchsorted(fitted["horizons"], horizons)]
+            departure = implied.departures[:, 0]
+        if (lacking := np.isnan(ahead)).any():
+            medians = basic_knots(fitted, history, horizons)[..., len(SCORES) // 2]
+            ahead = np.where(lacking, np.clip(medians, 0.0, FULL_ANGLE), ahead)
+        columns = _IMPLIED_SIZE * np.column_stack([ahead - FULL_ANGLE / 2, departure])
+        return np.where(np.isnan(history.now[:, None]), np.nan, columns)
 
     def _scale(
         self, fitted: Arrays, series: Series, times: Integers, horizons: Integers
-    ) -> tuple[Scale, int]:
-        """The scale, and the number of issue times left to the basic network for want of inputs."""
-        history, bought = History(series, times), outlook(self.outside, series, times, horizons)
+    ) -> tuple[Scale, Flags]:
+        """The scale, and the issue times at which it fell back for want of inputs."""
+        history, every = History(series, times), fitted.get("horizons", horizons)
+        bought, places = (
+            self._bought(fitted, series, times, every),
+            np.searchsorted(every, horizons),
+        )
+        if is_informed(fitted):
+            implied = implied_output(fitted, self.outside, series, times, history.now)
+            knots = informed_knots(fitted, history, implied, places)
+        elif "trust" in fitted:
+            knots = first_informed_knots(fitted, series, times, horizons, history, bought)
+        else:
+            knots = basic_knots(fitted, history, horizons)
+        lacking = np.isnan(knots[..., 0]) & ~np.isnan(history.now[:, None])
+        if lacking.any():
+            knots[lacking] = basic_knots(fitted, history, horizons)[lacking]
+        own = Scale(SCORES, knots)
+        if not bought.has_quantiles:
+            return own, np.asarray(lacking.any(axis=1))
+        best = Outlook(bought.levels, bought.values[:, places]).scale(own)
+        return best.completed_by(own), own.known & ~best.known
+
+    def _bought(self, fitted: Arrays, series: Series, times: Integers, every: Integers) -> Outlook:
+        """The source is always asked for all horizons, since it may know no other shape."""
+        bought = outlook(self.outside, series, times, every)
         if not np.array_equal(bought.levels, fitted["outside_levels"]):
             raise series.error(
                 "its outside forecast has other quantiles than when the model was fitted. "
                 "Give the same ones, or fit again."
             )
-        inputs, persistence = history.inputs(), history.now[:, None].repeat(len(horizons), axis=1)
-        basic = Scale(SCORES, _network("basic", fitted).knots(inputs, persistence))
-        if bought.has_quantiles:
-            best = bought.scale(basic)
-        elif "trust" in fitted:
-            inputs = np.hstack([inputs, _hints(fitted, series, times, horizons, bought, history)])
-            anchors = persistence + fitted["trust"] * bought.leads(history.now)
-            best = Scale(SCORES, _network("informed", fitted).knots(inputs, anchors))
-        else:
-            return basic, 0
-        return best.completed_by(basic), int((basic.known & ~best.known).sum())
-
-
-def _hints(
-    fitted: Arrays,
-    series: Series,
-    times: Integers,
-    horizons: Integers,
-    bought: Outlook,
-    history: History,
-) -> Floats:
-    """The informed network's further inputs. An extra's present value shows how far off it is."""
-    extras = standard_extras(fitted, series, times, [0, *horizons])
-    return np.hstack([extras, bought.leads(history.now)]) if bought.has_points else extras
-
-
-def _require_enough(training: Series, rows: Flags) -> None:
-    if rows.sum() < min(_FEWEST_INFORMED_ROWS, len(rows)):
-        raise training.error(
-            f"only {rows.sum()} of its {len(rows)} training rows have its extras or outside "
-            "forecast for every horizon. Give them for the training period too, or leave them out."
-        )
-
-
-def _stored(name: str, network: Network) -> dict[str, Floats]:
-    return {f"{name}.{key}": array for key, array in network._asdict().items()}
-
-
-def _network(name: str, fitted: Arrays) -> Network:
-    return Network(*(fitted[f"{name}.{key}"] for key in Network._fields))
+        return bought

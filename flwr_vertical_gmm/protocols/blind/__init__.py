@@ -1,21 +1,23 @@
 """The blind protocol. `docs/protocol.md` follows it step by step.
 
 It assumes that parties follow the protocol but study what they see, that at most t nodes collude,
-and that the strategy colludes with none.
+and that the strategy colludes with none. A fit of one component assumes nothing of the strategy.
 """
 
 from flwr_vertical_gmm.protocols.base import Protocol
-from flwr_vertical_gmm.protocols.blind.capacity import require_room
-from flwr_vertical_gmm.protocols.blind.committees import least_nodes, threshold
+from flwr_vertical_gmm.protocols.blind.committees import least_nodes
 from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
 from flwr_vertical_gmm.protocols.blind.forecast import forecast_noise
+from flwr_vertical_gmm.protocols.blind.memory import require_room
 from flwr_vertical_gmm.protocols.blind.node import BlindNode
+from flwr_vertical_gmm.protocols.session import threshold_of
 
 PROTOCOL = Protocol(
     BlindCoordinator,
     BlindNode,
     exposure=None,
-    threshold=threshold,
+    fills_gaps=True,
+    threshold=threshold_of,
     least_nodes=least_nodes,
     forecast_noise=forecast_noise,
     require_room=require_room,

@@ -2,17 +2,13 @@
 
 from typing import NamedTuple
 
-from flwr_vertical_gmm.protocols.session import FIT, Pass, Session
+from flwr_vertical_gmm.protocols.session import FIT, Pass, Session, threshold_of
 from flwr_vertical_gmm.settings import ProtocolSettings
-
-
-def threshold(settings: ProtocolSettings, nodes: int) -> int:
-    return settings.threshold or max(1, min(3, (nodes - 1) // 3))
 
 
 def least_nodes(settings: ProtocolSettings, nodes: int, purpose: str) -> int:
     """A forecast multiplies only two shared values."""
-    return (3 if purpose == FIT else 2) * threshold(settings, nodes) + 1
+    return (3 if purpose == FIT else 2) * threshold_of(settings, nodes) + 1
 
 
 def committee_count(nodes: int, size: int, rows: int, width: int) -> int:
@@ -35,7 +31,14 @@ class Committees(NamedTuple):
         settings = session.settings.protocol
         size = least_nodes(settings, session.nodes, session.purpose)
         number = committee_count(len(session.members), size, rows, session.width)
-        return cls(threshold(settings, session.nodes), size, number)
+        return cls(session.threshold, size, number)
+
+    @classmethod
+    def for_pairs(cls, session: Session, rows: int = 0) -> "Committees":
+        """For work that multiplies only two shared values, for which 2t + 1 nodes are enough."""
+        size = 2 * session.threshold + 1
+        number = committee_count(len(session.members), size, rows, session.width)
+        return cls(session.threshold, size, number)
 
     @property
     def computing(self) -> range:

@@ -4,6 +4,7 @@ It derives from the node's own secret, the question and the issue time. So the t
 it, and asking again gives the same answer where fresh noise could be averaged away.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import prod, sqrt
 
@@ -14,6 +15,19 @@ from flwr_vertical_gmm.secure.randomness import Words, derive, dither, words_at
 from flwr_vertical_gmm.secure.ring import Ring
 
 LOG_WEIGHT_FACTOR = 4
+# An overfitted model has next to no conditional spread, and must not get next to no noise.
+SPREAD_FLOOR = 0.5
+
+
+def noise_units(conditional: Floats, whole: Floats | float) -> Floats:
+    """What the level of noise is relative to, from a target's standard deviations."""
+    units: Floats = np.maximum(conditional, SPREAD_FLOOR * whole)
+    return units
+
+
+def noise_question(target: str, adders: Sequence[str], missing: Sequence[str]) -> tuple[str, ...]:
+    """It names who adds noise: a part that served in two sums could be taken out of both."""
+    return (target, str(len(adders)), *adders, *missing)
 
 
 @dataclass(frozen=True, eq=False)

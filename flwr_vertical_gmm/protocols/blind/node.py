@@ -1,24 +1,36 @@
-"""The node's stages, and the order that it holds the strategy to."""
+"""The node's steps, and the order that it holds the strategy to."""
 
 from typing import ClassVar
 
 from flwr_vertical_gmm.protocols.blind.forecast import Forecasting
 from flwr_vertical_gmm.protocols.blind.iteration import Iteration
+from flwr_vertical_gmm.protocols.blind.one_component import OneComponent
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST
 
 
-class BlindNode(Iteration, Forecasting):
+class BlindNode(Iteration, OneComponent, Forecasting):
     FOLLOWS: ClassVar = {
         "agree": (FIT,),
-        "align": ("agree",),
+        "mark": ("agree",),
+        "align": ("mark",),
         "share": ("align",),
-        "store": ("share",),
-        "warm": ("store",),
-        "moments": ("store", "warm", "odds"),
-        # After "store" it resumes from a checkpoint; after "odds" it scores held-out rows.
-        "odds": ("moments", "store", "odds"),
-        "release": ("odds",),
-        "offer": (FORECAST,),
+        # Only where there are gaps to fill.
+        "pilot": ("share",),
+        "regress": ("pilot",),
+        "draw": ("regress",),
+        "complete": ("draw",),
+        # One component.
+        "product": ("share", "complete"),
+        "open": ("product",),
+        # Several.
+        "store": ("share", "complete"),
+        "warm_e_step": ("store",),
+        "m_step": ("store", "warm_e_step", "e_step"),
+        # After "store" it resumes from a checkpoint; after "e_step" it scores held-out rows.
+        "e_step": ("m_step", "store", "e_step"),
+        "release": ("e_step",),
+        "attend": (FORECAST,),
+        "offer": ("attend",),
         "condition": ("offer",),
         "collect": ("condition",),
     }

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_vertical_gmm import reproducible
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.secure import reproducible
 
 _LOG_2_PI = 1.8378770664093453
 

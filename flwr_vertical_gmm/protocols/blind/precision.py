@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.farm_columns import Table
 from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.rotation import ROTATION_BITS
 
@@ -34,12 +35,27 @@ SHARP = 2.0**-21
 RESOLUTION = 2.0**-38
 
 
+# No column of a farm's series has a larger variance than this.
+_SERIES_VARIANCE = 16.0
+
+
+def is_sharp(table: Table, reg_covar: float) -> bool:
+    """Everyone learns this, so for a farm's series it follows from the settings alone."""
+    widest = _SERIES_VARIANCE if table.views else table.values.var(axis=0).max()
+    return bool(reg_covar < SHARP * widest)
+
+
 class Precision(NamedTuple):
     """The rings for I rows and D columns."""
 
     rows: int
     width: int
     sharp: bool
+
+    @property
+    def product(self) -> Ring:
+        """For the one product of a single component, which is neither weighted nor rotated."""
+        return Ring.holding(2 * DATA_BITS + self._bound_bits)
 
     @property
     def moments(self) -> Ring:

@@ -1,4 +1,4 @@
-"""The strategy's side: it calls the stages. It sees only counts and the log-likelihood."""
+"""The strategy's side: it calls the steps. It sees only counts and the log-likelihood."""
 
 from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.protocols.base import Coordinator, Dialogue, Estimate, Exchange
@@ -13,14 +13,16 @@ class PaperCoordinator(Coordinator):
 
     def set_up(self) -> Dialogue[int]:
         yield Exchange("align")
-        rows = int(self._first((yield Exchange("scale")))["rows"])
+        counted = self._first((yield Exchange("scale")))
+        rows, self.fullest = int(counted["rows"]), int(counted["fullest"])
+        self.session = self.session.for_rows(rows)
         require_feasible_fit(self.session, rows)
         if rows:
             yield Exchange("store")
         return rows
 
-    def m_step(self, plan: Pass, labels: Integers | None) -> Dialogue[Estimate]:
-        fields: Fields = {"plan": plan} if labels is None else {"plan": plan, "labels": labels}
+    def m_step(self, plan: Pass, start: int | None) -> Dialogue[Estimate]:
+        fields: Fields = {"plan": plan} if start is None else {"plan": plan, "start": start}
         if plan.kmeans:
             return self._estimate(plan, (yield Exchange("centres", fields)))
         yield Exchange("request", fields)
@@ -40,9 +42,9 @@ class PaperCoordinator(Coordinator):
         yield Exchange("send_s")
         return float(self._first((yield Exchange("weigh")))["log_likelihood"])
 
-    def release(self, plan: Pass, estimate: Estimate) -> Dialogue[None]:
+    def release(self, plan: Pass, estimate: Estimate) -> Dialogue[list[Fields]]:
         yield from self._recall(plan, estimate)
-        yield Exchange("release")
+        return (yield Exchange("release"))
 
     def forecast(self, times: Integers, views: Integers) -> Dialogue[None]:
         replies = yield Exchange("offer", {"times": times, "views": views})

@@ -3,6 +3,7 @@
 import numpy as np
 
 from flwr_vertical_gmm.mixture.softmax import softmax
+from flwr_vertical_gmm.protocols import state_keys
 from flwr_vertical_gmm.protocols.paper.setup import SetUp
 from flwr_vertical_gmm.wire import Fields, checked
 
@@ -14,14 +15,14 @@ class EStep(SetUp):
         if not self.is_farm:
             return {}
         mixture = (
-            self.scaling.apply_to(self.seat.model().mixture) if fields["warm"] else self.mixture
+            self.scaling.apply_to(self.context.model().mixture) if fields["warm"] else self.mixture
         )
-        own, y = self.session.columns(self.seat.index), self.y
+        own, y = self.session.columns(self.context.index), self.y
         whiteners, log_peaks = mixture.whitened()
         phi = whiteners[:, :, own].mT @ whiteners
         for farm in self.session.farms:
-            if farm != self.seat.index:
-                self.seat.send(farm, {"C": y @ phi[:, :, self.session.columns(farm)]})
+            if farm != self.context.index:
+                self.context.send(farm, {"C": y @ phi[:, :, self.session.columns(farm)]})
         h = mixture.means[:, None] @ phi.mT
         self.remember("own", {"phi": phi[:, :, own], "mu": mixture.means[:, own], "H": h})
         self.memory["log peaks"] = (log_peaks - np.log(self.scaling.scales).sum()).tolist()
@@ -34,8 +35,8 @@ class EStep(SetUp):
         y, own = self.y, self.remembered("own")
         d = y @ own["phi"] - own["H"]
         for farm in self.session.farms:
-            if farm != self.seat.index:
-                d += checked(self.seat.inbox[farm]["C"], d.shape)
+            if farm != self.context.index:
+                d += checked(self.context.inbox[farm]["C"], d.shape)
         s, mu_d = np.einsum("iv,jiv->ji", y, d), (d @ own["mu"][:, :, None])[:, :, 0]
         self.broadcast(self.session.farms, {"S": s, "mu_D": mu_d})
         return {}
@@ -47,5 +48,7 @@ class EStep(SetUp):
         g = np.zeros((self.plan.components, self.plan.rows))
         for mail in map(self.heard_from, self.session.farms):
             g += checked(mail["S"], g.shape) - checked(mail["mu_D"], g.shape)
-        self.memory["Q"], log_densities = softmax(np.array(self.memory["log peaks"]) - g.T / 2)
+        self.memory[state_keys.RESPONSIBILITIES], log_densities = softmax(
+            np.array(self.memory["log peaks"]) - g.T / 2
+        )
         return {"log_likelihood": log_densities.mean()}

@@ -12,16 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.mixture.softmax import softmax
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.protocols.cases import Case, cases, presence
+from flwr_vertical_gmm.protocols.missing_patterns import Case, cases, presence
 from flwr_vertical_gmm.protocols.paper.limits import require_room
 from flwr_vertical_gmm.protocols.paper.secure_sum import RING, SecureSum
 from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES
-from flwr_vertical_gmm.tables import Answer
 from flwr_vertical_gmm.wire import Fields, checked
 
 # A value further from the model's mean, in standard deviations, counts as missing.
@@ -54,9 +54,11 @@ class Forecasting(SecureSum):
         if self.is_farm:
             self._require_room(count)
             columns = self._model.columns(self._model.name)
-            y = Scaling(*(each[columns] for each in self._scaling)).apply(self.seat.current(times))
+            y = Scaling(*(each[columns] for each in self._scaling)).apply(
+                self.context.current(times)
+            )
             self.memory["current"] = y = np.where(np.abs(y) < _RANGE, y, np.nan)
-            member = self.session.members[self.seat.index]
+            member = self.session.members[self.context.index]
             self.broadcast(farms, {"present": presence(member, y, views)})
         return {"farms": len(farms)}
 
@@ -70,7 +72,7 @@ class Forecasting(SecureSum):
         terms = {("C", farms[0]): _joined([now.y @ now.phi for now in self._currents])}
         for farm in farms:
             term = _joined([now.y @ self._slopes(now, farm) for now in self._currents])
-            terms["means", farm] = np.zeros_like(term) if farm == self.seat.index else term
+            terms["means", farm] = np.zeros_like(term) if farm == self.context.index else term
         self.start_sums(terms)
         return {}
 
@@ -112,16 +114,19 @@ class Forecasting(SecureSum):
         g = checked(self.heard_from(self.session.farms[0])["S"], mu_d.shape) - mu_d
         shapes = [(len(now.phi), len(now.y)) for now in self._currents]
         wider = [
-            (*shape, len(self._targets(now, self.seat.index)))
+            (*shape, len(self._targets(now, self.context.index)))
             for shape, now in zip(shapes, self._currents, strict=True)
         ]
         others = _split(self.memory["others' means"], wider)
-        self.seat.deliver(list(map(self._answer, self._currents, _split(g, shapes), others)))
+        self.context.deliver(list(map(self._answer, self._currents, _split(g, shapes), others)))
         return {}
 
     def _answer(self, now: _Current, g: Floats, others: Floats) -> Answer:
         (places, view, missing, given), mixture = now.case, self._model.mixture
-        targets, slopes = self._targets(now, self.seat.index), self._slopes(now, self.seat.index)
+        targets, slopes = (
+            self._targets(now, self.context.index),
+            self._slopes(now, self.context.index),
+        )
         means = self._scaled.means[:, None, targets] + (now.y - now.means) @ slopes + others
         conditional = ConditionalMixture(
             softmax(now.log_peaks - g.T / 2)[0],
@@ -164,7 +169,7 @@ class Forecasting(SecureSum):
 
     @cached_property
     def _model(self) -> FarmModel:
-        return self.seat.model()
+        return self.context.model()
 
     @cached_property
     def _scaling(self) -> Scaling:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from flwr_vertical_gmm.mixture.moments import EMPTY_COUNT, nearness_forms, one_hot
+from flwr_vertical_gmm.protocols import state_keys
 from flwr_vertical_gmm.protocols.paper.setup import SetUp
 from flwr_vertical_gmm.wire import Fields, checked
 
@@ -31,5 +32,7 @@ class KMeans(SetUp):
             nearness = np.zeros((self.plan.rows, self.plan.components))
             for farm in self.session.farms:
                 nearness += checked(self.heard_from(farm)["nearness"], nearness.shape)
-            self.memory["Q"] = one_hot(nearness.argmax(axis=1), self.plan.components)
+            self.memory[state_keys.RESPONSIBILITIES] = one_hot(
+                nearness.argmax(axis=1), self.plan.components
+            )
         return {}

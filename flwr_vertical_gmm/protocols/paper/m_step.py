@@ -5,6 +5,7 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.mixture import moments
 from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.protocols import state_keys
 from flwr_vertical_gmm.protocols.paper import scalar_product
 from flwr_vertical_gmm.protocols.paper.setup import SetUp
 from flwr_vertical_gmm.secure.randomness import derive, new_key
@@ -18,37 +19,41 @@ class MStep(SetUp):
         if not self.is_farm:
             return {}
         q = self.responsibilities(fields)
-        self.memory["U seed"] = seed = derive(self.memory["group secret"], "U", self.seat.step)
+        self.memory[state_keys.U_SEED] = seed = derive(
+            self.memory[state_keys.GROUP_SECRET], "U", self.context.step
+        )
         self.memory["R key"] = new_key()
-        if partners := self._partners(self.seat.index):
+        if partners := self._partners(self.context.index):
             x = (q[:, :, None] * self.y[:, None]).reshape(plan.rows, -1)
             s_m = scalar_product.mask(seed, x, self._r())
             for farm in partners:
-                self.seat.send(farm, {"U_seed": seed, "s_m": s_m})
+                self.context.send(farm, {"U_seed": seed, "s_m": s_m})
         return {}
 
     def reply(self, fields: Fields) -> Fields:
         """Step 3."""
-        askers = [farm for farm in self.session.farms if self.seat.index in self._partners(farm)]
+        askers = [farm for farm in self.session.farms if self.context.index in self._partners(farm)]
         if askers:
             rows, components = self.plan.rows, self.plan.components
             requests = [
-                checked(self.seat.inbox[farm]["s_m"], (rows, components * self.width_of(farm)))
+                checked(self.context.inbox[farm]["s_m"], (rows, components * self.width_of(farm)))
                 for farm in askers
             ]
-            each_s_n1, s_n2 = scalar_product.answer(self.memory["U seed"], requests, self.y)
+            each_s_n1, s_n2 = scalar_product.answer(
+                self.memory[state_keys.U_SEED], requests, self.y
+            )
             for farm, s_n1 in zip(askers, each_s_n1, strict=True):
-                self.seat.send(farm, {"s_n1": s_n1, "s_n2": s_n2})
+                self.context.send(farm, {"s_n1": s_n1, "s_n2": s_n2})
         return {}
 
     def unmask(self, fields: Fields) -> Fields:
         """Step 4, with 3a, 6 and 7a. Every node gets this farm's part of the parameters."""
         if not self.is_farm:
             return {}
-        q, (rows, width), r = self.memory["Q"], self.y.shape, self._r()
+        q, (rows, width), r = self.memory[state_keys.RESPONSIBILITIES], self.y.shape, self._r()
         products = []
-        for farm in self._partners(self.seat.index):
-            mail, theirs = self.seat.inbox[farm], self.width_of(farm)
+        for farm in self._partners(self.context.index):
+            mail, theirs = self.context.inbox[farm], self.width_of(farm)
             s_n1 = checked(mail["s_n1"], (r.shape[1], theirs))
             s_n2 = checked(mail["s_n2"], (rows // 2, theirs))
             products.append(scalar_product.unmask(s_n1, s_n2, r).reshape(-1, width, theirs))
@@ -91,7 +96,7 @@ class MStep(SetUp):
         return {}
 
     def release(self, fields: Fields) -> Fields:
-        self.seat.keep(self.scaling.undo(self.mixture))
+        self.context.keep(self.scaling.undo(self.mixture))
         return {}
 
     def _partners(self, farm: int) -> list[int]:
@@ -99,5 +104,7 @@ class MStep(SetUp):
 
     def _r(self) -> Floats:
         """R is as large as its component's Q, or its rounding would swamp an empty component."""
-        sizes = np.repeat(self.memory["Q"].max(axis=0), self.width_of(self.seat.index))
+        sizes = np.repeat(
+            self.memory[state_keys.RESPONSIBILITIES].max(axis=0), self.width_of(self.context.index)
+        )
         return scalar_product.random_vectors(self.memory["R key"], self.plan.rows, sizes)

@@ -1,4 +1,4 @@
-"""The node's stages, and the order that it holds the strategy to."""
+"""The node's steps, and the order that it holds the strategy to."""
 
 from typing import ClassVar
 

@@ -54,7 +54,7 @@ class SecureSum(Peer):
         self.memory["hops"] += 1
         if (self.memory["hops"] == len(self.session.farms)) != home:
             raise RefusalError("A secure sum did not go round exactly once. Start the run again.")
-        mail = self.seat.inbox[self._neighbour(-1)] if self._names() else {}
+        mail = self.context.inbox[self._neighbour(-1)] if self._names() else {}
         return {name: RING.unpack(mail.get(name), self._term(name).shape) for name in self._names()}
 
     def _add_and_send(self, running: Mapping[str, Floats]) -> None:
@@ -63,7 +63,7 @@ class SecureSum(Peer):
             for name, total in running.items()
         }
         if totals:
-            self.seat.send(self._neighbour(1), totals)
+            self.context.send(self._neighbour(1), totals)
 
     def _names(self) -> list[str]:
         """The sums that are at this farm now."""
@@ -86,4 +86,4 @@ class SecureSum(Peer):
 
     def _neighbour(self, shift: int) -> int:
         farms = self.session.farms
-        return farms[(farms.index(self.seat.index) + shift) % len(farms)]
+        return farms[(farms.index(self.context.index) + shift) % len(farms)]

@@ -8,4 +8,5 @@ PROTOCOL = Protocol(
     PooledCoordinator,
     PooledNode,
     exposure="The pooled protocol is not private: the strategy receives every farm's data.",
+    fills_gaps=True,
 )

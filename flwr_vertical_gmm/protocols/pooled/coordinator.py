@@ -1,7 +1,6 @@
 """Plain EM and plain conditioning, by a strategy that holds all the data."""
 
 from dataclasses import asdict
-from functools import reduce
 
 import numpy as np
 
@@ -11,8 +10,10 @@ from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.mixture.softmax import softmax
 from flwr_vertical_gmm.model import FarmModel, part_from
+from flwr_vertical_gmm.protocols import start as starts
 from flwr_vertical_gmm.protocols.base import Coordinator, Dialogue, Estimate, Exchange
-from flwr_vertical_gmm.protocols.cases import cases, presence
+from flwr_vertical_gmm.protocols.missing_patterns import cases, presence
+from flwr_vertical_gmm.protocols.pooled.rows import training_rows
 from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.wire import Fields
 
@@ -24,14 +25,19 @@ class PooledCoordinator(Coordinator):
     def set_up(self) -> Dialogue[int]:
         replies = yield Exchange("upload")
         tables = [replies[farm] for farm in self.session.farms]
-        common = reduce(np.intersect1d, (table["slots"] for table in tables))
-        self._rows = np.hstack([each["values"][np.isin(each["slots"], common)] for each in tables])
+        secrets = [starts.table_secret(each["values"], each["slots"]) for each in tables]
+        seed = self.session.settings.model.seed
+        self._key = starts.start_key(starts.start_part(each, seed) for each in secrets)
+        self._rows = training_rows(self.session, tables, secrets, self._key)
         self._start = replies[0].get("mixture")
-        return len(common)
+        self.fullest = max(len(each["slots"]) for each in tables)
+        self.session = self.session.for_rows(len(self._rows))
+        return len(self._rows)
 
-    def m_step(self, plan: Pass, labels: Integers | None) -> Dialogue[Estimate]:
+    def m_step(self, plan: Pass, start: int | None) -> Dialogue[Estimate]:
         yield from ()
-        if labels is not None:
+        if start is not None:
+            labels = starts.partition(self._key, plan, start)
             self._responsibilities = moments.one_hot(labels, plan.components)
         reg_covar = self.session.settings.model.reg_covar
         mixture = moments.estimate(self._rows_of(plan), self._responsibilities, reg_covar)
@@ -48,8 +54,10 @@ class PooledCoordinator(Coordinator):
         self._responsibilities, log_densities = softmax(mixture.log_joint(self._rows_of(plan)))
         return float(log_densities.mean())
 
-    def release(self, plan: Pass, estimate: Estimate) -> Dialogue[None]:
-        yield Exchange("release", {"plan": plan, "rows": len(self._rows), **estimate.fields})
+    def release(self, plan: Pass, estimate: Estimate) -> Dialogue[list[Fields]]:
+        return (
+            yield Exchange("release", {"plan": plan, "rows": len(self._rows), **estimate.fields})
+        )
 
     def forecast(self, times: Integers, views: Integers) -> Dialogue[None]:
         replies = yield Exchange("ask", {"times": times})

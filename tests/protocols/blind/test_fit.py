@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 from sklearn.mixture import GaussianMixture
 
-from flwr_vertical_gmm import FarmModel, FederationError
+from flwr_vertical_gmm import ArrayHolding, FarmModel, FederationError
 from flwr_vertical_gmm.data.fleet import load_fleet
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.mixture import moments
 from flwr_vertical_gmm.model import Part
-from flwr_vertical_gmm.protocols.blind import capacity
+from flwr_vertical_gmm.protocols.blind import memory
 from flwr_vertical_gmm.protocols.blind.committees import Committees, committee_count
 from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.settings import LayoutSettings
 from flwr_vertical_gmm.settings.layout import iso, seconds
-from tests.harness import Federation, assert_same_mixture, clustered, stage_of
+from tests.harness import Federation, assert_same_mixture, clustered, step_name_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 EXACT = {"forecast_noise": 0}
@@ -81,10 +81,9 @@ def test_one_row_that_holds_nearly_all_the_variance_overflows_nothing(tmp_path):
     rows = clustered(2000, 4) / 100
     rows[7] = 20
     model = {"n_components": 2, "max_iter": 2, "reg_covar": 1e-4}
-    blind = Federation.of(
-        tmp_path / "b", rows, [1] * 4, model=model, protocol={"min_component_rows": 0}
-    )
-    pooled = Federation.of(tmp_path / "p", rows, [1] * 4, model=model, protocol={"name": "pooled"})
+    holdings = {f"party {k}": ArrayHolding(rows[:, [k]]) for k in range(4)}
+    blind = Federation(tmp_path / "b", holdings, model=model, protocol={"min_component_rows": 0})
+    pooled = Federation(tmp_path / "p", holdings, model=model, protocol={"name": "pooled"})
     assert blind.fit().outcome.lower_bound == pytest.approx(
         pooled.fit().outcome.lower_bound, abs=1e-6
     )
@@ -94,12 +93,15 @@ def test_one_row_that_holds_nearly_all_the_variance_overflows_nothing(tmp_path):
 def test_a_component_of_a_few_rows_is_never_released(tmp_path):
     rows = clustered(300, 4)
     rows[:3] += 100
-    federation, stages = Federation.of(tmp_path, rows, [1] * 4), []
-    federation.relay = lambda _, packet, deliver: stages.append(stage_of(packet)) or deliver(packet)
+    holdings = {f"party {k}": ArrayHolding(rows[:, [k]]) for k in range(4)}
+    federation, step_names = Federation(tmp_path, holdings), []
+    federation.relay = lambda _, packet, deliver: (
+        step_names.append(step_name_of(packet)) or deliver(packet)
+    )
     with pytest.raises(FederationError, match=r"fewer than 4 rows.*fewer components"):
         federation.fit()
-    assert "odds" in stages
-    assert "release" not in stages
+    assert "e_step" in step_names
+    assert "release" not in step_names
     assert not list(tmp_path.glob("*/model*"))
 
 
@@ -134,12 +136,20 @@ def test_a_hundred_farms_form_as_many_committees_as_the_rows_keep_busy(rows, cou
 
 
 def test_a_fit_that_cannot_fit_is_refused_before_any_data_is_shared(tmp_path, monkeypatch):
-    monkeypatch.setattr(capacity, "memory_available", lambda: 100_000)
-    federation, stages = Federation.of(tmp_path, clustered(300, 8), [2] * 4), []
-    federation.relay = lambda _, packet, deliver: stages.append(stage_of(packet)) or deliver(packet)
+    monkeypatch.setattr(memory, "memory_available", lambda: 100_000)
+    federation, step_names, sizes = Federation.of(tmp_path, clustered(300, 8), [2] * 4), [], []
+
+    def relay(_, packet, deliver):
+        step_names.append(step_name_of(packet))
+        reply = deliver(packet)
+        sizes.append(len(reply.body) * (step_names[-1] == "share"))
+        return reply
+
+    federation.relay = relay
     with pytest.raises(FederationError, match=r"300 rows by 8 columns need about .* GB"):
         federation.fit()
-    assert "share" not in stages
+    assert step_names[-5:] == ["share"] + ["close"] * 4
+    assert max(sizes) < 100
 
 
 class RealFarm:
@@ -166,7 +176,13 @@ def thirteen(farms):
 def test_real_farms_get_scikit_learns_model(tmp_path, real_data, layout, count):
     fleet = load_fleet(real_data / "nz/hourly.csv", real_data / "nz/capacities.csv").farms
     farms = sorted(thirteen(fleet)[:count], key=lambda farm: farm.name)
-    layout = {**layout, "stage": "none", "start": iso(farms[0].times[0]), "end": "2024-01-01"}
+    layout = {
+        **layout,
+        "gaps": "drop",
+        "stage": "none",
+        "start": iso(farms[0].times[0]),
+        "end": "2024-01-01",
+    }
     tables = [Forecaster(farm).table(LayoutSettings(**layout)) for farm in farms]
     common = sorted(set.intersection(*(set(table.slots) for table in tables)))
     rows = np.hstack([table.values[np.isin(table.slots, common)] for table in tables])

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from flwr_vertical_gmm.audit.witness import Witness
-from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols.blind.forecast_noise import SPREAD_FLOOR
 from flwr_vertical_gmm.secure.identity import Identity
 from flwr_vertical_gmm.simulation import fleet
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes
@@ -19,17 +19,27 @@ from tests.audit.small import small
 FARMS, HOURS = 4, 3000
 
 
+class Farm:
+    """A holding that keeps what it put in and what it got."""
+
+    def __init__(self, forecaster):
+        self.forecaster, self.table, self.answers = forecaster, forecaster.table, []
+
+    def current(self, model, times):
+        self.values = self.forecaster.current(model, times)
+        return self.values
+
+    def receive(self, model, answers):
+        self.answers += answers
+
+
 class Federation:
     def __init__(self, folder):
         settings = small(FARMS, days=130, layout={"horizons": [1, 3]}, reg_covar=0.01)
         farms = fleet.load(settings).farms
         self.settings = fleet.scheduled(settings, farms)
-        forecasters = {farm.name: Forecaster(farm) for farm in farms}
-        self.witnesses = {
-            name: Witness(each, each.table(self.settings.layout))
-            for name, each in forecasters.items()
-        }
-        self.nodes = SimulatedNodes(folder, self.witnesses, self.settings)
+        self.farms = {farm.name: Farm(Forecaster(farm)) for farm in farms}
+        self.nodes = SimulatedNodes(folder, self.farms, self.settings)
         with self.nodes.grid() as grid:
             VerticalGMMStrategy(self.settings, nodes=FARMS, on_round=lambda _: None).start(grid)
         self.model = FarmModel.load(self.nodes.model_file(farms[0].name))
@@ -41,21 +51,34 @@ class Federation:
         start = self.settings.layout.start_time
         with self.nodes.grid() as grid:
             strategy.forecast(grid, start + 3600 * hours[0], start + 3600 * hours[-1])
-        return [each.answers.pop().mixture for each in self.witnesses.values()]
+        return [each.answers.pop().mixture for each in self.farms.values()]
 
     def exact(self):
         """Plain conditioning, at the issue times that were last asked for."""
-        views = [self.model.view(name, 0) for name in self.witnesses]
+        views = [self.model.view(name, 0) for name in self.farms]
         given = [column for view in views for column in view.given]
-        values = np.hstack([each.values for each in self.witnesses.values()])[:, given]
+        values = np.hstack([each.values for each in self.farms.values()])[:, given]
         return [self.model.mixture.condition(given, values, view.targets) for view in views]
+
+    def units(self):
+        """For each farm, (J, K) what the level of noise is relative to."""
+        weights, means, covariances = vars(self.model.mixture).values()
+        squares = np.diagonal(covariances, axis1=1, axis2=2) + np.square(means - weights @ means)
+        whole = np.sqrt(weights @ squares)
+        return [
+            np.maximum(
+                exact.scales[0], SPREAD_FLOOR * whole[list(self.model.view(name, 0).targets)]
+            )
+            for name, exact in zip(self.farms, self.exact(), strict=True)
+        ]
 
     def noises(self, noise):
         """(farms, 5, hours) on the log-odds and four means, over the size that they should have."""
         level, found = 0.1 if noise is None else noise, []
-        for noisy, exact in zip(self.ask(noise), self.exact(), strict=True):
+        answers = self.ask(noise)
+        for noisy, exact, units in zip(answers, self.exact(), self.units(), strict=True):
             on_odds = (log_odds(noisy) - log_odds(exact)) / (4 * np.sqrt(2))
-            on_means = ((noisy.means - exact.means) / exact.scales).reshape(HOURS, -1)
+            on_means = ((noisy.means - exact.means) / units).reshape(HOURS, -1)
             found.append(np.vstack([on_odds, *on_means.T]) / level)
         return np.stack(found)
 
@@ -89,9 +112,10 @@ def test_no_noise_can_be_cancelled_with_another(federation):
 
 
 def test_the_variances_widen_by_the_noise(federation):
-    for noisy, exact in zip(federation.ask(0.5, range(5)), federation.exact(), strict=True):
-        widening = noisy.covariances / exact.covariances
-        np.testing.assert_allclose(widening, np.broadcast_to([[1.25, 1], [1, 1.25]], (5, 2, 2, 2)))
+    answers = federation.ask(0.5, range(5))
+    for noisy, exact, units in zip(answers, federation.exact(), federation.units(), strict=True):
+        widening = np.square(0.5 * units)[:, None] * np.eye(2)
+        np.testing.assert_allclose(noisy.covariances, exact.covariances + widening)
 
 
 def test_no_noise_gives_the_exact_conditional_mixture(federation):
@@ -110,7 +134,7 @@ def test_asking_again_gives_the_same_answer_in_any_batch(federation, again):
 
 @pytest.mark.parametrize("changed", range(3))
 def test_a_node_adds_noise_for_the_others_and_none_for_itself(federation, monkeypatch, changed):
-    before, name = federation.ask(hours=range(50)), list(federation.witnesses)[changed]
+    before, name = federation.ask(hours=range(50)), list(federation.farms)[changed]
     key = Identity.key
     monkeypatch.setattr(
         Identity, "key", lambda self, purpose: key(self, purpose + "!" * (self.name == name))

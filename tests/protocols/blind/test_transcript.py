@@ -14,10 +14,12 @@ import pytest
 from scipy.stats import kstest, spearmanr
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.audit.sight import Party, Sight
+from flwr_vertical_gmm.audit.party_view import Party, PartyView
+from flwr_vertical_gmm.audit.transcript import Recorder
 from flwr_vertical_gmm.audit.trial import run_trial
-from flwr_vertical_gmm.federation.holdings import ArrayHolding
-from flwr_vertical_gmm.federation.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.node.holdings import ArrayHolding
+from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.mixture.moments import from_moments
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.blind import precision
@@ -25,11 +27,21 @@ from flwr_vertical_gmm.protocols.blind.forecast import _ODDS_RING
 from flwr_vertical_gmm.secure import masking, products, sharing
 from flwr_vertical_gmm.simulation import fleet
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes
-from flwr_vertical_gmm.simulation.run import Listener
+from flwr_vertical_gmm.simulation.server import forecast_test_period
 from tests.audit import faults
 from tests.audit.small import small
 
 WATCHED = ("group secret", "rotation key", "private key")
+
+
+def recorded_forecast(trial, folder):
+    holdings = {each.forecaster.farm.name: each for each in trial.witnesses.values()}
+    settings = trial.session.settings
+    nodes = SimulatedNodes(folder / "nodes", holdings, settings)
+    recorder = Recorder(folder / "forecast", lambda name: nodes.model_file(name).parent, WATCHED)
+    with nodes.grid(recorder) as grid:
+        forecast_test_period(grid, VerticalGMMStrategy(settings, nodes=len(nodes.names)))
+    return recorder.transcripts[0]
 
 
 class Run:
@@ -48,7 +60,8 @@ class Run:
             patch.setattr(masking, "masked", noting)
             farms, quiet = fleet.load(settings).farms, Listener(on_round=lambda _: None)
             self.trial = trial = run_trial(settings, farms, folder, 1000, WATCHED, quiet)
-        self.fit, self.forecast, self.nodes = trial.fit, trial.forecast, trial.session.everyone
+            self.forecast = recorded_forecast(trial, folder)
+        self.fit, self.nodes = trial.fit, trial.session.everyone
         self.rows, self.width = trial.rows.shape
         self.rings = precision.Precision(self.rows, self.width, sharp=False)
 
@@ -56,15 +69,15 @@ class Run:
         parts = (self.fit.reply(step, node)["sum"] for node in self.nodes)
         return masking.total(ring, parts, (2, size))
 
-    def letters(self, transcript, stage):
+    def letters(self, transcript, step_name):
         """With every node's keys."""
-        sight = Sight(transcript, Party(tuple(self.nodes)))
-        return list(sight.letters(transcript.steps(stage)[0]))
+        party_view = PartyView(transcript, Party(tuple(self.nodes)))
+        return list(party_view.letters(transcript.steps(step_name)[0]))
 
     @cached_property
     def e_steps(self):
         """What the strategy opens in each E-step."""
-        return [self.opened(step, self.rings.forms, self.rows) for step in self.fit.steps("odds")]
+        return [self.opened(step, self.rings.forms, self.rows) for step in self.fit.steps("e_step")]
 
     @cached_property
     def log_odds(self):
@@ -81,9 +94,7 @@ class Run:
         """What the strategy reads from each M-step after k-means."""
         ring, size = self.rings.moments, products.triangle_size(self.width + 1)
         bits = precision.RESPONSIBILITY_BITS + precision.PRODUCT_BITS
-        sums = [
-            ring.decode(self.opened(s, ring, size), bits) for s in self.fit.steps("moments")[1:]
-        ]
+        sums = [ring.decode(self.opened(s, ring, size), bits) for s in self.fit.steps("m_step")[1:]]
         return [from_moments(products.unfold(each, self.width + 1)) for each in sums]
 
     @cached_property
@@ -112,8 +123,9 @@ def unrelated(first, second):
 
 def masks(run):
     """Every part of a secure sum that was sent, less what it would have been with no mask."""
-    steps = run.fit.steps("align", "moments", "odds")
-    sent = [run.fit.reply(step, node)["sum"] for step in steps for node in run.nodes]
+    steps = run.fit.steps("align", "m_step", "e_step")
+    replies = [run.fit.reply(step, node) for step in steps for node in run.nodes]
+    sent = [reply["sum"] for reply in replies if "sum" in reply]
     for letter in run.letters(run.forecast, "collect"):
         sent += [packed for _, packed in letter.fields["sums"]]
     for packed in sent:
@@ -172,9 +184,9 @@ def rotations_are_fresh(run):
 
 def strategy_holds_no_secret(run):
     """Look for keys, data, the model and forecasts in all that the strategy sent or received."""
-    carried, secrets = [], [letter.fields["part"] for letter in run.letters(run.fit, "align")]
+    carried, secrets = [], [letter.fields["part"] for letter in run.letters(run.fit, "mark")]
     for transcript in (run.fit, run.forecast):
-        for step in transcript.stages:
+        for step in transcript.step_names:
             for node in run.nodes:
                 messages = [transcript.request(step, node), transcript.reply(step, node)]
                 carried.append(wire.encode({"both": messages}))
@@ -184,7 +196,7 @@ def strategy_holds_no_secret(run):
     numbers = [run.trial.rows[run.trial.rows % 1 > 0][:20]]
     for mixture in (run.trial.model.mixture, run.scaled_model):
         numbers += [mixture.means, mixture.covariances[:, 0]]
-    numbers += [each.answers[0].mixture.means[:5] for each in run.trial.witnesses.values()]
+    numbers += [each.batches[-1][0].mixture.means[:5] for each in run.trial.witnesses.values()]
     secrets += [number.tobytes() for each in numbers for number in each.ravel()]
     everything = b"".join(carried)
     return not any(secret in everything for secret in set(secrets))
@@ -223,7 +235,7 @@ def test_a_fault_fails_its_own_checks_and_no_others(tmp_path, monkeypatch, fault
 
 
 def test_no_mask_serves_twice(run):
-    firsts = [ring.reduce(mask).reshape(ring.size, -1)[:3, 0] for ring, mask in masks(run)]
+    firsts = [ring.reduce(mask).reshape(ring.size, -1)[0, :3] for ring, mask in masks(run)]
     assert len(np.unique(firsts, axis=0)) == len(firsts) > 40
 
 
@@ -235,25 +247,25 @@ def test_the_checks_read_the_real_log_odds_and_moments(run):
 
 
 def test_in_a_forecast_the_strategy_gets_only_ciphertext(run):
-    sight = Sight(run.forecast, Party(strategy=True))
-    steps = run.forecast.steps("offer", "condition", "collect")
-    assert [sight.replies(step) for step in steps] == [{node: {} for node in run.nodes}] * 3
-    assert not [letter for step in steps for letter in sight.letters(step)]
+    party_view = PartyView(run.forecast, Party(strategy=True))
+    steps = run.forecast.steps("attend", "offer", "condition", "collect")
+    assert [party_view.replies(step) for step in steps] == [{node: {} for node in run.nodes}] * 4
+    assert not [letter for step in steps for letter in party_view.letters(step)]
     assert run.letters(run.forecast, "collect")
 
 
 def dealings(run):
     """Each shared quantity's ring, and its shares by holder."""
-    for ring, transcript, stage in (
+    for ring, transcript, step_name in (
         (run.rings.forms, run.fit, "store"),
         (_ODDS_RING, run.forecast, "condition"),
     ):
-        letters = run.letters(transcript, stage)
+        letters = run.letters(transcript, step_name)
         for farm in run.trial.session.farms:
             own = {node: fields["share"] for sender, node, fields in letters if sender == farm}
             yield ring, {node: share for node, share in own.items() if share}
-    for ring, stage in ((run.rings.moments, "moments"), (run.rings.forms, "odds")):
-        step = run.fit.steps(stage)[-1]
+    for ring, step_name in ((run.rings.moments, "m_step"), (run.rings.forms, "e_step")):
+        step = run.fit.steps(step_name)[-1]
         yield ring, {node: run.fit.request(step, node)["fields"]["share"] for node in run.nodes}
 
 
@@ -280,7 +292,7 @@ def test_shares_of_too_low_a_degree_are_caught(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("iterations", [1, 4])
 def test_an_iteration_takes_exactly_two_exchanges(tmp_path, iterations):
-    settings, sent = small(max_iter=iterations), Counter()
+    settings, sent = small(max_iter=iterations, layout={"end": "2024-01-01"}), Counter()
     columns = np.random.default_rng(0).normal(size=(4, 100, 2))
     holdings = {f"farm {k}": ArrayHolding(each) for k, each in enumerate(columns)}
     strategy = VerticalGMMStrategy(settings, nodes=4, on_round=lambda _: None)
@@ -291,7 +303,7 @@ def test_an_iteration_takes_exactly_two_exchanges(tmp_path, iterations):
     with SimulatedNodes(tmp_path, holdings, settings).grid(count) as grid:
         strategy.start(grid)
     rounds = settings.model.kmeans_rounds + 1 + iterations
-    # Five exchanges set a fit up and two end it, however long it is.
+    # Six exchanges set a fit up and two end it, however long it is.
     expected = {(str(k + 1), phase): 4 for k in range(rounds) for phase in ("train", "evaluate")}
-    assert sent == {**expected, ("", "query"): 4 * 7}
-    assert strategy.traffic()["exchanges"] == 2 * rounds + 7
+    assert sent == {**expected, ("", "query"): 4 * 8}
+    assert strategy.traffic()["exchanges"] == 2 * rounds + 8

@@ -6,10 +6,11 @@ from sklearn.mixture import GaussianMixture
 
 from flwr_vertical_gmm import Policy, VerticalGaussianMixture, wire
 from flwr_vertical_gmm.errors import FederationError, RefusalError, TooFewRowsError
+from flwr_vertical_gmm.federation.packets import Packet
 from flwr_vertical_gmm.protocols.paper import limits, scalar_product
 from flwr_vertical_gmm.protocols.session import FIT, Member, Session
 from flwr_vertical_gmm.settings.parsing import settings_from
-from tests.harness import Federation, assert_same_mixture, clustered, edited, stage_of
+from tests.harness import Federation, assert_same_mixture, clustered, edited, step_name_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -80,15 +81,17 @@ def test_it_follows_the_centralised_fit_with_gaps_and_a_helper(tmp_path, model):
     paper, pooled = (
         federation(tmp_path, rows, [1, 3], name, helpers=1, **model) for name in ("paper", "pooled")
     )
-    stages = []
-    paper.relay = lambda _, packet, deliver: stages.append(stage_of(packet)) or deliver(packet)
+    step_names = []
+    paper.relay = lambda _, packet, deliver: (
+        step_names.append(step_name_of(packet)) or deliver(packet)
+    )
     found, expected = paper.fit().outcome, pooled.fit().outcome
     assert found.rows == 147
     assert found.scores == pytest.approx(expected.scores, abs=1e-9)
     assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-9)
     assert_same_mixture(paper.model("helper 0").mixture, pooled.model().mixture, 1e-9)
     # With this seed the first of the two starts wins, so its estimate has to be brought back.
-    assert ("recall" in stages) == ("n_init" in model)
+    assert ("recall" in step_names) == ("n_init" in model)
 
 
 def test_each_half_step_stays_in_its_phase_and_the_strategy_sees_no_parameters(tmp_path):
@@ -99,10 +102,10 @@ def test_each_half_step_stays_in_its_phase_and_the_strategy_sees_no_parameters(t
         def watch(messages, timeout):
             replies = carry(messages)
             request, reply = (
-                wire.decode(each[0].content["body"]["bytes"].data) for each in (messages, replies)
+                wire.decode(Packet.of(each[0].content).body) for each in (messages, replies)
             )
-            phases.setdefault(messages[0].metadata.message_type, set()).add(request["stage"])
-            if request["stage"] != "announce":
+            phases.setdefault(messages[0].metadata.message_type, set()).add(request["name"])
+            if request["name"] != "announce":
                 replied.update(reply.get("fields", ()))
             return replies
 
@@ -110,15 +113,15 @@ def test_each_half_step_stays_in_its_phase_and_the_strategy_sees_no_parameters(t
         paper.strategy().start(grid)
     assert phases["train"] == {"centres", "request", "reply", "unmask", "assemble"}
     assert phases["evaluate"] == {"distances", "assign", "send_c", "send_s", "weigh"}
-    assert replied == {"rows", "counts", "ticket", "log_likelihood", "fingerprint"}
+    assert replied == {"rows", "fullest", "counts", "ticket", "log_likelihood", "fingerprint"}
 
 
-@pytest.mark.parametrize("stage", ["assign", "send_s"])
-def test_a_stopped_fit_resumes_but_not_on_other_data(tmp_path, stage):
+@pytest.mark.parametrize("step_name", ["assign", "send_s"])
+def test_a_stopped_fit_resumes_but_not_on_other_data(tmp_path, step_name):
     rows, checkpoint = clustered(80, 3), tmp_path / "checkpoint"
     paper, pooled = (federation(tmp_path, rows, [2, 1], name) for name in ("paper", "pooled"))
     undisturbed = paper.relay
-    paper.meddle("farm 01", stage, lambda packet, deliver: None)
+    paper.meddle("farm 01", step_name, lambda packet, deliver: None)
     with pytest.raises(FederationError, match="did not answer"):
         paper.fit(checkpoint=checkpoint)
     paper.relay = undisturbed
@@ -147,7 +150,7 @@ def test_a_farm_runs_it_only_if_its_owner_allows_it(tmp_path):
 
 def test_a_stage_out_of_order_is_refused(tmp_path):
     paper = federation(tmp_path, clustered(20, 2), [1, 1])
-    skip = lambda request: request.update(stage="unmask")  # noqa: E731
+    skip = lambda request: request.update(name="unmask")  # noqa: E731
     paper.meddle("farm 00", "reply", lambda packet, deliver: deliver(edited(packet, skip)))
     with pytest.raises(FederationError, match="'unmask' is out of order"):
         paper.fit()
@@ -155,11 +158,11 @@ def test_a_stage_out_of_order_is_refused(tmp_path):
 
 def test_a_job_that_is_too_large_stops_before_its_first_step(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MOST_EXCHANGE_BYTES", 1000)
-    paper, stages = federation(tmp_path, clustered(200, 2), [1, 1]), set()
-    paper.relay = lambda _, packet, deliver: stages.add(stage_of(packet)) or deliver(packet)
+    paper, step_names = federation(tmp_path, clustered(200, 2), [1, 1]), set()
+    paper.relay = lambda _, packet, deliver: step_names.add(step_name_of(packet)) or deliver(packet)
     with pytest.raises(FederationError, match="GB in one exchange"):
         paper.fit()
-    assert stages == {"announce", "align", "scale", "close"}
+    assert step_names == {"announce", "align", "scale", "close"}
 
 
 def test_the_limits_admit_the_papers_size_and_estimate_a_larger_one():

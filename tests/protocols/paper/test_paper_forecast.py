@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm.errors import FederationError
-from flwr_vertical_gmm.federation.seat import NodeSeat
+from flwr_vertical_gmm.federation.node.context import NodeContext
 from flwr_vertical_gmm.protocols.paper import limits
 from flwr_vertical_gmm.protocols.paper.secure_sum import FRACTION_BITS, RING
 from tests.harness import Federation, clustered, edited
@@ -65,9 +65,9 @@ def test_a_time_with_no_values_has_no_forecast(federation):
 
 
 def test_running_sums_are_under_a_fresh_z_and_means_are_never_shared(federation, monkeypatch):
-    sent, send = [], NodeSeat.send
+    sent, send = [], NodeContext.send
     monkeypatch.setattr(
-        NodeSeat, "send", lambda seat, to, fields: sent.append(fields) or send(seat, to, fields)
+        NodeContext, "send", lambda seat, to, fields: sent.append(fields) or send(seat, to, fields)
     )
     federation.forecast(0, 3)
     federation.forecast(0, 3)
@@ -84,7 +84,7 @@ def test_running_sums_are_under_a_fresh_z_and_means_are_never_shared(federation,
 def test_a_sum_is_not_opened_before_it_has_gone_round(federation):
     def early(_, packet, deliver):
         def edit(request):
-            request["stage"] = request["stage"].replace("pass_on", "open_c")
+            request["name"] = request["name"].replace("pass_on", "open_c")
 
         return deliver(edited(packet, edit))
 

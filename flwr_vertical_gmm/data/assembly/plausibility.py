@@ -1,0 +1,137 @@
+"""Catching sentinels, wrong units and stretches that no wind farm produces."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.data.assembly.readings import Readings
+from flwr_vertical_gmm.data.columns.names import quoted
+from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.data.files.cells import first
+from flwr_vertical_gmm.data.notices import Suspicion
+from flwr_vertical_gmm.data.time.steps import runs
+from flwr_vertical_gmm.data.time.zones import duration
+from flwr_vertical_gmm.data.wording import option
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.settings.layout import iso
+
+_NINES = [10.0**digits - less for digits in range(3, 10) for less in (1, 0.1, 0.01)]
+_SENTINELS = np.array([*_NINES, 8888, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1])
+_ABSURD = 1e15
+_LOWEST, _HIGHEST, _LEAST_PEAK = -0.2, 1.5, 0.005
+_ENOUGH = 100
+_FROZEN_SECONDS, _FROZEN_STEPS, _STANDSTILL_SECONDS = 6 * 3600, 6, 3 * 86_400
+_RETURNS_TO_FULL = 3
+_YEAR = 366 * 86_400
+
+
+def check_sentinels(values: Floats, quote: Callable[[int], str]) -> None:
+    """Refuse a logger's code for no reading, if it stands far from the other values."""
+    size = np.abs(values)
+    if not (size >= _SENTINELS.min()).any():
+        return
+    coded = np.isin(size, _SENTINELS) | (size > _ABSURD)
+    others = values[~coded & ~np.isnan(values)]
+    far = coded & ((values < 3 * others.min(initial=0)) | (values > 3 * others.max(initial=0)))
+    if far.any():
+        value = repr(float(values[first(far)])).removesuffix(".0")
+        raise InputError(
+            f"{quote(first(far))} looks like a sentinel for a missing value ({far.sum():,} such "
+            f"in all). If it is, give {option('missing', value)} to leave gaps there."
+        )
+
+
+def check_range(series: Readings, scope: str | None, notices: list[str]) -> None:
+    """Compare the output with the capacity, or with its own usual range if none is known.
+
+    `scope` is the farm's name if options for it alone can be given.
+    """
+    farm = series.data
+    positive = farm.power[farm.power > 0]
+
+    def reading(row: int) -> str:
+        return (
+            f"{series.place(int(farm.times[row]))}: {quoted(farm.name)} has "
+            f"{farm.power[row]:,.6g} {farm.unit}"
+        )
+
+    if farm.capacity is None:
+        if len(positive) < _ENOUGH:
+            return
+        usual = np.quantile(positive[:: len(positive) // 10_000 + 1], 0.95)
+        far = (farm.power > 10 * usual) | (farm.power < -usual)
+        if far.any():
+            remedy = f"If that is a sentinel, give {option('missing', 'VALUE')}."
+            if len(np.unique(farm.power[far])) > _ENOUGH / 10:
+                remedy = "If its sign or its unit changes there, export it again with one of each."
+            text = f"{reading(first(far))}, far from its usual values ({far.sum():,} such in all)."
+            notices.append(Suspicion(f"{text} {remedy}"))
+        return
+    capacity = max(farm.capacity, *(each for _, each in farm.capacity_changes), 0)
+    rated = f"its capacity of {capacity:,.6g} {farm.unit}"
+    wrong_unit = (
+        f"suggests a wrong unit. Check {option('unit', farm=scope)}, and the unit of the capacity."
+    )
+    far = (farm.power > _HIGHEST * capacity) | (farm.power < _LOWEST * capacity)
+    if far.any():
+        few = len(np.unique(farm.power[far])) <= 3 and far.sum() < (~np.isnan(farm.power)).sum() / 2
+        cause = f"suggests a sentinel. Correct it, or give {option('missing', 'VALUE')}."
+        raise InputError(
+            f"{reading(first(far))}, far outside {rated} ({far.sum():,} such in all). "
+            f"That {cause if few else wrong_unit}"
+        )
+    if 0 < positive.max(initial=0) < _LEAST_PEAK * capacity:
+        text = (
+            f"{reading(int(np.nanargmax(farm.power)))} at most, beside {rated}. That {wrong_unit}"
+        )
+        if len(positive) >= _ENOUGH:
+            raise InputError(text)
+        notices.append(text)
+
+
+def check_span(series: Readings, notices: list[str]) -> None:
+    """Point to rows that lie years from the rest."""
+    times = series.data.times
+    if len(times) > 2 and (gaps := np.diff(times)).max() > _YEAR / 2:
+        row = int(gaps.argmax())
+        stray = int(times[row if row + 1 < len(times) / 2 else row + 1])
+        notices.append(
+            f"{series.place(stray)}: {iso(stray)} lies {gaps.max() // 86_400:,} days from the "
+            "other rows. Check its year."
+        )
+
+
+def suspicious_stretches(farm: FarmData) -> Iterator[str]:
+    """Describe the longest frozen value and standstill, unless they are excluded already."""
+    power = farm.power if farm.excluded is None else np.where(farm.excluded, np.nan, farm.power)
+    starts, lengths = runs(power[1:] == power[:-1])
+    seconds, zero = (lengths + 1) * farm.step, power[starts] == 0
+    frozen = ~zero & (seconds >= _FROZEN_SECONDS) & (lengths + 1 >= _FROZEN_STEPS)
+    # A farm that returns to its highest value again and again is at full output, as in a gale.
+    highest = power[starts] == np.nanmax(power, initial=0)
+    if highest.sum() >= _RETURNS_TO_FULL:
+        frozen &= ~highest | (seconds >= _STANDSTILL_SECONDS)
+    for found, word in ((frozen, "frozen"), (zero & (seconds >= _STANDSTILL_SECONDS), "standing")):
+        if found.any():
+            longest = int((seconds * found).argmax())
+            row = starts[longest]
+            more = f", the longest of {found.sum():,} such stretches" if found.sum() > 1 else ""
+            yield (
+                f"{word} at {power[row]:,.6g} {farm.unit} for "
+                f"{duration(int(seconds[longest]))} from {iso(farm.times[row])}{more}"
+            )
+
+
+def check_stretches(farms: Sequence[FarmData], notices: list[str]) -> None:
+    found = [
+        Suspicion(f"Farm {quoted(farm.name)}: {text}.")
+        for farm in farms
+        for text in suspicious_stretches(farm)
+    ]
+    if found:
+        remedy = (
+            "Frozen and standing stretches stay in the data. To leave out those that are faults, "
+            f"list their starts and ends in a table, and give {option('stoppages', 'FILE')}."
+        )
+        notices += [*found, remedy]

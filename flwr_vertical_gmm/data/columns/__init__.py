@@ -1,0 +1,1 @@
+"""What a column means: its numbers, its unit and whose it is."""

@@ -1,0 +1,1 @@
+"""Data that the package makes or fetches."""

@@ -1,0 +1,95 @@
+"""A run that fits: from the start, from a checkpoint, or from the model that the nodes hold."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from flwr_vertical_gmm.deploy.coordinator.control import NodeState
+from flwr_vertical_gmm.deploy.coordinator.records import LastFit
+from flwr_vertical_gmm.deploy.coordinator.run import Run, names_by_id
+from flwr_vertical_gmm.deploy.documents import alone
+from flwr_vertical_gmm.disclosure import equations
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.server.summary import write_summary
+from flwr_vertical_gmm.forecasting.layouts import least_width, views_of
+from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.settings import ModelSettings, Settings
+
+# Newer rows may still be on their way, and a fit cannot resume once its rows have changed.
+SETTLED_SECONDS = 3600
+
+
+def fit(run: Run) -> None:
+    folder = run.folder
+    busy = "Another fit is running. Wait for it: `vgmm coordinator status` shows it."
+    with alone(folder.fit_lock, busy):
+        if run.task != "resume" and folder.checkpoint.exists():
+            raise InputError(
+                "An earlier fit is unfinished. Carry on with `vgmm coordinator resume`, or give "
+                f"it up: add --afresh, which deletes {folder.checkpoint}."
+            )
+        nodes = run.admitted()
+        strategy = VerticalGMMStrategy(
+            run.settings(_for_refit(run, nodes) if run.task == "refit" else Settings()),
+            nodes=len(nodes),
+            names=names_by_id(nodes),
+            checkpoint=folder.checkpoint,
+            resume=run.task == "resume",
+            on_round=run.round,
+            on_warning=run.warn,
+            on_notice=run.tell,
+        )
+        grid, began = run.grid_of(nodes, patient=True), time.perf_counter()
+        if run.task != "resume":
+            days = run.stated.get("run.days")
+            length = window_seconds(float(days)) if days is not None else None
+            strategy.plan(grid, latest=int(time.time()) - SETTLED_SECONDS, length=length)
+        for warning in forecast_warnings(strategy.settings):
+            run.warn(warning)
+        strategy.start(grid)
+        taken = time.perf_counter() - began
+        traffic = {**strategy.traffic(), "seconds": taken}
+        write_summary(folder.path, strategy, synthetic=False, seconds=taken, fit=traffic)
+
+
+def forecast_warnings(settings: Settings) -> Iterator[str]:
+    """Nodes judge a model's forecasts only when asked for one, long after they took the fit."""
+    layout, model, protocol = (
+        settings.layout,
+        settings.model,
+        protocol_named(settings.protocol.name),
+    )
+    if protocol.exposure:
+        return
+    lead = "Nodes with the default policy will refuse this model's forecasts"
+    targets = max(len(view.targets) for view in views_of(layout, least_width(layout)))
+    kind = equations.kind_of(layout.stage, layout)
+    numbers = equations.forecast_numbers(model.n_components, targets, kind)
+    if numbers > equations.MAX_FORECAST_NUMBERS:
+        yield (
+            f"{lead}{' if the largest number of components wins' if model.select else ''}: each "
+            f"counts as {numbers} equations, and their limit max_forecast_numbers is "
+            f"{equations.MAX_FORECAST_NUMBERS}. Use fewer components or horizons."
+        )
+    usual = protocol.forecast_noise(replace(settings.protocol, forecast_noise=None))
+    if protocol.forecast_noise(settings.protocol) < usual:
+        yield f"{lead}, unless you ask for them with --forecast-noise {usual:g} or more."
+
+
+def window_seconds(days: float) -> int:
+    if not 0 < days <= 36_500:
+        raise InputError(f"The training window cannot be {days} days. Give a positive number.")
+    return round(days * 86_400)
+
+
+def _for_refit(run: Run, nodes: Sequence[NodeState]) -> Settings:
+    fitted, outline, _ = LastFit.load(run.folder.path)
+    same = {each.name for each in nodes} == set(outline.members)
+    if not same:
+        run.tell("The members have changed, so this fit starts afresh, with the same settings.")
+    # Left open, a warm start keeps the model's number, and a fresh fit can fall back to one.
+    usual = ModelSettings().n_components
+    components = usual if same or outline.n_components == usual else outline.n_components
+    model = replace(fitted.model, n_components=components, select=None, warm_start=same)
+    return Settings(layout=replace(fitted.layout, end=None), model=model, protocol=fitted.protocol)

@@ -1,0 +1,135 @@
+"""The coordinator's folder: certificates, Flower's configuration and the admitted cards."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import tomli_w
+
+from flwr_vertical_gmm.deploy import certificates
+from flwr_vertical_gmm.deploy.address import LOOPBACK, Address
+from flwr_vertical_gmm.deploy.cards import NodeCard
+from flwr_vertical_gmm.deploy.documents import FORMAT_VERSION, new_private_folder, read_toml
+from flwr_vertical_gmm.deploy.roster import RosterBundle, collide
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.runtime import launch
+from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings.parsing import to_run_config
+
+CONFIG_FILE, CONNECTION = "coordinator.toml", "coordinator"
+# Set for the SuperExec alone. The server app finds its folder by it, and never by a run's config.
+FOLDER_VARIABLE = "VGMM_COORDINATOR"
+RUN_KEYS = ("run.task", "run.first", "run.last", "run.days", "run.delay", "run.lease")
+_CERTIFICATES = ("ca.crt", "server.crt", "server.key")
+_LAST_PORT = 65535
+
+
+@dataclass
+class CoordinatorConfig:
+    address: str
+    listen: str
+    superlink_port: int
+
+    def __post_init__(self) -> None:
+        port = self.superlink_port
+        if port == Address.of(self.address).port or not 0 < port <= _LAST_PORT:
+            raise InputError("superlink_port must be a port from 1 to 65535, not the address's.")
+
+    def text(self) -> str:
+        comments = {
+            "address": "Where nodes connect. The certificate is for this host.",
+            "listen": "The interface that takes their connections.",
+            "superlink_port": "The SuperLink's port on 127.0.0.1. Whoever reaches it runs code.",
+        }
+        entries = (
+            f"# {text}\n{tomli_w.dumps({key: getattr(self, key)})}"
+            for key, text in comments.items()
+        )
+        return "\n".join([f"format_version = {FORMAT_VERSION}\n", *entries])
+
+
+class CoordinatorFolder:
+    def __init__(self, path: Path) -> None:
+        self.config = read_toml(path / CONFIG_FILE, CoordinatorConfig, "vgmm coordinator init")
+        self.path = path = path.absolute()
+        self.authority, self.certificate, self.key = (path / name for name in _CERTIFICATES)
+        self.admitted, self.app, self.home = path / "cards", path / "app", path / "flower"
+        self.checkpoint, self.runs = path / "checkpoint", path / "runs"
+        self.roster = path / "roster.json"
+        self.fit_lock, self.service_lock = path / ".fit.lock", path / ".service.lock"
+
+    @classmethod
+    def create(cls, path: Path, address: Address, port: int | None = None) -> "CoordinatorFolder":
+        """`port` is the SuperLink's own. None is the one next to the address's."""
+        if address.host == "localhost" or (address.ip and address.ip.is_loopback):
+            listen = str(address.ip or LOOPBACK)
+        else:
+            listen = "::" if ":" in address.host else "0.0.0.0"
+        port = port or address.port + (1 if address.port < _LAST_PORT else -1)
+        with new_private_folder(path):
+            for name, content in zip(_CERTIFICATES, certificates.issue(address), strict=True):
+                write_atomically(path / name, content, private=name.endswith(".key"))
+            write_atomically(
+                path / CONFIG_FILE, CoordinatorConfig(str(address), listen, port).text()
+            )
+            folder = cls(path)
+            folder.admitted.mkdir()
+            folder.environment()
+        return folder
+
+    def write_app(self) -> None:
+        keys = [key for key in to_run_config(Settings()) if not key.startswith("data.")]
+        launch.write_app(self.app, dict.fromkeys([*RUN_KEYS, *keys], ""))
+
+    def environment(self) -> dict[str, str]:
+        """Write Flower's configuration and the app, and return the environment that uses them."""
+        self.write_app()
+        connection = {
+            "address": f"{LOOPBACK}:{self.config.superlink_port}",
+            "root-certificates": str(self.authority),
+        }
+        return launch.private_environment(self.home, {CONNECTION: connection})
+
+    def cards(self) -> list[NodeCard]:
+        cards: list[NodeCard] = []
+        for path in sorted(self.admitted.glob("[!.]*.json")):
+            if _is_new(card := NodeCard.load(path), cards, path):
+                cards.append(card)
+        return cards
+
+    def bundle(self) -> RosterBundle:
+        authority = certificates.read_authority(self.authority)
+        return RosterBundle(self.config.address, authority, tuple(self.cards()))
+
+    def admit(self, paths: list[Path]) -> list[NodeCard]:
+        """Admit all of these cards, or none. A card that is admitted already stays so."""
+        known, given = self.cards(), [NodeCard.load(path) for path in paths]
+        held = len(known)
+        for path, card in zip(paths, given, strict=True):
+            if _is_new(card, known, path):
+                known.append(card)
+        for card in known[held:]:
+            if (target := card.path_in(self.admitted)).exists():
+                raise InputError(f"{target} holds another node's card. Rename that file.")
+            card.save_in(self.admitted)
+        return given
+
+    def remove(self, names: list[str]) -> None:
+        """Delete all of these nodes' cards, or none."""
+        paths = {path: NodeCard.load(path).card.name for path in self.admitted.glob("[!.]*.json")}
+        if unknown := [name for name in names if name not in paths.values()]:
+            admitted = ", ".join(sorted(paths.values())) or "none"
+            raise InputError(f"No node is named {unknown[0]!r}. The admitted ones: {admitted}.")
+        for path, name in paths.items():
+            if name in names:
+                path.unlink()
+
+
+def _is_new(card: NodeCard, known: list[NodeCard], path: Path) -> bool:
+    for other in known:
+        if other != card and collide(other, card):
+            raise InputError(
+                f"{path} has the name or a key of {other.card.name!r}, which is admitted. "
+                "To replace that node, first run `vgmm coordinator remove`."
+            )
+    return card not in known

@@ -1,0 +1,113 @@
+"""Refitting on a schedule, on a window that rolls on. The old model serves meanwhile."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from flwr_vertical_gmm.deploy.coordinator import status, submit
+from flwr_vertical_gmm.deploy.coordinator.control import control
+from flwr_vertical_gmm.deploy.coordinator.fit_task import SETTLED_SECONDS
+from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
+from flwr_vertical_gmm.deploy.coordinator.records import LastFit, ServiceRecord
+from flwr_vertical_gmm.deploy.documents import is_held
+from flwr_vertical_gmm.errors import FederationError, InputError, VgmmError
+from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.settings import LayoutSettings
+from flwr_vertical_gmm.settings.layout import iso
+from flwr_vertical_gmm.settings.parsing import Scalar
+
+_DAY = 86_400
+_LOOK_SECONDS = 60
+TOO_EARLY = "The nodes' ledgers do not allow this fit yet, so the current model goes on serving."
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Refit when the model's rows end `every` days ago, on the last `window` days if given."""
+
+    every: float
+    window: float | None = None
+
+    def __post_init__(self) -> None:
+        for flag, days in (("--refit-every", self.every), ("--refit-window", self.window)):
+            if days is not None and not 0 < days <= 3650:
+                raise InputError(f"{flag} cannot be {days}. Give days, up to 3650.")
+
+    def is_due(self, layout: LayoutSettings, tried: int, now: float) -> bool:
+        """A refit that failed is tried again after a day, or sooner if the schedule is tighter."""
+        behind = now - SETTLED_SECONDS - layout.end_time
+        return behind >= self.every * _DAY and now - tried >= min(self.every, 1) * _DAY
+
+    def config(self, now: float) -> dict[str, Scalar | None]:
+        """The end is stated: a refit that fell back to the old rows would be due again at once."""
+        return {"layout.end": iso(int(now) - SETTLED_SECONDS), "run.days": self.window}
+
+
+def is_too_early(error: FederationError) -> bool:
+    """Whether time alone will mend it. A refusal reaches the coordinator only as text."""
+    return "Wait for more rows" in str(error)
+
+
+class Refits:
+    """Each node still decides by its own ledger. If one refuses, the old model goes on serving."""
+
+    def __init__(
+        self,
+        folder: CoordinatorFolder,
+        schedule: Schedule,
+        listener: Listener,
+        record: Callable[[], ServiceRecord],
+        change: Callable[..., None],
+    ) -> None:
+        self._folder, self._schedule, self._listener = folder, schedule, listener
+        self._record, self._change = record, change
+
+    def keep_to_schedule(self) -> None:
+        while True:
+            self.act(time.time())
+            time.sleep(_LOOK_SECONDS)
+
+    def act(self, now: float) -> None:
+        try:
+            layout = LastFit.load(self._folder.path).settings.layout
+            if not self._schedule.is_due(layout, 0, now):
+                if self._record().refit_failure:  # A fit by hand has mended it.
+                    self._change(refit_failure="", refit_unfinished=False)
+            elif self._schedule.is_due(layout, self._record().refit_tried, now):
+                self._refit(now)
+        except (VgmmError, OSError) as error:
+            record = self._record()
+            if str(error) != record.refit_failure or record.refit_tried == int(now):
+                self._change(refit_failure=str(error), refit_failures=record.refit_failures + 1)
+                self._listener.on_warning(f"The scheduled refit did not finish. {error}")
+
+    def _refit(self, now: float) -> None:
+        """What stops it before it begins is looked at again each minute."""
+        folder = self._folder
+        if is_held(folder.fit_lock):
+            return
+        with control(folder) as link:
+            if offline := [repr(each.name) for each in link.nodes() if not each.online]:
+                raise FederationError(f"It waits for {', '.join(offline)}.")
+        resuming = folder.checkpoint.exists()
+        if resuming and not self._record().refit_unfinished:
+            raise InputError("A fit by hand is unfinished. Run `vgmm coordinator resume`.")
+        self._change(refit_tried=int(now), refit_unfinished=True)
+        self._listener.on_notice("Refitting, as scheduled.")
+        try:
+            if resuming:
+                submit.run(folder, "resume", {}, self._listener)
+            else:
+                submit.run(folder, "refit", self._schedule.config(now), self._listener)
+        except FederationError as error:
+            if not resuming and is_too_early(error):
+                self._change(refit_failure="")
+                self._listener.on_notice(f"{TOO_EARLY} The service will ask again.")
+                return
+            if resuming and not is_held(folder.fit_lock):  # Its rows may have changed since.
+                folder.checkpoint.unlink(missing_ok=True)
+            raise
+        finally:
+            self._change(refit_unfinished=folder.checkpoint.exists())
+        self._change(refit_failure="")
+        self._listener.on_notice(status.model_line(folder))

@@ -1,0 +1,92 @@
+"""What every task of a run on the coordinator's SuperLink works with."""
+
+from collections.abc import Mapping, Sequence
+from logging import getLogger
+
+from flwr.serverapp import Grid
+
+from flwr_vertical_gmm.deploy.coordinator.control import NodeState, control
+from flwr_vertical_gmm.deploy.coordinator.doorbell import Doorbell
+from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
+from flwr_vertical_gmm.deploy.coordinator.grid import WatchfulGrid
+from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
+from flwr_vertical_gmm.errors import FederationError, InputError
+from flwr_vertical_gmm.federation.server.outcome import Round
+from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings.parsing import Scalar, from_run_config, to_run_config
+
+_MENTION_SECONDS = 30
+_log = getLogger("flwr")
+
+
+class Run:
+    """The run's config, its nodes, and the way back to the command that started it.
+
+    Attributes:
+        stated: The run config's keys that are not left to their defaults.
+        stopped: Whether that command has asked the run to stop.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        bell: Doorbell,
+        folder: CoordinatorFolder,
+        notes: RunNotes,
+        config: Mapping[str, Scalar],
+    ) -> None:
+        self._grid, self._bell, self.folder, self.notes = grid, bell, folder, notes
+        self.stated = {key: value for key, value in config.items() if value != ""}
+        for key in self.stated:
+            if key.startswith("data.") or key in ("run.out", "run.nodes"):
+                raise InputError(f"{key} is for simulations. Here the nodes decide: leave it out.")
+        self.task = str(self.stated.get("run.task", "fit"))
+        self.stopped, self._waited = False, 0.0
+
+    def admitted(self) -> list[NodeState]:
+        with control(self.folder) as link:
+            return link.nodes()
+
+    def settings(self, usual: Settings) -> Settings:
+        """`usual`, but for what the run's config states."""
+        settings = from_run_config(to_run_config(usual) | self.stated)
+        settings.runtime.name = "flower"
+        return settings
+
+    def grid_of(self, nodes: Sequence[NodeState], *, patient: bool) -> WatchfulGrid:
+        names = names_by_id(nodes)
+
+        def waiting(late: list[int], waited: float) -> None:
+            if self.told_to_stop():
+                raise FederationError("The run was stopped by its coordinator.")
+            if waited // _MENTION_SECONDS > self._waited // _MENTION_SECONDS:
+                listed = ", ".join(sorted(repr(names.get(node, node)) for node in late))
+                self.tell(f"Waiting for {listed}, for {waited:.0f} s now.")
+            self._waited = waited
+
+        return WatchfulGrid(self._grid, self._bell, names, patient=patient, on_wait=waiting)
+
+    def told_to_stop(self) -> bool:
+        """True once, so that the run can still tell the nodes to delete their shares."""
+        asked = self.notes.take_stop()
+        self.stopped |= asked
+        return asked
+
+    def round(self, done: Round) -> None:
+        _log.info("Round %d: %s, log-likelihood %s", done.round, done.kind, done.log_likelihood)
+        self.notes.add("round", done)
+
+    def tell(self, text: str) -> None:
+        self._say("notice", text)
+
+    def warn(self, text: str) -> None:
+        self._say("warning", text)
+
+    def _say(self, kind: str, text: str) -> None:
+        self.notes.add(kind, text)
+        if self.task != "follow":  # The SuperLink keeps a run's log in memory for good.
+            (_log.info if kind == "notice" else _log.warning)("%s", text)
+
+
+def names_by_id(nodes: Sequence[NodeState]) -> dict[int, str]:
+    return {each.node_id: each.name for each in nodes if each.node_id}

@@ -1,0 +1,49 @@
+"""What the server app does on a coordinator's SuperLink: one task for each run."""
+
+import os
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+from filelock import FileLock
+from flwr.app import Context
+from flwr.serverapp import Grid
+
+from flwr_vertical_gmm.deploy.coordinator import doorbell, fit_task, forecast_task
+from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
+from flwr_vertical_gmm.deploy.coordinator.run import Run
+from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
+from flwr_vertical_gmm.errors import InputError, VgmmError
+
+TASKS: dict[str, Callable[[Run], None]] = {
+    "fit": fit_task.fit,
+    "resume": fit_task.fit,
+    "refit": fit_task.fit,
+    "forecast": forecast_task.forecast,
+    "follow": forecast_task.follow,
+}
+
+
+def serve(grid: Grid, context: Context, path: Path) -> None:
+    folder = CoordinatorFolder(path)
+    notes = RunNotes(folder.runs, context.run_id)
+    gateway = int(os.environ.get(doorbell.PORT_VARIABLE, 0))
+    with FileLock(notes.alive), closing(doorbell.Doorbell(gateway)) as bell:
+        notes.add("began")
+        try:
+            run = Run(grid, bell, folder, notes, context.run_config)
+            if run.task not in TASKS:
+                raise InputError(f"run.task cannot be {run.task!r}. Give {', '.join(TASKS)}.")
+            TASKS[run.task](run)
+        except Exception as error:
+            notes.add("error", _explained(error, context.run_id))
+            raise
+        notes.add("done")
+
+
+def _explained(error: Exception, run_id: int) -> str:
+    if isinstance(error, VgmmError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"The coordinator could not read or write a file: {error}."
+    return f"The run failed with {error!r}. `flwr log {run_id}` shows where."

@@ -1,0 +1,1 @@
+"""A whole deployment on one machine, with a folder and a process for each party."""

@@ -1,0 +1,160 @@
+"""Checking a node's folder without joining a run."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from tempfile import TemporaryFile
+
+import numpy as np
+
+from flwr_vertical_gmm.data.weather.runs import WeatherRuns
+from flwr_vertical_gmm.deploy.cards import NodeCard
+from flwr_vertical_gmm.deploy.node.config import FILE_STAGE
+from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+from flwr_vertical_gmm.deploy.node.link import Link, LinkError, UnreachableError
+from flwr_vertical_gmm.deploy.node.membership import fingerprint_of
+from flwr_vertical_gmm.deploy.node.sql.sink import ForecastTable
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.forecasting.series import capacity_of
+from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
+from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.protocols.session import FIT
+from flwr_vertical_gmm.secure.identity import load_roster
+from flwr_vertical_gmm.settings import LayoutSettings, ProtocolSettings
+from flwr_vertical_gmm.settings.layout import iso
+
+Tell = Callable[[str], None]
+_STALE_SECONDS = 3 * 3600
+
+
+def check(node: NodeFolder, say: Tell, warn: Tell) -> bool:
+    """Say what the node will do. Raises one `InputError` with everything that stands in its way.
+
+    Returns False if the coordinator could not be asked whether it has admitted the node.
+    """
+    problems: list[str] = []
+    with _noted(problems):
+        node.require_keys()
+    if node.config.coordinator is not None:
+        with _noted(problems):
+            _roster(node, say)
+    with _noted(problems):
+        _policy(node, say, warn)
+    with _noted(problems):
+        say("\n  ".join(["Ledger:", *node.client().ledger_report()]))
+    with _noted(problems):
+        _data(node, say, warn)
+    with _noted(problems):
+        _output(node, say)
+    with _noted(problems):
+        admitted = _coordinator(node, say, warn)
+    if problems:
+        raise InputError("\n".join(dict.fromkeys(problems)))
+    return admitted
+
+
+@contextmanager
+def _noted(problems: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, LinkError) as error:
+        problems.append(str(error))
+    except OSError as error:
+        problems.append(f"{error.filename}: {error.strerror}. Check the path and permissions.")
+
+
+def _roster(node: NodeFolder, say: Tell) -> None:
+    roster, own = load_roster(node.roster), node.identity.card
+    for path in node.roster.glob("[!.]*.json"):
+        NodeCard.load(path)
+    say(f"Federation: {fingerprint_of(node)}. Every owner must have this same fingerprint.")
+    for name, card in roster.items():
+        say(f"  {card.fingerprint}  {name}{' (this node)' if card == own else ''}")
+    if roster.get(own.name) != own:
+        raise InputError(f"{node.roster} lacks this node's own card. Run `vgmm node join`.")
+    policy = node.config.policy
+    least = min(
+        protocol_named(name).least_nodes(
+            ProtocolSettings(name, policy.min_threshold or None), len(roster), FIT
+        )
+        for name in policy.protocols
+    )
+    if len(roster) < least:
+        raise InputError(
+            f"{node.roster} has {len(roster)} of the {least} cards that a fit needs. Give the "
+            "coordinator's newest bundle to `vgmm node join`. Too few farms need helpers."
+        )
+
+
+def _policy(node: NodeFolder, say: Tell, warn: Tell) -> None:
+    policy = node.config.policy
+    say(
+        f"Policy: protocol {' or '.join(policy.protocols)}, at least {policy.min_rows:,} rows, "
+        f"forecast noise of at least {policy.min_forecast_noise:g}."
+    )
+    say(policy.trust_statement)
+    for name in policy.protocols:
+        if exposure := protocol_named(name).exposure:
+            warn(f"The policy allows {name!r}. {exposure}")
+
+
+def _data(node: NodeFolder, say: Tell, warn: Tell) -> None:
+    source, data = node.source(), node.config.data
+    if source is None or data is None:
+        say("Data: none, so this node is a helper.")
+        return
+    fleet = source.whole()
+    farm = fleet.farms[0]
+    times = farm.times[~np.isnan(farm.power)]
+    for notice in fleet.notices:
+        warn(notice)
+    changes = "".join(f", {size:g} from {iso(when)}" for when, size in farm.capacity_changes)
+    say(
+        f"Data: {len(times):,} values, one every {farm.step} s, from {iso(times[0])} to "
+        f"{iso(times[-1])}. Capacity {capacity_of(farm):g} {farm.unit}{changes}."
+    )
+    chosen_stage(farm, node.stage, LayoutSettings())
+    if time.time() - times[-1] - farm.step > _STALE_SECONDS:
+        warn("The newest value is over three hours old. Live forecasts will go without this farm.")
+    elif times[-1] > time.time():
+        zone = "timezone under [data.read] in node.toml"
+        warn(f"The newest value lies in the future. Check {zone}, and this machine's clock.")
+    if source.query and source.query.reads_everything:
+        warn("The query has no :since, so each forecast reads every row. Add WHERE TIME >= :since.")
+    if farm.weather is not None:
+        _weather(farm.weather, say, warn)
+    if farm.weather is not None or farm.extras or str(node.stage).startswith(FILE_STAGE):
+        shared = "goes into the joint model" if data.share_implied else "is not shared"
+        say(f"The output that the farm's other inputs imply {shared} (data.share_implied).")
+
+
+def _weather(runs: WeatherRuns, say: Tell, warn: Tell) -> None:
+    issued = np.unique(runs.issue_times)
+    say(f"Weather: {len(issued):,} runs, the newest issued at {iso(issued[-1])}.")
+    if runs.target_times.max() < time.time():
+        warn("No weather run reaches the present. Live forecasts will go without weather.")
+
+
+def _output(node: NodeFolder, say: Tell) -> None:
+    node.output.mkdir(mode=0o700, parents=True, exist_ok=True)
+    TemporaryFile(dir=node.output).close()
+    held = f"model {model.fingerprint[:12]}" if (model := node.model()) else "no model yet"
+    say(f"Output: {node.output}, with {held}.")
+    if config := node.config.forecast_sql:
+        ForecastTable(config, node.path, node.identity.name).prepare()
+        rows = sum(len(each.issue_times) for each in node.forecasts())
+        say(f"Forecast table: {config.table} is there. The forecast files have {rows:,} rows.")
+
+
+def _coordinator(node: NodeFolder, say: Tell, warn: Tell) -> bool:
+    """Whether it could be asked."""
+    with closing(Link(node.address, node.authority, node.key)) as link:
+        try:
+            link.require_admitted()
+        except UnreachableError as error:
+            warn(str(error))
+            return False
+    say(f"Coordinator: {node.address} has the right certificate, and has admitted this node.")
+    for caution in link.cautions():
+        warn(caution)
+    return True

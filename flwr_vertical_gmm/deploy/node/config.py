@@ -1,0 +1,114 @@
+"""`node.toml`: all that a node's owner decides. Nothing in a run can change any of it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from flwr_vertical_gmm.data.options import ReadOptions
+from flwr_vertical_gmm.deploy.address import Address
+from flwr_vertical_gmm.deploy.documents import read_toml
+from flwr_vertical_gmm.deploy.node import config_text
+from flwr_vertical_gmm.deploy.node.sql.settings import QueryConfig, TableConfig, holds_login
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.settings.horizons import duration_seconds
+from flwr_vertical_gmm.settings.layout import SHARED_STAGES
+
+FILE_STAGE = "file:"
+
+
+@dataclass
+class DataConfig:
+    """A farm's data. `config_text` says what each key means."""
+
+    file: str | None = None
+    capacity_mw: float | None = None
+    stage: str | None = None
+    read: ReadOptions = field(default_factory=ReadOptions)
+    capacity_mw_from: dict[str, float] = field(default_factory=dict)
+    weather: str | None = None
+    weather_delay: int | str = 0
+    weather_read: ReadOptions = field(default_factory=ReadOptions)
+    # Off where the file does not say: an upgrade must not share more than its owner agreed to.
+    share_implied: bool = False
+    tracking: bool = True
+    sql: QueryConfig | None = None
+
+    def __post_init__(self) -> None:
+        if self.file is None and self.sql is None:
+            raise InputError("data.file is missing. Add it, or a query under [data.sql].")
+        if self.file is not None and self.sql is not None:
+            raise InputError("data.file and [data.sql] both give the farm's output. Keep one.")
+        _require_paths(file=self.file, weather=self.weather)
+        for capacity in (self.capacity_mw, *self.capacity_mw_from.values()):
+            if capacity is not None and not 0 < capacity < float("inf"):
+                raise InputError(f"capacity_mw cannot be {capacity}. Give a positive number.")
+        if self.stage not in (None, *SHARED_STAGES) and not str(self.stage).startswith(FILE_STAGE):
+            raise InputError(
+                f"stage cannot be {self.stage!r}. Give {', '.join(SHARED_STAGES)} or file:PATH."
+            )
+        _seconds("weather_delay", self.weather_delay)
+
+    @property
+    def weather_delay_seconds(self) -> int:
+        return _seconds("weather_delay", self.weather_delay)
+
+
+@dataclass
+class NodeConfig:
+    """With no `data`, the node is a helper. It has no `coordinator` until it has joined."""
+
+    coordinator: str | None = None
+    certificate: str = "ca.crt"
+    roster: str = "roster"
+    output: str = "output"
+    data: DataConfig | None = None
+    policy: Policy = field(default_factory=Policy)
+    overdue_after: int | str = "15min"
+    forecast_sql: TableConfig | None = None
+
+    def __post_init__(self) -> None:
+        if self.coordinator is not None:
+            Address.of(self.coordinator)
+        _require_paths(certificate=self.certificate, roster=self.roster, output=self.output)
+        _seconds("overdue_after", self.overdue_after)
+        if self.forecast_sql and not self.data:
+            raise InputError("A helper gets no forecasts. Leave [forecast_sql] out.")
+        if not self.policy.protocols:
+            raise InputError('policy.protocols is empty. Give ["blind"].')
+        for name in self.policy.protocols:
+            protocol_named(name)
+
+    @property
+    def overdue_seconds(self) -> int:
+        return _seconds("overdue_after", self.overdue_after)
+
+    @classmethod
+    def load(cls, path: Path) -> "NodeConfig":
+        return read_toml(path, cls, "vgmm node init")
+
+    def text(self) -> str:
+        """The file, with a comment on every key."""
+        return config_text.commented(self)
+
+
+def _seconds(key: str, duration: int | str) -> int:
+    try:
+        return duration_seconds(str(duration))
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _require_paths(**paths: str | None) -> None:
+    for key, path in paths.items():
+        if path is None:
+            continue
+        if holds_login(path):
+            raise InputError(
+                f"{key} looks like a database's URL, and takes a path. For a database, give a "
+                "query under [data.sql], and keep the URL in a variable or a private file."
+            )
+        if not path.strip() or any(ord(each) < 32 for each in path):
+            raise InputError(
+                f"{key} cannot be {path!r}. Give a path, in single quotes if it has backslashes."
+            )

@@ -1,0 +1,169 @@
+"""The text of `node.toml`. Each key has a comment, and one that is not set stands as an example."""
+
+import textwrap
+from collections.abc import Mapping
+from operator import attrgetter
+from typing import Any
+
+import tomli_w
+
+from flwr_vertical_gmm.deploy.documents import FORMAT_VERSION
+from flwr_vertical_gmm.deploy.node.sql.settings import DEFAULT_URL
+
+# Each key's comment and example.
+_Keys = dict[str, tuple[str, Any]]
+
+_HEAD = (
+    "A node's configuration. A change holds from the next message on, but one to coordinator, "
+    "certificate or [forecast_sql] needs a restart. Relative paths start from this folder."
+)
+_TOP: _Keys = {
+    "coordinator": (
+        "The coordinator's address, as HOST:PORT. `vgmm node join` sets it.",
+        "flower.example.com:9092",
+    ),
+    "certificate": ("The coordinator's ca.crt. No other server is trusted.", None),
+    "roster": ("The folder with the card of every node of the federation, this one's too.", None),
+    "output": ("The folder for the model, forecast.csv and missing.csv.", None),
+    "overdue_after": (
+        "A forecast that has not come so long after its interval ended is reported as missed.",
+        None,
+    ),
+}
+_DATA: _Keys = {
+    "file": (
+        "The farm's output: a file, a folder or a pattern. Keep it up to date.",
+        "/srv/scada/output.csv",
+    ),
+    "capacity_mw": ("Without it, the farm's recent peak output stands in.", 60.0),
+    "stage": (
+        "The local stage, which is the farm's own model: none, arcsine, quantile, or file:PATH for "
+        "forecasts that the farm already has. Without it, the one that the coordinator proposes.",
+        "quantile",
+    ),
+    "weather": ("Runs of a weather forecast: a file, a folder or a pattern.", "/srv/weather"),
+    "weather_delay": ("How long after its issue time a run arrives, such as 6h.", None),
+    "share_implied": (
+        "Whether the joint model also takes the output that the farm's weather, extra columns or "
+        "bought forecast imply. That helps the neighbours, who learn a little about it.",
+        None,
+    ),
+    "tracking": ("Whether forecasts are corrected by how the recent ones turned out.", None),
+}
+_READ: _Keys = {
+    "timezone": (
+        "The zone of times that carry no offset. A node never guesses it.",
+        "Europe/Vienna",
+    )
+}
+_OTHER_READING = 'Any other option of `vgmm read` goes here, such as power = "Output".'
+_URL = "url says where the database's URL is kept: env:VARIABLE, or file:PATH for a private file."
+_TABLES: _Keys = {
+    "data.capacity_mw_from": ("The capacity from each date on.", {"2024-06-01": 90.0}),
+    "data.weather_read": ("Reading options for the weather files.", {"timezone": "UTC"}),
+    "data.sql": (
+        f"The farm's output from a database, in place of data.file. {_URL}",
+        {"query": "SELECT time, power_mw FROM output WHERE time >= :since", "url": DEFAULT_URL},
+    ),
+    "forecast_sql": (
+        f"A table that gets every forecast too. {_URL}",
+        {"table": "vgmm_forecast", "url": DEFAULT_URL},
+    ),
+    "policy.pinned": ("Settings that a job must have exactly.", {"layout.stage": "quantile"}),
+}
+_POLICY: _Keys = {
+    "trust_coordinator": (
+        "With false, the node fits only models of one component. Those keep its data private even "
+        "from a coordinator that departs from the protocol.",
+        None,
+    ),
+    "protocols": ("paper and pooled give this farm's data away.", None),
+    "min_threshold": (
+        "How many nodes may collude and still learn nothing. Without it, the protocol's default "
+        "for the roster's size: 1 from four nodes, 2 from seven, 3 from ten.",
+        1,
+    ),
+    "min_rows": ("The fewest rows to fit on.", None),
+    "min_days": (
+        "The least data in a fit. A fit must differ from the earlier ones by twice as much.",
+        None,
+    ),
+    "values_per_equation": (
+        "A model gives other farms equations in this farm's values. There must be so many values "
+        "for each, in one fit and in all together. 0 lifts the limit.",
+        None,
+    ),
+    "rows_per_column": ("The fewest rows for each column and component of a model.", None),
+    "min_component_rows": (
+        "The fewest rows in a component, and by which a new model may differ from an earlier one. "
+        "Without it, a number that follows from the farms' columns.",
+        50,
+    ),
+    "min_column_rows": ("A column that rests on so few rows is flattened before a fit.", None),
+    "max_components": ("The most components in a model.", None),
+    "max_starts": ("The most starts in one fit.", None),
+    "max_steps": ("The most rounds in one fit, over all its starts.", None),
+    "min_kmeans_rounds": (
+        "The fewest rounds of k-means. With 0, a model could give sums over rows that nodes know.",
+        None,
+    ),
+    "max_draws": (
+        "Another farm fills a gap with a noisy draw that this farm's values go into. It gets so "
+        "many draws for each gap, over all fits. 0 lifts the limit.",
+        None,
+    ),
+    "min_forecast_noise": ("The least noise on forecasts that this farm's values go into.", None),
+    "max_forecast_numbers": (
+        "The most that another farm's forecast for one issue time may count: the components "
+        "squared, plus the horizons that it is told. The stages none and arcsine count thrice.",
+        None,
+    ),
+    "max_answers": (
+        "How many different forecasts for one issue time its values go into. 0 lifts the limit.",
+        None,
+    ),
+    "backfill_days": (
+        "How long before the end of a model's training an issue time may lie. inf lifts the limit.",
+        None,
+    ),
+    "max_payload_bytes": ("The largest request that the node takes, in all its parts.", None),
+}
+
+
+def commented(config: Any) -> str:
+    """The file for a `NodeConfig`."""
+    parts = [f"{_comment(_HEAD)}format_version = {FORMAT_VERSION}\n", *_entries(config, _TOP)]
+    if data := config.data:
+        others = {key: value for key, value in _stated(data.read).items() if key not in _READ}
+        parts += ["[data]\n", *_entries(data, _DATA), "[data.read]\n", *_entries(data.read, _READ)]
+        parts.append(_comment(_OTHER_READING) + tomli_w.dumps(others))
+        parts += [_table(config, name) for name in _TABLES if name != "policy.pinned"]
+    parts.append(_comment("The node refuses a job that breaks any of these.") + "[policy]\n")
+    return "\n".join([*parts, *_entries(config.policy, _POLICY), _table(config, "policy.pinned")])
+
+
+def _entries(section: object, keys: _Keys) -> list[str]:
+    entries = []
+    for key, (comment, example) in keys.items():
+        value = getattr(section, key)
+        line = tomli_w.dumps({key: example if value is None else value})
+        entries.append(_comment(comment) + ("# " if value is None else "") + line)
+    return entries
+
+
+def _table(config: object, name: str) -> str:
+    (comment, example), stated = _TABLES[name], _stated(attrgetter(name)(config))
+    nested = stated or example
+    for key in reversed(name.split(".")):
+        nested = {key: nested}
+    text = tomli_w.dumps(nested)
+    return _comment(comment) + (text if stated else textwrap.indent(text, "# "))
+
+
+def _stated(section: object) -> dict[str, Any]:
+    fields = section if isinstance(section, Mapping) else vars(section) if section else {}
+    return {key: value for key, value in fields.items() if value not in (None, [], {})}
+
+
+def _comment(text: str) -> str:
+    return textwrap.fill(text, 96, initial_indent="# ", subsequent_indent="# ") + "\n"

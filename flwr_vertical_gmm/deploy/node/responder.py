@@ -1,0 +1,96 @@
+"""A running node's answers: the installed client under the newest `node.toml`, and its logbook."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from flwr.app import Context, Message
+
+from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.deploy.node.farm_source import SourceEvents
+from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
+from flwr_vertical_gmm.deploy.node.logbook import Logbook
+from flwr_vertical_gmm.deploy.node.sql.sink import Mirror
+from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.federation.handshake import CLOSE
+from flwr_vertical_gmm.federation.packets import Packet
+from flwr_vertical_gmm.forecasting.forecast_file import read_since
+from flwr_vertical_gmm.forecasting.receipt import Receipt
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols.session import FORECAST
+
+_LONGEST_REASON = 500
+_CONFIGURATION = "configuration"
+_FAULTY = f"Its {CONFIG_FILE} or a key is faulty. Its owner should run vgmm node check."
+
+
+class Responder:
+    """`node` is the folder with the last configuration that could be read."""
+
+    def __init__(self, node: NodeFolder, logbook: Logbook, mirror: Mirror | None = None) -> None:
+        self._logbook, self._mirror = logbook, mirror
+        self._model: FarmModel | None = None
+        self._model_stamp: int | None = None
+        self._config_text: bytes | None = None
+        self._take_up(node)
+
+    def answer(self, message: Message, context: Context) -> Message:
+        asked = Packet()
+        with suppress(RefusalError):  # The client says what is wrong with it.
+            asked = Packet.of(message.content)
+        forecast = asked.purpose == FORECAST
+        if begins := asked.step == 1:
+            self._begin(forecast)
+        reply = self._reply(message, context)
+        # Not `Packet.of`: a reply to another release is in that release's format.
+        if refusal := reply.content.config_records["header"].get("refusal"):
+            self._logbook.refused(context.run_id, str(refusal), asked.purpose)
+        elif begins and not (forecast and self._holding):
+            self._logbook.say(f"Run {context.run_id}: joining a {asked.purpose}.")
+        elif asked.step == 0 and (request := wire.decode(asked.body)).get("name") == CLOSE:
+            # The text is the coordinator's, so it must not pass for lines of the node's own.
+            reason = " ".join(str(request.get("reason", "")).split())[:_LONGEST_REASON]
+            self._logbook.say(f"Run {context.run_id}: the coordinator gave up. {reason}".strip())
+        return reply
+
+    def watch(self) -> None:
+        """Look for a new model, and for forecasts that are overdue."""
+        with suppress(InputError, OSError):  # The status and the next forecast name such a fault.
+            if (stamp := self.node.model_file.stat().st_mtime_ns) != self._model_stamp:
+                self._model_stamp, self._model = stamp, self.node.model() or self._model
+                if self._model:
+                    self._logbook.say(f"Serving model {self._model.fingerprint[:12]}.")
+        if self._model and self._holding:
+            self._logbook.watch(self._model.layout, self.node.config.overdue_seconds)
+
+    def _begin(self, forecast: bool) -> None:
+        if forecast and self._source:
+            self._source.expire()
+            self._logbook.forecast_began()
+
+    def _reply(self, message: Message, context: Context) -> Message:
+        try:
+            if (text := (self.node.path / CONFIG_FILE).read_bytes()) != self._config_text:
+                if (node := NodeFolder.open(self.node.path)) != self.node:
+                    self._take_up(node)
+                self._config_text = text
+            client = self.node.client_with(self._holding)
+        except (InputError, OSError) as error:
+            self._logbook.problem(_CONFIGURATION, str(error))
+            return Message(Packet(refusal=_FAULTY).content(), reply_to=message)
+        self._logbook.problem(_CONFIGURATION, None)
+        return client.handle(message, context)
+
+    def _take_up(self, node: NodeFolder) -> None:
+        self._source = node.source(SourceEvents(self._logbook.data_read, self._logbook.problem))
+        self._holding = node.holding(self._source, self._received) if self._source else None
+        self.node = node
+
+    def _received(self, receipt: Receipt) -> None:
+        if self._mirror and len(receipt.rows.issue_times):
+            self._mirror.offer(receipt.rows)
+        if declined := dict(receipt.declined):
+            # A time that is asked for again may have had its forecast the first time.
+            earlier = read_since(self.node.forecast_file, min(declined) - 1).issue_times.tolist()
+            for time in declined.keys() & earlier:
+                del declined[time]
+        self._logbook.received(replace(receipt, declined=declined))

@@ -1,0 +1,105 @@
+"""A running node: it polls the SuperLink, and hands each message to the installed client."""
+
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from pathlib import Path
+
+from flwr_vertical_gmm.deploy import metrics
+from flwr_vertical_gmm.deploy.documents import alone
+from flwr_vertical_gmm.deploy.node import messages
+from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+from flwr_vertical_gmm.deploy.node.link import Link, LinkError
+from flwr_vertical_gmm.deploy.node.logbook import Logbook
+from flwr_vertical_gmm.deploy.node.responder import Responder
+from flwr_vertical_gmm.deploy.node.sql.sink import ForecastTable, Mirror
+from flwr_vertical_gmm.deploy.node.status import Status
+
+# A session that has been silent for so long is over, though its coordinator never said so.
+ABANDONED_SECONDS = 6 * 3600
+# Where the coordinator cannot hold a poll, the node polls fast for a while after each message.
+_FAST_POLL, _FAST_SECONDS, _SLOW_POLL = 0.05, 3, 1
+_SHORTEST_POLL = 0.02
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 4
+_CHORES_SECONDS = 5
+
+
+class NodeService:
+    """Serves until it is interrupted. It connects again by itself, whatever broke the connection.
+
+    Args:
+        say: Takes a line for the owner's log. No line holds a value of the farm.
+        listen: Where to serve health and metrics, if anywhere.
+    """
+
+    def __init__(self, folder: Path, say: Callable[[str], None], listen: str | None = None) -> None:
+        self._node, self._say, self._listen = NodeFolder.open(folder), say, listen
+        self._pause, self._next_chores = _FIRST_PAUSE, 0.0
+
+    def run(self) -> None:
+        node = self._node
+        node.require_keys()
+        with ExitStack() as stack:
+            link = stack.enter_context(closing(Link(node.address, node.authority, node.key)))
+            stack.enter_context(alone(node.lock, f"The node in {node.path} is already running."))
+            node.output.mkdir(mode=0o700, parents=True, exist_ok=True)
+            logbook = Logbook(node.path, self._say)
+            mirror = stack.enter_context(_mirror(node, logbook))
+            responder = Responder(node, logbook, mirror)
+            stack.enter_context(
+                metrics.serving(
+                    self._listen,
+                    lambda: Status.of(responder.node, logbook.snapshot()).observation(),
+                )
+            )
+            while True:
+                try:
+                    with link.online():
+                        logbook.connected(node.address)
+                        for caution in link.cautions():
+                            self._say(caution)
+                        self._serve(link, responder)
+                except LinkError as error:
+                    logbook.disconnected(str(error))
+                self._do_chores(responder)
+                time.sleep(self._pause)
+                self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+
+    def _serve(self, link: Link, responder: Responder) -> None:
+        busy_until = 0.0
+        while True:
+            began = time.monotonic()
+            if messages.answer_next(link, responder.answer):
+                busy_until = time.monotonic() + _FAST_SECONDS
+            elif not link.holds_polls:
+                time.sleep(_FAST_POLL if time.monotonic() < busy_until else _SLOW_POLL)
+            else:  # A gateway that only claims to hold must not make the node spin.
+                time.sleep(max(0, began + _SHORTEST_POLL - time.monotonic()))
+            self._pause = _FIRST_PAUSE
+            self._do_chores(responder)
+
+    def _do_chores(self, responder: Responder) -> None:
+        if time.monotonic() >= self._next_chores:
+            self._next_chores = time.monotonic() + _CHORES_SECONDS
+            erase_abandoned(self._node.path)
+            responder.watch()
+
+
+@contextmanager
+def _mirror(node: NodeFolder, logbook: Logbook) -> Iterator[Mirror | None]:
+    if node.config.forecast_sql is None:
+        yield None
+        return
+    table = ForecastTable(node.config.forecast_sql, node.path, node.identity.name)
+    mirror = Mirror(table, node.forecasts, partial(logbook.problem, "forecast table"))
+    with mirror.running():
+        yield mirror
+
+
+def erase_abandoned(folder: Path) -> None:
+    """Delete the shares of a session whose coordinator vanished."""
+    for session in folder.glob("state/*"):
+        if time.time() - session.stat().st_mtime > ABANDONED_SECONDS:
+            shutil.rmtree(session, ignore_errors=True)

@@ -1,0 +1,144 @@
+"""Using a database so that it can neither hang the node nor put a password into a message."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+from flwr_vertical_gmm.deploy.documents import require_private
+from flwr_vertical_gmm.deploy.node.sql.settings import ENVIRONMENT, FILE
+from flwr_vertical_gmm.errors import InputError
+
+if TYPE_CHECKING:
+    from sqlalchemy import URL, Connection, Engine
+
+T = TypeVar("T")
+
+# A call that hangs cannot be ended from outside, so only a few may be left behind.
+_MOST_CALLS = 4
+_LARGEST_FILE = 1 << 16
+# A driver's text about a failed connection quotes parts of the URL, so it is only searched.
+_CAUSES = {
+    "declined the login": ("password", "authentication", "access denied", "login failed", "role "),
+    "does not exist": ("does not exist", "unknown database", "unable to open"),
+}
+
+
+class DatabaseError(InputError):
+    """`summary` suits a log. The whole text adds the database's own words, which may quote data."""
+
+    def __init__(self, summary: str, detail: str = "") -> None:
+        super().__init__(f"{summary} It says: {detail}" if detail else summary)
+        self.summary = summary
+
+
+class Database:
+    """The database whose URL is kept at `place`. The URL is read anew for each use.
+
+    Args:
+        place: `env:VARIABLE` or `file:PATH`.
+        folder: Where relative paths start, of that file and of a SQLite database.
+    """
+
+    def __init__(self, place: str, folder: Path, *, create: bool = False) -> None:
+        self._place, self._folder, self._create = place, folder, create
+        self._calls = threading.BoundedSemaphore(_MOST_CALLS)
+        self._engines: dict[URL, Engine] = {}
+
+    def run(self, work: Callable[["Connection"], T], seconds: float) -> T:
+        """Do `work` on a new connection. What it does not commit is rolled back."""
+        engine, result = self._engine(), Future[T]()
+
+        def call() -> None:
+            try:
+                result.set_result(self._connected(engine, work))
+            except Exception as error:
+                result.set_exception(error)
+            finally:
+                self._calls.release()
+
+        if self._calls.acquire(blocking=False):
+            threading.Thread(target=call, daemon=True).start()
+            try:
+                return result.result(seconds)
+            except TimeoutError:
+                pass
+        raise self._error(f"did not answer in {seconds:g} s. Check its load and its locks.")
+
+    def _connected(self, engine: "Engine", work: Callable[["Connection"], T]) -> T:
+        from sqlalchemy.exc import SQLAlchemyError
+
+        try:
+            connection = engine.connect()
+        except Exception as error:
+            said = str(error).lower()
+            causes = (cause for cause, words in _CAUSES.items() if any(w in said for w in words))
+            cause = next(causes, "cannot be reached")
+            raise self._error(f"{cause}. Check that it runs, and check its URL.") from None
+        try:
+            with connection:
+                return work(connection)
+        except SQLAlchemyError as error:
+            detail = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
+            for secret in filter(None, (engine.url.password, engine.url.username)):
+                detail = detail.replace(secret, "***")
+            raise self._error("declined a statement.", detail) from None
+
+    def _engine(self) -> "Engine":
+        try:
+            import sqlalchemy
+        except ImportError:
+            raise DatabaseError(
+                "A database needs SQLAlchemy. Install this package with its extra `sql`."
+            ) from None
+        text = self._url_text()
+        try:
+            url = self._located(sqlalchemy.make_url(text))
+            if url not in self._engines:
+                # No connection is kept, so a database that restarts leaves no dead one behind.
+                engine = sqlalchemy.create_engine(
+                    url, poolclass=sqlalchemy.NullPool, hide_parameters=True
+                )
+                self._engines = {url: engine}
+            return self._engines[url]
+        except DatabaseError:
+            raise
+        except ImportError as error:
+            raise self._error(f"needs the driver {error.name}. Install it with pip.") from None
+        except Exception:
+            raise self._error(
+                "has no URL that SQLAlchemy knows. Write it like "
+                "postgresql+psycopg://USER:PASSWORD@HOST/NAME, with %40 for an @ in the password."
+            ) from None
+
+    def _located(self, url: "URL") -> "URL":
+        if url.get_backend_name() != "sqlite" or "uri" in url.query:
+            return url
+        path = self._folder / (url.database or "")
+        # SQLite makes an empty database of any path that it is given.
+        if path.is_dir() or not (self._create or path.exists()):
+            raise self._error("does not exist. Give its file, as in sqlite:////srv/scada.db.")
+        return url.set(database=str(path))
+
+    def _url_text(self) -> str:
+        if self._place.startswith(ENVIRONMENT):
+            variable = self._place.removeprefix(ENVIRONMENT)
+            if not (text := os.environ.get(variable, "").strip()):
+                raise DatabaseError(f"The variable {variable} is not set. Give it a database URL.")
+            return text
+        path = self._folder / Path(self._place.removeprefix(FILE)).expanduser()
+        try:
+            require_private(path)
+            with path.open(encoding="utf-8-sig") as file:
+                return file.read(_LARGEST_FILE).strip()
+        except InputError as error:
+            raise DatabaseError(str(error)) from None
+        except (OSError, UnicodeError):
+            raise DatabaseError(
+                f"{path} cannot be read. It should hold a database URL, as text in UTF-8."
+            ) from None
+
+    def _error(self, problem: str, detail: str = "") -> DatabaseError:
+        return DatabaseError(f"The database of {self._place} {problem}", detail)

@@ -1,0 +1,191 @@
+"""The farm's forecasts into a table.
+
+The forecast files are the record, and the table follows them. So a database that is down loses
+nothing, and the table's key lets no forecast in twice.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from functools import cached_property
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from flwr_vertical_gmm.deploy.node.sql.database import Database, DatabaseError
+from flwr_vertical_gmm.deploy.node.sql.settings import TableConfig
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, Quantiles
+
+if TYPE_CHECKING:
+    from sqlalchemy import Connection, Table
+
+FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 120.0
+_CALL_SECONDS, _BATCH_ROWS = 60, 5000
+_QUANTILES = COLUMNS[3:]
+
+
+class ForecastTable:
+    """One farm's rows in a table that other farms' nodes may share."""
+
+    def __init__(self, config: TableConfig, folder: Path, farm: str) -> None:
+        self._name, self._farm = config.table, farm
+        self._database = Database(config.url, folder, create=True)
+
+    def prepare(self) -> None:
+        """Create the table if it is not there, and make sure that it has every column."""
+
+        def work(connection: "Connection") -> None:
+            self._table.create(connection, checkfirst=True)
+            connection.execute(self._table.select().limit(1)).close()
+            connection.commit()
+
+        self._database.run(work, _CALL_SECONDS)
+
+    def add(self, rows: Quantiles) -> int:
+        """Insert those of `rows` that the table lacks. Returns how many."""
+        order, added = np.argsort(rows.issue_times, kind="stable"), 0
+        # A batch ends between issue times, so that no reader meets half a forecast.
+        starts = np.searchsorted(rows.issue_times[order], rows.issue_times[order[::_BATCH_ROWS]])
+        for batch in filter(len, np.split(order, starts)):
+            added += self._add_batch(rows.take(batch))
+        return added
+
+    def _add_batch(self, rows: Quantiles) -> int:
+        steps = (rows.target_times - rows.issue_times) // rows.horizons
+        keys = list(zip(*(each.tolist() for each in (*rows[:2], steps)), strict=True))
+
+        def work(connection: "Connection") -> int:
+            from sqlalchemy import select
+
+            column = self._table.c
+            stored = select(column.issue_time, column.target_time, column.step_seconds).where(
+                column.farm == self._farm,
+                column.issue_time.between(_time(keys[0][0]), _time(keys[-1][0])),
+            )
+            known = {(_seconds(a), _seconds(b), step) for a, b, step in connection.execute(stored)}
+            new = {key: place for place, key in enumerate(keys) if key not in known}
+            records = [
+                {
+                    "farm": self._farm,
+                    "issue_time": _time(issued),
+                    "target_time": _time(target),
+                    "step_seconds": step,
+                    "horizon": int(rows.horizons[place]),
+                    # With the file's digits, whether a row comes from it or from memory.
+                    **{
+                        name: float(f"{value:.7g}")
+                        for name, value in zip(_QUANTILES, rows.values[place], strict=True)
+                    },
+                }
+                for (issued, target, step), place in new.items()
+            ]
+            if records:
+                connection.execute(self._table.insert(), records)
+                connection.commit()
+            return len(records)
+
+        return self._database.run(work, _CALL_SECONDS)
+
+    @cached_property
+    def _table(self) -> "Table":
+        from sqlalchemy import Column, DateTime, Double, Integer, MetaData, Table, Unicode
+
+        schema, _, name = self._name.rpartition(".")
+        return Table(
+            name,
+            MetaData(schema=schema or None),
+            Column("farm", Unicode(200), primary_key=True),
+            Column("issue_time", DateTime(timezone=True), primary_key=True),
+            Column("target_time", DateTime(timezone=True), primary_key=True),
+            Column("step_seconds", Integer, primary_key=True, autoincrement=False),
+            Column("horizon", Integer, nullable=False),
+            *(Column(each, Double, nullable=False) for each in _QUANTILES),
+        )
+
+
+class Mirror:
+    """Keeps a table up to date from a thread of its own, so that no forecast waits for it.
+
+    Args:
+        written: Reads the forecasts on disk that were issued after a time, or all for None. It is
+            asked at the start and after a failure.
+        report: Takes the problem after each attempt, or None.
+    """
+
+    def __init__(
+        self,
+        table: ForecastTable,
+        written: Callable[[int | None], Iterable[Quantiles]],
+        report: Callable[[str | None], None],
+    ) -> None:
+        self._table, self._written, self._report = table, written, report
+        self._new: SimpleQueue[Quantiles | None] = SimpleQueue()
+        self._behind = True
+        # While it is behind, the issue time up to which the table is known to lack nothing.
+        self._whole_until: int | None = None
+
+    def offer(self, rows: Quantiles) -> None:
+        """Take rows that are already in the forecast file."""
+        self._new.put(rows)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        thread = threading.Thread(target=self._follow, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            self._new.put(None)
+            thread.join(5)  # What is left over goes in at the next start.
+
+    def _follow(self) -> None:
+        pause = FIRST_PAUSE
+        self._attempt(None)
+        while True:
+            try:
+                rows = self._new.get(timeout=pause if self._behind else None)
+            except Empty:
+                self._attempt(None)
+                pause = min(2 * pause, _LONGEST_PAUSE) if self._behind else FIRST_PAUSE
+                continue
+            if rows is None:
+                return
+            self._attempt(rows)
+
+    def _attempt(self, rows: Quantiles | None) -> None:
+        behind, self._behind = self._behind, True
+        if rows is not None:
+            before = int(rows.issue_times.min()) - 1
+            if not behind:
+                self._whole_until = before
+            elif self._whole_until is not None:
+                self._whole_until = min(self._whole_until, before)
+        try:
+            if behind or rows is None:
+                self._table.prepare()
+                for each in self._written(self._whole_until):
+                    self._table.add(each)
+            else:
+                self._table.add(rows)
+        except DatabaseError as error:
+            self._report(error.summary)
+        except (InputError, OSError):
+            self._report("A forecast file cannot be read. Run `vgmm node check`.")
+        except Exception as error:  # A driver's own fault must not end the thread unseen.
+            self._report(f"Writing to the database failed with {type(error).__name__}.")
+        else:
+            self._behind = False
+            self._report(None)
+
+
+def _time(seconds: int) -> datetime:
+    return datetime.fromtimestamp(seconds, UTC)
+
+
+def _seconds(stored: datetime) -> int:
+    """A database without zones gives back the UTC time that it got."""
+    return int(stored.replace(tzinfo=stored.tzinfo or UTC).timestamp())

@@ -1,0 +1,101 @@
+"""The roster bundle: one file with all that a node must know of its federation.
+
+The coordinator hands it out, but need not be trusted for it: the owners compare its fingerprint
+among themselves.
+"""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from hashlib import sha256
+from itertools import combinations
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+
+from flwr_vertical_gmm.deploy.address import Address
+from flwr_vertical_gmm.deploy.cards import NodeCard
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.formats import require_version
+from flwr_vertical_gmm.secure.identity import Card
+
+FORMAT_VERSION = 1
+_LARGEST_FILE = 1 << 20
+
+
+@dataclass(frozen=True)
+class RosterBundle:
+    """The coordinator's address and certificate (its `ca.crt`), and every member's card."""
+
+    address: str
+    certificate: bytes
+    cards: tuple[NodeCard, ...]
+
+    @property
+    def fingerprint(self) -> str:
+        return federation_fingerprint((each.card for each in self.cards), self.certificate)
+
+    def save(self, path: Path) -> None:
+        fields = {
+            "format_version": FORMAT_VERSION,
+            "address": self.address,
+            "certificate": self.certificate.decode(),
+            "cards": [card.document() for card in self.cards],
+        }
+        write_atomically(path, json.dumps(fields, indent=2) + "\n")
+
+    @classmethod
+    def load(cls, path: Path) -> "RosterBundle":
+        """Each card is signed by its own key, and no two have a name or a key in common."""
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_FILE)
+        try:
+            fields = json.loads(content)
+            require_version(path, fields["format_version"], FORMAT_VERSION)
+            bundle = cls(
+                str(Address.of(fields["address"])),
+                b"".join(
+                    each.public_bytes(serialization.Encoding.PEM)
+                    for each in x509.load_pem_x509_certificates(fields["certificate"].encode())
+                ),
+                tuple(NodeCard.parse(each, f"A card in {path}") for each in fields["cards"]),
+            )
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            raise InputError(
+                f"{path} is not a whole roster bundle. "
+                "Ask the coordinator for the file that `vgmm coordinator roster` writes."
+            ) from None
+        for one, other in combinations(bundle.cards, 2):
+            if collide(one, other):
+                raise InputError(
+                    f"In {path}, {one.card.name!r} and {other.card.name!r} have the same name or "
+                    "the same key. Ask the coordinator for a new bundle."
+                )
+        return bundle
+
+
+def federation_fingerprint(cards: Iterable[Card], authority: bytes) -> str:
+    """The same for two owners only if they know the same members and trust the same coordinator.
+
+    It is a whole digest. Whoever makes the bundles could search for two that share a short one.
+    """
+    members = sorted((card.name, card.public_key.hex()) for card in cards)
+    trusted = [
+        each.fingerprint(hashes.SHA256()).hex()
+        for each in x509.load_pem_x509_certificates(authority)
+    ]
+    digits = sha256(json.dumps(["vgmm federation", members, trusted]).encode()).hexdigest()
+    return " ".join(digits[first : first + 4] for first in range(0, len(digits), 4))
+
+
+def collide(one: NodeCard, other: NodeCard) -> bool:
+    """Whether two cards cannot be in one federation."""
+    return (
+        one.card.name.casefold() == other.card.name.casefold()
+        or one.card.public_key == other.card.public_key
+        or one.supernode_key == other.supernode_key
+    )

@@ -1,0 +1,97 @@
+"""Counting the equations that a model gives against the values that they could be solved for.
+
+A model holds, for each component, the sums of products of every two columns. Farms that know c of
+the columns therefore get `J (c + 1) b` linear equations in a neighbour that has b columns.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+from typing import NamedTuple
+
+from flwr_vertical_gmm.forecasting.layouts import row_seconds
+from flwr_vertical_gmm.settings import LayoutSettings
+
+# What a farm's columns are: any numbers, its output as it is, or made by its own forecaster.
+ARRAY, PLAIN, FORECASTER = "array", "plain", "forecaster"
+
+VALUES_PER_EQUATION, ROWS_PER_COLUMN, MIN_DAYS = 4.0, 4.0, 28.0
+MAX_FORECAST_NUMBERS = 21
+
+# Output is so smooth that a stretch of it has far fewer free values than readings.
+_PLAIN_FACTOR = 4
+_HOUR, DAY = 3600, 86_400
+
+
+def kind_of(stage: str, layout: LayoutSettings) -> str:
+    plain = stage in ("none", "arcsine") or layout.periods is not None
+    return PLAIN if plain else FORECASTER
+
+
+class Demand(NamedTuple):
+    """The rows that a fit needs.
+
+    Attributes:
+        cost: Those that its equations use up. All fits together cannot use more than there are.
+        rows: The fewest that it may have.
+        difference: The fewest by which it may differ from other fits.
+    """
+
+    cost: int
+    rows: int
+    difference: int
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The public facts of a fit that decide how much it gives away.
+
+    Attributes:
+        widths: Each farm's number of columns.
+        threshold: How many farms may pool what they know.
+        kind: That of the columns to be protected.
+    """
+
+    layout: LayoutSettings
+    widths: tuple[int, ...]
+    threshold: int
+    components: int
+    kind: str
+
+    @property
+    def known_columns(self) -> int:
+        """c, in the worst case: the widest farm is studied by the next widest."""
+        return sum(sorted(self.widths, reverse=True)[1 : 1 + self.threshold])
+
+    @property
+    def equations(self) -> int:
+        return self.components * (self.known_columns + 1) * max(self.widths)
+
+    @property
+    def unit(self) -> int:
+        """The time that a row takes up. An array's rows are simply counted."""
+        return 1 if self.kind == ARRAY else row_seconds(self.layout)
+
+    def demand(
+        self, values_per_equation: float = VALUES_PER_EQUATION, min_days: float = MIN_DAYS
+    ) -> Demand:
+        if self.kind == ARRAY:
+            cost = ceil(values_per_equation * self.equations / max(self.widths))
+            return Demand(cost, cost, cost)
+        # Windows overlap, so each adds one value. Readings within an hour count as one.
+        values_per_row = (self.layout.periods or 1) * min(1, self.layout.step_seconds / _HOUR)
+        factor = values_per_equation * (_PLAIN_FACTOR if self.kind == PLAIN else 1)
+        cost = ceil(round(factor * self.equations / values_per_row, 6))
+        floor = ceil(min_days * DAY / self.unit)
+        # A difference is a fit of one component whose rows the rest of the record helps to guess.
+        twice = ceil(2 * cost / self.components) if self.kind == PLAIN else cost
+        # On a short record one component tells nearly as much as two.
+        alone = 2 * cost if (self.kind, self.components) == (FORECASTER, 1) else cost
+        return Demand(cost, max(alone, floor), max(cost, twice, 2 * floor))
+
+
+def forecast_numbers(components: int, targets: int, kind: str) -> int:
+    """A measure of what one forecast tells of the others' values, fitted to the audit's results.
+
+    Each component's means are further equations, and its log-odds choose among their solutions.
+    """
+    return (components**2 + targets) * (3 if kind == PLAIN else 1)

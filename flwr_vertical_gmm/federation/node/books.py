@@ -1,0 +1,154 @@
+"""A farm's ledger and answer book: opening them, starting them, and saying what they hold."""
+
+from functools import cached_property
+from math import ceil
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock
+
+from flwr_vertical_gmm.disclosure import equations, history, row_sets
+from flwr_vertical_gmm.disclosure.equations import ARRAY, DAY, Shape
+from flwr_vertical_gmm.disclosure.history import Period, period_of
+from flwr_vertical_gmm.errors import LedgerError
+from flwr_vertical_gmm.federation.node.answer_book import AnswerBook
+from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
+from flwr_vertical_gmm.federation.node.ledger import Entry, Ledger, coverage
+from flwr_vertical_gmm.federation.node.model_files import ModelFiles
+from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.forecasting.layouts import row_seconds
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols.session import usual_threshold
+from flwr_vertical_gmm.secure.identity import Identity
+from flwr_vertical_gmm.settings.layout import EARLIEST_START, iso
+
+LEDGER_FILE, ANSWERS_FILE = "ledger", "ledger-answers.sqlite"
+# In a model's local arrays: the times of its rows, as differences, which compress to nothing.
+ROW_GAPS = "row_gaps"
+_LOCK_SECONDS = 60
+
+
+class Books:
+    """Both files are started together, once. After that, a missing one is a damaged one."""
+
+    def __init__(
+        self, folder: Path, identity: Identity, models: ModelFiles, policy: Policy
+    ) -> None:
+        self._folder, self._identity, self._models, self._policy = folder, identity, models, policy
+        self._ledger_path, self._answers_path = folder / LEDGER_FILE, folder / ANSWERS_FILE
+        self.draws = KeptDraws(folder / "draws")
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        self._start_if_new()
+        return Ledger.load(self._ledger_path)
+
+    @cached_property
+    def answers(self) -> AnswerBook:
+        self._start_if_new()
+        return AnswerBook(self._answers_path)
+
+    def rebuild(self) -> None:
+        """Replace whichever file is damaged or missing. A damaged one is kept beside the new."""
+        with self._lock():
+            for path, check, start in (
+                (self._answers_path, AnswerBook(self._answers_path).count, self._start_answers),
+                (self._ledger_path, lambda: Ledger.load(self._ledger_path), self._start_ledger),
+            ):
+                try:
+                    check()
+                except LedgerError:
+                    if path.exists():
+                        path.replace(path.with_name(f"{path.name}.damaged"))
+                    start()
+        self.forget()
+
+    def forget(self) -> None:
+        """Read the ledger afresh next time: another process may write it between two messages."""
+        vars(self).pop("ledger", None)
+
+    def report(self) -> list[str]:
+        entries, (times, answers) = self.ledger.entries, self.answers.count()
+        lines = [_described(each) for each in entries[-5:]]
+        if earlier := entries[:-5]:
+            rounds = sum(sum(each.rounds.values()) for each in earlier)
+            released = sum(each.released for each in earlier)
+            lines.insert(
+                0, f"{len(earlier)} earlier fits, with {released} models, {rounds} rounds."
+            )
+        lines.append(self._left(entries) if entries else "No fit has used this node's data yet.")
+        return [*lines, f"Its values went into {answers:,} forecasts for {times:,} issue times."]
+
+    def _left(self, entries: list[Entry]) -> str:
+        last, policy = entries[-1], self._policy
+        if not policy.values_per_equation:
+            return "The policy sets no limit on further fits."
+        again = [*entries, last]
+        left = history.rows_left([each.public for each in again], last.unit, coverage(again))
+        more = left // max(last.cost, 1)
+        text = f"Left: {left:,} rows of the last fit's period, enough for {more} more like it."
+        if last.kind == ARRAY:
+            return text
+        rows = last.cost * (2 if (last.kind, last.components) == (equations.PLAIN, 1) else 1)
+        days = max(ceil(rows * last.unit / DAY), ceil(2 * policy.min_days))
+        return f"{text} A refit on a longer period needs {days} days of new rows."
+
+    def _start_if_new(self) -> None:
+        if self._ledger_path.exists():
+            return
+        with self._lock():
+            if self._ledger_path.exists():
+                return
+            own_key = self._identity.card.public_key.hex()
+            kept = [each.membership for each in self._models.released()]
+            if any(each and each.holder == own_key for each in kept):
+                raise LedgerError(LEDGER_FILE)
+            # An answer book without a ledger is left by a crash between the two, and is empty.
+            if self._answers_path.exists() and AnswerBook(self._answers_path).count()[0]:
+                raise LedgerError(LEDGER_FILE)
+            self._start_answers()
+            self._start_ledger()
+
+    def _start_answers(self) -> None:
+        AnswerBook(self._answers_path).create()
+
+    def _start_ledger(self) -> None:
+        models = {each.fingerprint: each for each in reversed(self._models.released())}
+        entries = [self._entry_of(each) for each in models.values() if ROW_GAPS in each.local]
+        entries.sort(key=lambda each: each.period.end)
+        Ledger(self._ledger_path, entries, [each.period for each in entries]).save()
+
+    def _entry_of(self, model: FarmModel) -> Entry:
+        """As far as a model tells of its fit."""
+        layout, widths = model.layout, tuple(part.width for part in model.parts)
+        times, unit = np.cumsum(model.local[ROW_GAPS]), row_seconds(layout)
+        kind = equations.kind_of(str(model.local.get("stage", "")), layout)
+        period = period_of(layout)
+        if not model.parts[0].views:
+            kind, times, unit = ARRAY, (times - layout.start_time) // unit, 1
+            period = Period(0, int(times[-1]) + 1)
+        nodes = len(model.membership.nodes) if model.membership else len(widths)
+        threshold = model.membership.threshold if model.membership else usual_threshold(nodes)
+        shape = Shape(layout, widths, threshold, len(model.mixture.weights), kind)
+        edges, name = row_sets.edges_of(times, unit), model.fingerprint.encode()
+        entry = Entry.of(shape, self._policy.demand(shape), nodes, period, edges, edges)
+        entry.proposal, entry.identity, entry.released = name, name, True
+        return entry
+
+    def _lock(self) -> FileLock:
+        return FileLock(self._folder / ".ledger.lock", timeout=_LOCK_SECONDS)
+
+
+def _described(entry: Entry) -> str:
+    start, end = map(iso, entry.period)
+    period = f" before {end}" if start == EARLIEST_START else f" from {start} to {end}"
+    if entry.kind == ARRAY:
+        period = ""
+    ending = "gave a model" if entry.released else "gave no model"
+    rounds = sum(entry.rounds.values())
+    work = f" after {rounds} rounds from {len(entry.rounds)} starts" if rounds > 1 else ""
+    return (
+        f"A fit of {entry.components} component{'s' * (entry.components > 1)} on "
+        f"{entry.covered // entry.unit:,} rows{period}{', with gaps filled,' * bool(entry.filled)} "
+        f"{ending}{work}. Its {entry.equations:,} equations used up {entry.cost:,} rows."
+    )

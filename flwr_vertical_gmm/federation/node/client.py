@@ -1,0 +1,227 @@
+"""The Flower client: one node, made afresh for each message."""
+
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from hashlib import sha256
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+
+from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.federation import packets
+from flwr_vertical_gmm.federation.handshake import CLOSE, CONSULT
+from flwr_vertical_gmm.federation.node import admission
+from flwr_vertical_gmm.federation.node.books import Books
+from flwr_vertical_gmm.federation.node.dispatch import Dispatcher, settings_in
+from flwr_vertical_gmm.federation.node.holdings import Holding
+from flwr_vertical_gmm.federation.node.model_files import ModelFiles
+from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.federation.node.resources import Resources
+from flwr_vertical_gmm.federation.node.session_state import SessionState
+from flwr_vertical_gmm.federation.packets import OtherReleaseError, Packet
+from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.protocols.session import FIT, FORECAST
+from flwr_vertical_gmm.secure.identity import Card, Identity, load_roster
+
+IDENTITY_FILE, MODEL_FILE, ERROR_FILE = "identity.json", "model.npz", "last-error.txt"
+_LOCK_SECONDS = 600
+
+
+class VerticalGMMClient:
+    """A farm, or a helper with no data.
+
+    Args:
+        folder: The node's own folder, for its identity, its state and its model.
+        holding: The node's data. None makes it a helper.
+        roster: A folder with the card of every node that it trusts, its own included.
+        policy: What its owner allows.
+        model_file: Where to keep the model, if not in `folder`.
+
+    Examples:
+        A node is enrolled once, and its client is then made for each message:
+
+        >>> from flwr_vertical_gmm import ArrayHolding, VerticalGMMClient
+        >>> VerticalGMMClient.enrol("north", folder="north", roster="roster").name
+        'north'
+        >>> client = VerticalGMMClient("north", ArrayHolding([[0.1], [0.4]]), roster="roster")
+    """
+
+    def __init__(
+        self,
+        folder: str | Path,
+        holding: Holding | None,
+        roster: str | Path,
+        *,
+        policy: Policy | None = None,
+        model_file: str | Path | None = None,
+    ) -> None:
+        self._folder, self._roster = Path(folder), Path(roster)
+        models = ModelFiles(Path(model_file or self._folder / MODEL_FILE))
+        identity = Identity.load(self._folder / IDENTITY_FILE)
+        policy = policy or Policy()
+        books = Books(self._folder, identity, models, policy)
+        self._own = Resources(identity, holding, policy, models, books)
+
+    @staticmethod
+    def enrol(name: str, folder: str | Path, roster: str | Path) -> Card:
+        """Give the node in `folder` an identity, if it has none, and put its card in `roster`."""
+        path = Path(folder) / IDENTITY_FILE
+        if not name.strip():
+            raise InputError("A node's name is empty. Give it the farm's name.")
+        if not path.exists():
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            Identity(name).save(path)
+        card = Identity.load(path).card
+        if card.name != name:
+            raise InputError(f"{folder} belongs to {card.name!r}. Give {name!r} its own folder.")
+        if load_roster(Path(roster)).get(name, card) != card:
+            raise InputError(f"{roster} already has another node named {name!r}. Rename one.")
+        card.save_in(Path(roster))
+        return card
+
+    def ledger_report(self) -> list[str]:
+        """What the node has released and what is left, in plain sentences."""
+        return self._own.books.report() if self._own.holding else ["A helper keeps no ledger."]
+
+    def rebuild_ledger(self) -> None:
+        """Replace a damaged or missing ledger by one that knows only the models that are held."""
+        self._own.books.rebuild()
+
+    def handle(self, message: Message, context: Context) -> Message:
+        """Answer a message. It never raises, since Flower would send the error's text away."""
+        self._own.books.forget()
+        try:
+            packet = Packet.of(message.content)
+            if packet.purpose not in (FIT, FORECAST):
+                raise wire.wrong_shape()
+            with FileLock(self._folder / f".{packet.purpose}.lock", timeout=_LOCK_SECONDS):
+                reply = self._answer(packet, context.run_id)
+        except OtherReleaseError as error:
+            return Message(error.reply(), reply_to=message)
+        except Exception as error:
+            reply = Packet(refusal=_refusal(error, self._folder))
+        return Message(replace(reply, sender=self._own.identity.name).content(), reply_to=message)
+
+    def _answer(self, packet: Packet, run_id: int) -> Packet:
+        """Each step is answered once. A repeat gets the stored reply, so no mask serves twice."""
+        outside = wire.decode(packet.body) if packet.step == 0 else {}
+        if outside.get("name") == CONSULT:
+            terms = outside["fields"]
+            advice = admission.advice(self._own, settings_in(terms), terms["nodes"])
+            return Packet(body=wire.encode({"advice": advice}))
+        if outside.get("name") == CLOSE:
+            with suppress(RefusalError):  # It never joined that session, and holds nothing of it.
+                self._state(packet).erase()
+            return Packet()
+        state = self._state(packet)
+        repeated = packet.step == state.step > 0
+        if not repeated and (packet.fetch or packet.step != state.step + 1):
+            raise RefusalError(
+                f"Step {packet.step} is replayed or out of order: it has answered {state.step}. "
+                "Check the relay, then resume the run."
+            )
+        if not packet.fetch:
+            self._check_size(packet)
+            if packet.part < packet.parts - 1:
+                if not repeated:
+                    state.keep_request_part(packet.part, packet.body)
+                return Packet(step=packet.step, parts=0)
+            digest = sha256(packet.body).digest()
+            if not repeated:
+                request = wire.decode(b"".join([*state.request_parts(packet.part), packet.body]))
+                steps = Dispatcher(
+                    self._own, lambda: load_roster(self._roster), state, packet.purpose
+                )
+                state.commit(request["name"], digest, wire.encode(steps.answer(request, run_id)))
+            elif digest != state.request:
+                raise RefusalError(
+                    f"It has answered step {packet.step}, and now got another message for it. "
+                    "Check the relay, then resume the run."
+                )
+        part = packet.part if packet.fetch else 0
+        return Packet(
+            step=state.step, part=part, parts=state.reply_parts, body=state.reply_part(part)
+        )
+
+    def _state(self, packet: Packet) -> SessionState:
+        """A new session replaces the last one of its purpose, also a damaged one."""
+        folder = self._folder / "state" / packet.purpose
+        try:
+            state = SessionState.load(folder)
+        except RefusalError:
+            if packet.step > 1:
+                raise
+            return SessionState(folder, packet.session)
+        if state.session == packet.session:
+            return state
+        if packet.step != 1 and (state.session or packet.step):
+            raise RefusalError(
+                "It is not in this session: its state is gone, or another run has started. "
+                "Run one fit at a time, and resume this one."
+            )
+        return SessionState(folder, packet.session)
+
+    def _check_size(self, packet: Packet) -> None:
+        if not 0 <= packet.part < packet.parts:
+            raise wire.wrong_shape()
+        last = len(packet.body) if packet.part == packet.parts - 1 else 1
+        if (packet.parts - 1) * packets.PART_BYTES + last > self._own.policy.max_payload_bytes:
+            raise RefusalError(
+                f"A request exceeds the {self._own.policy.max_payload_bytes:,} bytes that its "
+                "policy allows. Use fewer rows, or ask the node's owner to raise the limit."
+            )
+
+
+def make_client_app(client_fn: Callable[[Context], VerticalGMMClient]) -> ClientApp:
+    """A `ClientApp` that hands each message to a new client from `client_fn`.
+
+    Args:
+        client_fn: Makes the node's client from Flower's context.
+
+    Examples:
+        >>> from flwr_vertical_gmm import VerticalGMMClient, make_client_app
+        >>> def helper(context):
+        ...     return VerticalGMMClient(context.node_config["folder"], None, "roster")
+        >>> type(make_client_app(helper)).__name__
+        'ClientApp'
+    """
+
+    def handle(message: Message, context: Context) -> Message:
+        try:
+            client = client_fn(context)
+        except Exception as error:
+            return Message(Packet(refusal=_refusal(error, None)).content(), reply_to=message)
+        return client.handle(message, context)
+
+    app = ClientApp()
+    for register in (app.train, app.evaluate, app.query):
+        register()(handle)
+    return app
+
+
+def _refusal(error: Exception, folder: Path | None) -> str:
+    """What may be said of an error. Its own text may quote data, so that stays in the folder."""
+    if isinstance(error, RefusalError):
+        return str(error)
+    if isinstance(error, Timeout):
+        return "It is still busy with an earlier message. Resume the run once it has finished."
+    if folder is None:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        return (
+            f"Its client could not be made: {type(error).__name__} in {Path(place.filename).name}, "
+            f"line {place.lineno}. Its owner should check its configuration and its identity file."
+        )
+    known = isinstance(error, InputError)
+    with suppress(OSError):
+        text = str(error) if known else "".join(traceback.format_exception(error))
+        write_atomically(folder / ERROR_FILE, text + "\n", private=True)
+    if isinstance(error, OSError):
+        cause = "It could not read or write a file; its disk may be full"
+    else:
+        cause = "It cannot use its data" if known else f"It failed with {type(error).__name__}"
+    return f"{cause}. Its owner finds the details in {ERROR_FILE}, in the node's folder."

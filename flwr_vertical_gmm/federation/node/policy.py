@@ -1,0 +1,276 @@
+"""What a node's owner allows. It outranks whatever the coordinator asks for."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from math import ceil, inf
+from typing import Any
+
+from flwr_vertical_gmm.disclosure import equations
+from flwr_vertical_gmm.disclosure.equations import Demand, Shape
+from flwr_vertical_gmm.disclosure.history import OR_ASK
+from flwr_vertical_gmm.disclosure.rare_rows import MIN_COLUMN_ROWS
+from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.protocols.session import FORECAST, JOB_GROUPS, Session
+from flwr_vertical_gmm.settings import ModelSettings, ProtocolSettings, Settings
+from flwr_vertical_gmm.settings.parsing import settings_from
+from flwr_vertical_gmm.settings.unchosen import is_chosen
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The limits under which a node takes part. The defaults suit a deployed farm.
+
+    Attributes:
+        protocols: The protocols that the node takes part in.
+        min_threshold: None is the protocol's default for the size of the roster.
+        min_forecast_noise: The least noise on the forecasts that its values go into.
+        min_rows: The fewest rows that it fits on.
+        min_component_rows: The fewest rows in a component, and between two models. None follows
+            from the farms' numbers of columns.
+        max_payload_bytes: The largest request that it takes, in all its parts.
+        trust_coordinator: False allows only fits of one component, in which a coordinator that
+            departs from the protocol gains nothing.
+        values_per_equation: How many of its values there must be for each equation in them that
+            the models give, in one fit and in all together. A farm with the stage `none` or
+            `arcsine` takes four times as many. 0 lifts the limit.
+        rows_per_column: The fewest rows for each column and component.
+        min_days: The least data in a fit. A fit must differ from the earlier ones by twice that.
+        max_components: The most components.
+        max_starts: The most starts of EM in one job.
+        max_steps: The most rounds in one job, over all its starts.
+        min_kmeans_rounds: With 0, a model could be the nodes' own starting partition.
+        min_column_rows: It flattens any direction of its columns that rests on so few rows.
+        max_draws: How many draws another farm may get for one of its gaps, over all fits. After
+            that it uses the one that it has. 0 lifts the limit.
+        max_answers: How many different questions about one issue time its values go into. 0 lifts
+            the limit, and lets a model's forecast noise change.
+        backfill_days: How long before the end of a model's training period an issue time may lie.
+        pinned: Settings that must have exactly these values, by keys such as `layout.stage`.
+        max_forecast_numbers: The most that the square of a model's components and its shared
+            horizons may add up to, for a forecast. With the stage `none` or `arcsine`, a third.
+
+    Examples:
+        >>> from flwr_vertical_gmm import Policy
+        >>> policy = Policy(trust_coordinator=False, pinned={"layout.stage": "quantile"})
+        >>> policy.protocols
+        ('blind',)
+    """
+
+    protocols: tuple[str, ...] = ("blind",)
+    min_threshold: int | None = None
+    min_forecast_noise: float = 0.1
+    min_rows: int = 200
+    min_component_rows: int | None = None
+    max_payload_bytes: int = 2_000_000_000
+    trust_coordinator: bool = True
+    values_per_equation: float = equations.VALUES_PER_EQUATION
+    rows_per_column: float = equations.ROWS_PER_COLUMN
+    min_days: float = equations.MIN_DAYS
+    max_components: int = 8
+    max_starts: int = 16
+    max_steps: int = 2000
+    min_kmeans_rounds: int = 1
+    min_column_rows: int = MIN_COLUMN_ROWS
+    max_draws: int = 1
+    max_answers: int = 2
+    backfill_days: float = 7.0
+    pinned: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    max_forecast_numbers: int = equations.MAX_FORECAST_NUMBERS
+
+    def __post_init__(self) -> None:
+        for key, limit in vars(self).items():
+            most = inf if key == "backfill_days" else sys.maxsize
+            if isinstance(limit, int | float) and not 0 <= limit <= most:
+                raise InputError(f"policy.{key} cannot be {limit}. Give 0 or more.")
+        self._pins()
+
+    @classmethod
+    def accepting(cls, protocol: str) -> "Policy":
+        """For a simulation, whose user is every farm's owner and has chosen the settings."""
+        most = sys.maxsize
+        return cls(
+            (protocol,),
+            min_threshold=0,
+            min_forecast_noise=0.0,
+            min_rows=0,
+            min_component_rows=0,
+            max_payload_bytes=most,
+            values_per_equation=0.0,
+            rows_per_column=0.0,
+            min_days=0.0,
+            max_components=most,
+            max_starts=most,
+            max_steps=most,
+            min_kmeans_rounds=0,
+            max_draws=0,
+            max_answers=0,
+            backfill_days=inf,
+            max_forecast_numbers=most,
+        )
+
+    @property
+    def trust_statement(self) -> str:
+        """What the owner is trusting, in one sentence."""
+        if self.trust_coordinator:
+            return (
+                "This node trusts the coordinator to run the protocol unaltered and to share "
+                "nothing with any node: one that does otherwise can get this farm's data."
+            )
+        return (
+            "This node does not trust the coordinator, and fits only models of one component: it "
+            "trusts the other nodes to follow the protocol, and that few enough of them collude."
+        )
+
+    def check_protocol(self, settings: ProtocolSettings, purpose: str) -> None:
+        """Refuse a protocol that is not allowed, or forecasts with too little noise."""
+        if settings.name not in self.protocols:
+            raise RefusalError(
+                f"Its policy does not allow the protocol {settings.name!r}. "
+                f"Use {' or '.join(self.protocols)}."
+            )
+        protocol = protocol_named(settings.name)
+        if protocol.exposure and not self.trust_coordinator:
+            raise RefusalError("Its policy does not trust the coordinator. Use the protocol blind.")
+        if purpose == FORECAST and not protocol.exposure:
+            _require("forecast noise", protocol.forecast_noise(settings), self.min_forecast_noise)
+
+    def check_terms(self, settings: ProtocolSettings, nodes: int, purpose: str) -> None:
+        """The same, and also refuse too low a threshold."""
+        self.check_protocol(settings, purpose)
+        protocol = protocol_named(settings.name)
+        if protocol.exposure:
+            return  # An owner who allows this has no privacy left for the other limits to keep.
+        usual = protocol.threshold(replace(settings, threshold=None), nodes)
+        least = usual if self.min_threshold is None else self.min_threshold
+        _require("threshold", protocol.threshold(settings, nodes), least)
+
+    def check_pins(self, settings: Settings, *, final: bool) -> None:
+        """Refuse settings that differ from the pinned ones. A default may yet change."""
+        for key, pinned in self._pins().items():
+            value = reduce(getattr, key.split("."), settings)
+            if value != pinned and (final or is_chosen(value)):
+                raise RefusalError(
+                    f"{key} is {value}, and its policy pins it to {pinned}. Use that, {OR_ASK}."
+                )
+
+    def check_model(self, model: ModelSettings) -> None:
+        """Refuse a fit that needs too much trust, or too many components, starts or rounds."""
+        components = model.n_components
+        if not self.trust_coordinator and (components > 1 or model.select):
+            raise RefusalError(
+                f"The fit {'selects among' if model.select else 'has'} {components} components, "
+                "and its policy has trust_coordinator = false. Use one component."
+            )
+        several = (components - 1 if model.select else 1) * model.n_init if components > 1 else 0
+        starts = 1 if model.warm_start else several + bool(model.select) or 1
+        starts += model.n_init * (model.select == "heldout")
+        _limit("components", components, "max_components", self.max_components)
+        _limit("starts", starts, "max_starts", self.max_starts)
+        if components > 1:
+            _limit("rounds", starts * model.most_rounds, "max_steps", self.max_steps)
+        if components > 1 and not model.warm_start and model.kmeans_rounds < self.min_kmeans_rounds:
+            raise RefusalError(
+                f"kmeans_rounds is {model.kmeans_rounds}, and its limit min_kmeans_rounds is "
+                f"{self.min_kmeans_rounds}: the model would give sums over rows that the nodes "
+                f"know. Raise it, {OR_ASK}."
+            )
+
+    def check_shape(self, shape: Shape, rows: int) -> None:
+        """Refuse a model that so few rows could be solved from."""
+        least, solvable = self.demand(shape).rows, shape.demand(self.values_per_equation, 0).rows
+        crowded = ceil(self.rows_per_column * sum(shape.widths) * shape.components)
+        if rows < solvable:
+            cause = (
+                f"The model gives other farms {shape.equations:,} equations or more in its values, "
+                f"so its limit values_per_equation asks for {solvable:,} rows"
+            )
+        elif rows < crowded:
+            cause = (
+                f"The model has {shape.components} components of {sum(shape.widths):,} columns or "
+                f"more, so its limit rows_per_column asks for {crowded:,} rows"
+            )
+        elif rows < least:
+            cause = f"Its limit min_days is {self.min_days:g}, which asks for {least:,} rows"
+        else:
+            return self.check_rows(rows)
+        raise RefusalError(
+            f"{cause}, and the fit has no more than {rows:,}. Use a longer period, or fewer "
+            f"components, lags or horizons, {OR_ASK}."
+        )
+
+    def check_forecasts(self, model: FarmModel, kind: str) -> None:
+        """Refuse forecasts from which a farm could solve for the others' current values."""
+        targets = max(len(view.targets) for part in model.parts for view in part.views)
+        numbers = equations.forecast_numbers(len(model.mixture.weights), targets, kind)
+        if numbers > self.max_forecast_numbers:
+            raise RefusalError(
+                f"A forecast from this model comes to {numbers} numbers about its values, and its "
+                f"limit max_forecast_numbers is {self.max_forecast_numbers}. Fit with fewer "
+                f"components or horizons, {OR_ASK}."
+            )
+
+    def check_rows(self, rows: int) -> None:
+        """Refuse a fit with fewer than `min_rows`."""
+        _require("number of common rows", rows, self.min_rows)
+
+    def check_components(self, session: Session, smallest: float) -> None:
+        """Refuse a model whose smallest component holds so few rows."""
+        if smallest < (least := self.smallest_group(session)):
+            raise RefusalError(
+                f"A component holds fewer than the {least} rows that its policy requires. "
+                "Use fewer components."
+            )
+
+    def check_change(self, session: Session, changed: int) -> None:
+        """Two models differ by the sums of the rows between them, as a component would show."""
+        if 0 < changed < (least := self.smallest_group(session)):
+            raise RefusalError(
+                f"Only {changed} rows differ from those of an earlier model, and the two together "
+                f"would expose them. Wait until {least} differ, or train on the same period."
+            )
+
+    def demand(self, shape: Shape) -> Demand:
+        """The rows that this policy asks of a fit."""
+        return shape.demand(self.values_per_equation, self.min_days)
+
+    def smallest_group(self, session: Session) -> int:
+        """The fewest rows whose sums a model may show apart from the others."""
+        if self.min_component_rows is not None:
+            return self.min_component_rows
+        protocol = protocol_named(session.settings.protocol.name)
+        if not (usual := protocol.least_component_rows(session)):
+            return 0
+        known = session.shape(equations.ARRAY).known_columns
+        return max(usual, ceil(self.values_per_equation * (known + 1)))
+
+    def _pins(self) -> dict[str, Any]:
+        groups: dict[str, dict[str, Any]] = {}
+        for key, value in self.pinned.items():
+            group, _, name = key.partition(".")
+            if group not in JOB_GROUPS or not name:
+                raise InputError(
+                    f'policy.pinned cannot have the key {key!r}. Give a quoted key such as "layout'
+                    f'.stage", from {", ".join(JOB_GROUPS)}.'
+                )
+            groups.setdefault(group, {})[name] = value
+        pins = settings_from(groups) if groups else None
+        return {key: reduce(getattr, key.split("."), pins) for key in self.pinned}
+
+
+def _require(what: str, value: float, least: float) -> None:
+    if value < least:
+        raise RefusalError(
+            f"The {what} is {value}, and its policy requires at least {least}. Raise it, {OR_ASK}."
+        )
+
+
+def _limit(what: str, value: int, key: str, most: int) -> None:
+    if value > most:
+        raise RefusalError(
+            f"The fit has up to {value:,} {what}, and its limit {key} is {most:,}. "
+            f"Ask for fewer, {OR_ASK}."
+        )

@@ -1,0 +1,1 @@
+"""Running both sides: in this process, or as Flower's own programs."""

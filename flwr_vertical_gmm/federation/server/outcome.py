@@ -1,0 +1,69 @@
+"""What the strategy can tell of a run. None of it is a farm's value or a part of the model."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Round(NamedTuple):
+    """One Flower round: an M-step and its E-step.
+
+    Attributes:
+        kind: `k-means` or `em`.
+        attempt: Which of the `n_init` starts it belongs to.
+        log_likelihood: The mean over the rows. k-means has none.
+    """
+
+    round: int
+    kind: str
+    components: int
+    attempt: int
+    log_likelihood: float | None
+
+
+@dataclass(frozen=True)
+class FitOutcome:
+    """A finished fit.
+
+    Attributes:
+        lower_bound: As in scikit-learn, the mean log-likelihood before the last iteration.
+        log_likelihood: That of the released model. It is NaN, as are `lower_bound`, `bic` and
+            `aic`, if a node does not trust the coordinator.
+        scores: When choosing J, each releasable candidate's BIC or held-out loss. The least wins.
+        notes: What was chosen because the user had left it open.
+    """
+
+    farms: list[str]
+    helpers: list[str]
+    threshold: int
+    rows: int
+    columns: int
+    n_components: int
+    n_iter: int
+    converged: bool
+    lower_bound: float
+    log_likelihood: float
+    bic: float
+    aic: float
+    scores: dict[int, float]
+    rounds: list[Round]
+    warnings: list[str]
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class ForecastOutcome:
+    """A finished batch of forecasts.
+
+    Attributes:
+        times: The issue times, in seconds since 1970.
+        present: The nodes that took part.
+        absent: Why each node that was asked did not.
+        unserved: The issue times at which no farm had values, so that none got a forecast.
+        declined: Those that were passed over, since a farm has answered often enough for them.
+    """
+
+    times: list[int]
+    present: list[str]
+    absent: dict[str, str]
+    unserved: list[int] = field(default_factory=list)
+    declined: list[int] = field(default_factory=list)

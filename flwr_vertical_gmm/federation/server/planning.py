@@ -1,0 +1,99 @@
+"""Choosing what the user left open, so that the nodes' policies and ledgers will accept the fit."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from flwr_vertical_gmm.disclosure.history import Period, period_of
+from flwr_vertical_gmm.federation import handshake
+from flwr_vertical_gmm.federation.handshake import Advice
+from flwr_vertical_gmm.forecasting.layouts import row_seconds
+from flwr_vertical_gmm.settings import LayoutSettings, Settings
+from flwr_vertical_gmm.settings.layout import iso
+from flwr_vertical_gmm.settings.unchosen import is_chosen
+
+# How many of the earlier fits' ends and starts to try.
+_MOST_TRIED = 4
+
+
+def planned(
+    settings: Settings, advice: Mapping[str, Advice], latest: int, length: int | None
+) -> tuple[Settings, list[str]]:
+    """The settings with their period and components fixed, and notes on anything unexpected.
+
+    Args:
+        advice: Each node's, by its name as it is to be shown.
+        latest: The latest end of the training period, if the settings give none.
+        length: The training period's length in seconds. None is all from the layout's start.
+    """
+    settings, notes = _with_components(settings, advice)
+    model, layouts = settings.model, list(_layouts(settings.layout, advice, latest, length))
+    open_choice = not (is_chosen(model.n_components) or model.select or model.warm_start)
+    for chosen in [model, replace(model, n_components=1)] if open_choice else [model]:
+        for layout in layouts:
+            job = replace(settings, layout=layout, model=chosen)
+            if all(_accepts(each, job, len(advice)) for each in advice.values()):
+                if layout.end != layouts[0].end:
+                    notes.append(
+                        f"Training ends at {layout.end}, as an earlier fit did: the nodes' ledgers "
+                        "do not allow the newer rows yet."
+                    )
+                if chosen is not model:
+                    notes.append("The model gets one component: the ledgers have no room for two.")
+                return job, notes
+    # The nodes will say what stands in the way.
+    return replace(settings, layout=layouts[0]), notes
+
+
+def _with_components(
+    settings: Settings, advice: Mapping[str, Advice]
+) -> tuple[Settings, list[str]]:
+    model, notes = settings.model, []
+    if is_chosen(model.n_components):
+        return settings, []
+    if wary := sorted(name for name, each in advice.items() if not each.trusts):
+        notes = [
+            f"The model gets one component, since {', '.join(wary)} will not trust the coordinator."
+        ]
+        warm = model.warm_start and all(each.components == 1 for each in advice.values())
+        model = replace(model, n_components=1, warm_start=warm, select=None)
+    elif model.warm_start and (held := max(each.components for each in advice.values())):
+        model = replace(model, n_components=held)
+    return replace(settings, model=model), notes
+
+
+def _layouts(
+    layout: LayoutSettings, advice: Mapping[str, Advice], latest: int, length: int | None
+) -> Iterator[LayoutSettings]:
+    """The training periods to try, the best first."""
+    periods = {period for each in advice.values() for period in each.history.counted}
+    ends = [layout.end or iso(latest)]
+    if layout.end is None:
+        earlier = {each.end for each in periods if layout.start_time < each.end <= latest}
+        ends += map(iso, sorted(earlier, reverse=True)[:_MOST_TRIED])
+    for end in ends:
+        whole = replace(layout, end=end)
+        if length is None:
+            yield whole
+        else:
+            yield from (replace(whole, start=iso(at)) for at in _starts(whole, length, periods))
+
+
+def _starts(layout: LayoutSettings, length: int, periods: set[Period]) -> list[int]:
+    """A start at which an earlier fit began or ended cuts no new piece out of the rows."""
+    (origin, end), unit = period_of(layout), row_seconds(layout)
+    exact = max(origin, end - max(length // unit, 1) * unit)
+    edges = {
+        at for each in periods for at in each if origin <= at < end and not (at - origin) % unit
+    }
+    nearest = sorted(edges, key=lambda at: abs(at - exact))[:_MOST_TRIED]
+    close = [at for at in nearest if abs(at - exact) <= length // 8]
+    return list(dict.fromkeys([*close, exact, *nearest]))
+
+
+def _accepts(advice: Advice, job: Settings, nodes: int) -> bool:
+    if not advice.demands:
+        return True
+    start = advice.model if job.model.warm_start else None
+    proposal, several = handshake.proposal_digest(job, nodes, start), job.model.n_components > 1
+    period, unit, demand = period_of(job.layout), row_seconds(job.layout), advice.demands[several]
+    return not advice.history.objection(proposal, period, unit, demand, several * advice.farms)

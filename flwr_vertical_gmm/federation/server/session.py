@@ -1,0 +1,149 @@
+"""The strategy's end of a session: it numbers the steps, and routes sealed peer payloads."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.errors import FederationError, RefusalError
+from flwr_vertical_gmm.federation import handshake
+from flwr_vertical_gmm.federation.handshake import ANNOUNCE, CLOSE, CONSULT, Advice, Announcement
+from flwr_vertical_gmm.federation.packets import Packet
+from flwr_vertical_gmm.federation.server.transport import Transport
+from flwr_vertical_gmm.protocols.base import Dialogue, Exchange
+from flwr_vertical_gmm.protocols.em_loop import QUERY
+from flwr_vertical_gmm.protocols.session import FIT, Session
+from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.wire import Fields
+
+T = TypeVar("T")
+_CLOSE_SECONDS = 30.0
+
+
+class ServerSession:
+    """One fit, or one batch of forecasts.
+
+    Flower wants a round's messages first and gives the replies later, so a dialogue is cut in two:
+    `begin` and `finish`. `run` does both.
+
+    Attributes:
+        nodes: Flower's node IDs, in the order of the session's members.
+        absent: Why each node that was asked is not a member. Only a forecast goes on without.
+    """
+
+    def __init__(self, grid: Grid, transport: Transport, purpose: str) -> None:
+        self.grid, self.transport = grid, transport
+        self._header = Packet(session=os.urandom(16).hex(), purpose=purpose)
+        self.nodes: list[int] = []
+        self.absent: dict[int, str] = {}
+        self.announcements: list[Announcement] = []
+        self._signed: list[Fields] = []
+        self._mail: defaultdict[int, list[Any]] = defaultdict(list)
+        self._dialogue: Dialogue[Any] | None = None
+
+    def consult(self, settings: Settings, size: int, nodes: Iterable[int]) -> dict[str, Advice]:
+        """Ask the nodes what they would accept. It begins no session on them."""
+        request = {"name": CONSULT, "fields": handshake.terms_of(settings, size), "mail": []}
+        first = self.transport.post(self._header, dict.fromkeys(nodes, wire.encode(request)), QUERY)
+        replies = self.transport.collect(self.grid, self.transport.send(self.grid, first))
+        advice = {
+            node: Advice.of(self._read(node, each)["advice"]) for node, each in replies.items()
+        }
+        return {self.transport.label(node): each for node, each in advice.items()}
+
+    def open(self, settings: Settings, size: int, nodes: Iterable[int]) -> Session:
+        """Have `nodes` announce themselves, in a federation of `size`."""
+        self.nodes, purpose = list(nodes), self._header.purpose
+        terms = Exchange(ANNOUNCE, handshake.terms_of(settings, size))
+        first = self.transport.send(self.grid, self._post(terms, QUERY))
+        replies = self.transport.collect(self.grid, first, tolerant=purpose != FIT)
+        self.absent = self.transport.failures
+        signed = {node: self._read(node, reply)["fields"] for node, reply in replies.items()}
+        announced = {node: Announcement.of(each) for node, each in signed.items()}
+        if purpose != FIT:
+            others = handshake.without_common_model(list(announced.values()))
+            for node in [node for node, each in announced.items() if each.member.name in others]:
+                self.absent[node] = handshake.OTHER_MODEL
+                del announced[node]
+        self.nodes = sorted(announced, key=lambda node: announced[node].member.name)
+        self._signed = [signed[node] for node in self.nodes]
+        self.announcements = [announced[node] for node in self.nodes]
+        try:
+            return handshake.session_of(purpose, settings, size, self.announcements)
+        except RefusalError as refusal:
+            lead = str(self.transport.error()) if self.absent else f"The {purpose} cannot start."
+            raise FederationError(f"{lead}\n{refusal}") from None
+
+    def begin(self, dialogue: Dialogue[Any], phase: str, group: str = "") -> list[Message]:
+        """The dialogue's first messages."""
+        self._dialogue, self._phase, self._group = dialogue, phase, group
+        return self._resume(None)
+
+    def finish(self, replies: Iterable[Message]) -> Any:
+        """Take the replies to those, and carry the dialogue on to its result."""
+        while self._dialogue:
+            replies = self.transport.send(self.grid, self._resume(self._collect(replies)))
+        return self._result
+
+    def run(self, dialogue: Dialogue[T]) -> T:
+        """Take a dialogue that belongs to no round to its end."""
+        result: T = self.finish(self.transport.send(self.grid, self.begin(dialogue, QUERY)))
+        return result
+
+    def close(self, reason: str = "") -> None:
+        """Ask the nodes to delete a broken session's state now. A new session would do it too."""
+        packet = replace(self._header, step=0, body=wire.encode({"name": CLOSE, "reason": reason}))
+        wait = min(self.transport.runtime.timeout, _CLOSE_SECONDS)
+        messages = [Message(packet.content(), node, QUERY) for node in self.nodes]
+        list(self.grid.send_and_receive(messages, timeout=wait))
+
+    def _resume(self, replies: Any) -> list[Message]:
+        assert self._dialogue is not None
+        try:
+            exchange = self._dialogue.send(replies)
+        except StopIteration as end:
+            self._dialogue, self._result = None, end.value
+            return []
+        return self._post(exchange, self._phase, self._group)
+
+    def _post(self, exchange: Exchange, phase: str, group: str = "") -> list[Message]:
+        """The next step, with the peer payloads that the last one brought."""
+        self._header = replace(self._header, step=self._header.step + 1)
+        requests = {}
+        for index, node in enumerate(self.nodes):
+            fields = {**(exchange.fields or {}), **(exchange.personal or {}).get(index, {})}
+            request: Fields = {
+                "name": exchange.name,
+                "fields": fields,
+                "mail": self._mail.pop(index, []),
+            }
+            if self._header.step == 2:
+                request["announced"] = self._signed
+            requests[node] = wire.encode(request)
+        return self.transport.post(self._header, requests, phase, group)
+
+    def _collect(self, replies: Iterable[Message]) -> list[Fields]:
+        """Each member's reply. Their peer payloads are held for the next step."""
+        try:
+            whole = self.transport.collect(self.grid, replies)
+        finally:
+            self.absent |= self.transport.failures
+        collected = []
+        for index, node in enumerate(self.nodes):
+            reply = self._read(node, whole.pop(node))
+            for receiver, sealed in reply.get("mail", ()):
+                self._mail[receiver].append([index, sealed])
+            collected.append(reply.get("fields", {}))
+        return collected
+
+    def _read(self, node: int, reply: bytes) -> Fields:
+        try:
+            return wire.decode(reply)
+        except RefusalError as damage:
+            self.transport.failures[node] = self.absent[node] = str(damage)
+            raise self.transport.error() from None

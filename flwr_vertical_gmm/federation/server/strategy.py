@@ -1,0 +1,286 @@
+"""The Flower strategy. A round is an EM iteration: `train` is the M-step, `evaluate` the E-step."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from logging import getLogger
+from math import isnan
+from pathlib import Path
+from typing import Any
+
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result, Strategy
+
+from flwr_vertical_gmm.errors import FederationError, InputError, RefusalError, VgmmError
+from flwr_vertical_gmm.federation import handshake
+from flwr_vertical_gmm.federation.server import forecast_run
+from flwr_vertical_gmm.federation.server.checkpoint import Checkpoint
+from flwr_vertical_gmm.federation.server.fit_run import FitRun
+from flwr_vertical_gmm.federation.server.outcome import FitOutcome, ForecastOutcome, Round
+from flwr_vertical_gmm.federation.server.planning import planned
+from flwr_vertical_gmm.federation.server.session import ServerSession
+from flwr_vertical_gmm.federation.server.transport import Transport
+from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.protocols.em_loop import EVALUATE, TRAIN, Task
+from flwr_vertical_gmm.protocols.session import FIT
+from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings.parsing import settings_from
+from flwr_vertical_gmm.settings.unchosen import is_chosen
+
+# Flower's own logger, so that `flwr run --stream` shows the lines.
+_log = getLogger("flwr")
+
+
+class VerticalGMMStrategy(Strategy):
+    """Fits one mixture over the nodes' columns. The model ends up on the nodes, and never here.
+
+    Args:
+        settings: Its `data` group is not used: the strategy has no data.
+        nodes: How many nodes the federation has, helpers included.
+        names: Nodes' names by Flower's node ID, to name one that never answers.
+        checkpoint: A file to write after each M-step. It is removed when the fit is done.
+        resume: Carry on from that file, with the layout, model and protocol that it holds.
+        on_round: Called after each round, in place of a log line.
+        on_warning: Called with each warning, in place of a log line.
+        on_notice: Called with each note on a choice that was left open, in place of a log line.
+
+    Attributes:
+        outcome: Set by `start`.
+
+    Examples:
+        Four nodes with a column each, in this process:
+
+        >>> import numpy as np
+        >>> import flwr_vertical_gmm as vgmm
+        >>> names, rows = "abcd", np.random.default_rng(0).normal(size=(600, 4))
+        >>> cards = [vgmm.VerticalGMMClient.enrol(name, name, "roster") for name in names]
+        >>> def client_fn(context):
+        ...     k = context.node_config["partition-id"]
+        ...     return vgmm.VerticalGMMClient(names[k], vgmm.ArrayHolding(rows[:, [k]]), "roster")
+        >>> settings = vgmm.Settings(model=vgmm.ModelSettings(n_components=1))
+        >>> strategy = vgmm.VerticalGMMStrategy(settings, nodes=4)
+        >>> with vgmm.EmbeddedGrid(vgmm.make_client_app(client_fn), nodes=4) as grid:
+        ...     result = strategy.start(grid)
+        >>> strategy.outcome.rows, vgmm.FarmModel.load("a/model.npz").mixture.means.shape
+        (600, (1, 4))
+    """
+
+    outcome: FitOutcome
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        *,
+        nodes: int,
+        names: Mapping[int, str] | None = None,
+        checkpoint: str | Path | None = None,
+        resume: bool = False,
+        on_round: Callable[[Round], None] | None = None,
+        on_warning: Callable[[str], None] | None = None,
+        on_notice: Callable[[str], None] | None = None,
+    ) -> None:
+        self.settings, self._nodes = settings or Settings(), nodes
+        self._path = None if checkpoint is None else Path(checkpoint)
+        self._resumed: Checkpoint | None = None
+        if resume:
+            if self._path is None:
+                raise InputError("There is nothing to resume from. Give a checkpoint file.")
+            self._resumed = Checkpoint.load(self._path)
+            stored = settings_from(self._resumed.settings)
+            self.settings = replace(stored, data=self.settings.data, runtime=self.settings.runtime)
+        self._protocol = protocol_named(self.settings.protocol.name)
+        self._protocol.forecast_noise(self.settings.protocol)
+        self._transport = Transport(self.settings.runtime, names)
+        self._on_round, self._warn = on_round or _log_round, on_warning or _log.warning
+        self._tell = on_notice or _log.info
+        self._run: FitRun | None = None
+        self._notes: list[str] | None = None
+
+    def plan(self, grid: Grid, *, latest: int | None = None, length: int | None = None) -> None:
+        """Ask the nodes, and settle what the settings leave open so that they will take the fit.
+
+        `start` does this itself. Call it first only to give its arguments.
+
+        Args:
+            grid: Flower's grid.
+            latest: The latest end of the training period, in seconds since 1970, if the layout has
+                none. None is now. An earlier one is taken if the nodes' ledgers require it.
+            length: Train on about so many seconds before the end, and not from the layout's start.
+        """
+        settings, self._notes = self.settings, []
+        if not self._protocol.fills_gaps:
+            settings = self.settings = replace(
+                settings, layout=replace(settings.layout, gaps="drop")
+            )
+        settled = settings.layout.end and is_chosen(settings.model.n_components) and length is None
+        if self._resumed or settled:
+            return
+        server = ServerSession(grid, self._transport, FIT)
+        advice = server.consult(settings, self._nodes, self._connected(grid))
+        # Nodes must not each read the end off their own clocks.
+        self.settings, self._notes = planned(settings, advice, latest or int(time.time()), length)
+        for note in self._notes:
+            self._tell(note)
+
+    def start(
+        self,
+        grid: Grid,
+        initial_arrays: ArrayRecord | None = None,
+        num_rounds: int | None = None,
+        timeout: float | None = None,
+        train_config: ConfigRecord | None = None,
+        evaluate_config: ConfigRecord | None = None,
+        evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
+    ) -> Result:
+        """Fit until `tol` is met. `num_rounds` and `timeout` replace `max_iter` and the time-out.
+
+        Raises:
+            FederationError: A node refused, failed or did not answer.
+        """
+        if initial_arrays or train_config or evaluate_config or evaluate_fn:
+            raise InputError(
+                "This strategy never holds the model, so it takes no arrays, configs or "
+                "evaluate_fn. Use its settings, and warm_start to begin from the nodes' model."
+            )
+        self._settle(num_rounds, timeout)
+        server = ServerSession(grid, self._transport, FIT)
+        try:
+            if self._notes is None:
+                self.plan(grid)
+            return self._fit(server)
+        except Exception as error:
+            with suppress(Exception):  # The first error is the one to report.
+                server.close(str(error) if isinstance(error, VgmmError) else "The strategy failed.")
+            if isinstance(error, RefusalError):
+                raise FederationError(f"The fit stopped. {error}") from None
+            raise
+
+    def forecast(self, grid: Grid, first: int, last: int) -> ForecastOutcome:
+        """Have each farm get its forecasts for the issue times from `first` to `last`.
+
+        Times are seconds since 1970. A farm that is absent is marginalised out.
+        """
+        if self._protocol.exposure and not hasattr(self, "outcome"):
+            self._warn(self._protocol.exposure)
+        return forecast_run.forecast(grid, self._transport, self.settings, self._nodes, first, last)
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Send the responsibilities, as the protocol blinds them."""
+        return self._begin(TRAIN, server_round)
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """Finish the M-step. There are no arrays to return: the estimate is blinded."""
+        run = self._current[0]
+        estimate = run.server.finish(replies)
+        run.advance(estimate)
+        return None, MetricRecord({"smallest-component": float(estimate.counts.min())})
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Send the estimate, as the protocol blinds it."""
+        return self._begin(EVALUATE, server_round)
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        """Finish the E-step. Its metric is the mean log-likelihood."""
+        run, task = self._current
+        likelihood = run.server.finish(replies)
+        run.record(task, likelihood)
+        run.advance(likelihood)
+        return (
+            None
+            if task.plan.kmeans or isnan(likelihood)
+            else MetricRecord({"log-likelihood": likelihood})
+        )
+
+    def summary(self) -> None:
+        """Log the settings that the nodes see."""
+        for group in (self.settings.layout, self.settings.model, self.settings.protocol):
+            _log.info("\t%s", group)
+
+    def traffic(self) -> dict[str, Any]:
+        """Exchanges so far, the largest message, and each node's payload bytes up and down."""
+        traffic, names = self._transport.traffic, self._transport.names
+        by_name = sorted((names.get(node, f"node {node}"), node) for node in traffic.down)
+        return {
+            "exchanges": traffic.exchanges,
+            "largest_message": traffic.largest_message,
+            "bytes": {name: {"up": traffic.up[n], "down": traffic.down[n]} for name, n in by_name},
+        }
+
+    def _fit(self, server: ServerSession) -> Result:
+        if self._protocol.exposure:
+            self._warn(self._protocol.exposure)
+        grid, resumed, self._resumed = server.grid, self._resumed, None
+        notes, self._notes = self._notes or [], None
+        session = server.open(self.settings, self._nodes, self._connected(grid))
+        run = self._run = FitRun(server, session, self._path, resumed, self._on_round)
+        result, nothing = Result(), (ArrayRecord(), ConfigRecord())
+        while run.task:
+            number = len(run.progress.rounds) + 1
+            replies = self._transport.send(grid, list(self.configure_train(number, *nothing, grid)))
+            if metrics := self.aggregate_train(number, replies)[1]:
+                result.train_metrics_clientapp[number] = metrics
+            replies = self._transport.send(
+                grid, list(self.configure_evaluate(number, *nothing, grid))
+            )
+            if metrics := self.aggregate_evaluate(number, replies):
+                result.evaluate_metrics_clientapp[number] = metrics
+
+        outcome = run.release()
+        self.outcome = replace(outcome, notes=[*notes, *outcome.notes])
+        self.settings = replace(self.settings, model=run.session.settings.model)
+        for note in outcome.notes:
+            self._tell(note)
+        for warning in self.outcome.warnings:
+            self._warn(warning)
+        return result
+
+    def _settle(self, max_iter: int | None, timeout: float | None) -> None:
+        model, runtime = self.settings.model, self.settings.runtime
+        self.settings = replace(
+            self.settings,
+            model=model if max_iter is None else replace(model, max_iter=max_iter),
+            runtime=runtime if timeout is None else replace(runtime, timeout=timeout),
+        )
+        self._transport.runtime = self.settings.runtime
+
+    def _connected(self, grid: Grid) -> list[int]:
+        handshake.require_enough(self.settings, self._nodes, FIT, self._nodes)
+        connected = self._transport.wait_for(grid, self._nodes)
+        if len(connected) < self._nodes:
+            away = [
+                repr(name) for node, name in self._transport.names.items() if node not in connected
+            ]
+            raise FederationError(
+                f"Only {len(connected)} of {self._nodes} nodes connected within "
+                f"{self.settings.runtime.timeout:g} s. Start {', '.join(away) or 'the others'}."
+            )
+        return connected
+
+    @property
+    def _current(self) -> tuple[FitRun, Task]:
+        if self._run is None or self._run.task is None:
+            raise FederationError("No fit is under way. Call the strategy's start method.")
+        return self._run, self._run.task
+
+    def _begin(self, phase: str, server_round: int) -> list[Message]:
+        run, task = self._current
+        if task.phase != phase:
+            raise FederationError(
+                f"It is not the turn of {phase}. Call the strategy's start method."
+            )
+        return run.server.begin(task.dialogue, phase, str(server_round))
+
+
+def _log_round(done: Round) -> None:
+    value = "" if done.log_likelihood is None else f", log-likelihood {done.log_likelihood:.6f}"
+    _log.info("Round %d: %s with %d components%s", done.round, done.kind, done.components, value)

@@ -1,0 +1,69 @@
+"""Adding to the ends of some files, all or nothing, at a cost that does not grow with them.
+
+A journal beside them holds their sizes while they are written. If it is still there later, the
+writer died, and the files are cut back to those sizes.
+"""
+
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from flwr_vertical_gmm.files import write_atomically
+
+_CHUNK = 1 << 16
+
+
+def append_together(additions: Mapping[Path, bytes]) -> None:
+    """The journal lies beside the first file. A last line that was never ended is ended first."""
+    paths = list(additions)
+    sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
+    write_atomically(_journal(paths), json.dumps(sizes))
+    try:
+        for (path, content), size in zip(additions.items(), sizes, strict=True):
+            if content:
+                _append(path, content, size)
+    except BaseException:
+        with suppress(OSError):
+            recover(paths)
+        raise
+    _journal(paths).unlink()
+
+
+def recover(paths: Sequence[Path]) -> None:
+    """Undo an `append_together` of these files that did not finish."""
+    if not _journal(paths).exists():
+        return
+    for path, size in zip(paths, json.loads(_journal(paths).read_bytes()), strict=True):
+        if not size:
+            path.unlink(missing_ok=True)
+        elif path.exists() and path.stat().st_size > size:
+            os.truncate(path, size)
+    _journal(paths).unlink()
+
+
+def lines_backwards(path: Path) -> Iterator[list[str]]:
+    """The file's lines in batches, from its end. What is still being appended is left out."""
+    with path.open("rb") as file:
+        end, rest = file.seek(0, os.SEEK_END), b""
+        with suppress(FileNotFoundError):
+            end = min(end, json.loads(_journal([path]).read_bytes())[0])
+        while end:
+            start = file.seek(max(end - _CHUNK, 0))
+            text, end = file.read(end - start) + rest, start
+            rest, _, text = text.partition(b"\n") if start else (b"", b"", text)
+            if lines := [line for line in text.decode(errors="replace").splitlines() if line]:
+                yield lines
+
+
+def _append(path: Path, content: bytes, size: int) -> None:
+    with path.open("a+b") as file:
+        file.seek(max(size - 1, 0))
+        file.write(content if file.read(1) in (b"", b"\n") else b"\n" + content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _journal(paths: Sequence[Path]) -> Path:
+    return paths[0].with_name(f".{paths[0].name}.appending")

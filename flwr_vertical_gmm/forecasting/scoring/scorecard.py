@@ -1,0 +1,100 @@
+"""What a farm finds when it scores its own forecasts, and the file `scores.json` that holds it."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.forecasting.versioned import read_versioned
+
+FILE_NAME = "scores.json"
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True)
+class Skill:
+    """One method's scores. Losses are per unit of capacity; `reliability` is at the 19 levels."""
+
+    pinball: float
+    crps: float
+    coverage: float
+    reliability: list[float]
+
+
+@dataclass(frozen=True)
+class Gain:
+    """The share of a baseline's pinball loss that joining saves, with its margin at 95 %."""
+
+    share: float | None
+    margin: float | None
+
+    @property
+    def verdict(self) -> str:
+        """`better` or `worse` only where the margin leaves no doubt, otherwise `unclear`."""
+        if self.share is None or self.margin is None or abs(self.share) <= self.margin:
+            return "unclear"
+        return "better" if self.share > 0 else "worse"
+
+    def __str__(self) -> str:
+        if self.share is None:
+            return "n/a"
+        margin = "" if self.margin is None else f" ± {100 * self.margin:.1f}"
+        return f"{100 * self.share:+z.1f}{margin} %"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The three methods on the same rows."""
+
+    rows: int
+    joint: Skill
+    alone: Skill
+    persistence: Skill
+    over_alone: Gain
+    over_persistence: Gain
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """The last forecasts of one horizon, a step apart from `start`, in the farm's unit."""
+
+    horizon: int
+    start: int
+    outcomes: list[float | None]
+    quantiles: list[list[float | None]]
+
+
+@dataclass(frozen=True)
+class Scorecard:
+    """`overall` takes all horizons together. It is None while no forecast has an outcome.
+
+    Attributes:
+        forecasts: All rows of the forecast file, scored or not.
+        in_training: The scored rows that the baselines were trained on, as after a refit.
+        period: The first and last target time that was scored.
+        training_rows: The rows that the farm brought to the fit. None if release 0.1 fitted it.
+        notes: What the farm's owner should know, such as that it has outgrown its capacity.
+    """
+
+    name: str
+    stage: str
+    capacity: float
+    unit: str
+    step: int
+    forecasts: int
+    in_training: int
+    period: tuple[int, int] | None
+    overall: Comparison | None
+    horizons: dict[int, Comparison]
+    excerpt: Excerpt | None
+    training_rows: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def save(self, path: Path) -> None:
+        content = {"format_version": FORMAT_VERSION, **asdict(self)}
+        # The excerpt holds the farm's own output.
+        write_atomically(path, json.dumps(content, allow_nan=False) + "\n", private=True)
+
+    @classmethod
+    def load(cls, path: Path) -> "Scorecard":
+        return read_versioned(path, cls, FORMAT_VERSION, "file of scores")

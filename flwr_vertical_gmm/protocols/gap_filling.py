@@ -1,0 +1,150 @@
+"""The arithmetic of filling the rows that a farm lacks, for every protocol that does.
+
+Farms standardise their columns and put 0 in their gaps. Their sums of products give a rough
+*pilot* correlation matrix. From it, each gap gets one draw: a regression on what the other farms
+have in that row, plus noise as large as that regression's error. Every number is rounded to a
+fixed grid, so that the result is the same on shares and on pooled data.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.secure.randomness import Stream, derive
+
+# The fraction bits of values and of slopes. Their products and all noise have twice as many.
+BITS = 14
+# On each sum of n products, times sqrt(n). So the pilot and the model never differ by a few rows.
+PILOT_NOISE = 0.3
+# Pulls the correlations of farms that have few rows in common towards zero.
+_SHRINKING_ROWS = 1000
+_LEAST_EIGENVALUE = 0.02
+_OWN_NOISE = 0.1
+_VALUES_PER_EQUATION = 4
+
+
+class Standardised(NamedTuple):
+    """One farm's columns on all the rows. Its centres and scales stay with it."""
+
+    values: Floats
+    missing: Flags
+    centres: Floats
+    scales: Floats
+
+    @classmethod
+    def of(cls, values: Floats, slots: Integers, all_slots: Integers) -> "Standardised":
+        width, missing = values.shape[1], ~np.isin(all_slots, slots)
+        centres, scales = np.zeros(width), np.ones(width)
+        if len(values):
+            centres, scales = values.mean(axis=0), values.std(axis=0)
+        varies = scales > 1e-9 * np.abs(centres)
+        standard = np.zeros((len(all_slots), width))
+        standard[~missing] = varies * (values - centres) / np.where(varies, scales, 1)
+        return cls(_rounded(standard, BITS), missing, centres, varies * scales)
+
+    def completed(self, values: Floats, draws: Floats) -> Floats:
+        """The farm's own `values`, with `draws` (rows, width) in its gaps."""
+        rows = draws * self.scales + self.centres
+        rows[~self.missing] = values
+        return rows
+
+
+class Regression(NamedTuple):
+    """`slopes` (b, D) on all standardised columns, and a `factor` (b, b) of the errors' spread."""
+
+    slopes: Floats
+    factor: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """What all nodes know of the gaps. Farms are counted from 0, without the helpers.
+
+    Attributes:
+        counts: (F, F) the rows that each two farms have in common.
+        rows: Those that any farm has.
+        job: Differs between any two jobs whose tables or seeds differ.
+    """
+
+    counts: Integers
+    rows: int
+    widths: tuple[int, ...]
+    threshold: int
+    job: bytes
+
+    @property
+    def lacking(self) -> list[int]:
+        return np.flatnonzero(self.counts.diagonal() < self.rows).tolist()
+
+    def columns(self, farm: int) -> slice:
+        first = sum(self.widths[:farm])
+        return slice(first, first + self.widths[farm])
+
+    def adders(self, without: int | None = None) -> list[int]:
+        """The farms that add noise: in a large fleet, t of them can take off a third of it."""
+        farms = [farm for farm in np.flatnonzero(self.counts.diagonal()) if farm != without]
+        return [int(farm) for farm in farms[: 3 * self.threshold]]
+
+    @cached_property
+    def opened(self) -> Flags:
+        """(D, D) the sums that the pilot may hold: those of pairs with enough rows in common."""
+        known = sum(sorted(self.widths, reverse=True)[1 : 1 + self.threshold])
+        return self._by_column(self.counts) >= _VALUES_PER_EQUATION * (known + 1) * max(self.widths)
+
+    def pilot_noise(self, secret: bytes) -> Floats:
+        """(D, D) one adder's part. Only the upper triangle counts."""
+        variances = PILOT_NOISE**2 * self._by_column(self.counts) / len(self.adders())
+        normals = self._normals(secret, "pilot", variances.shape)
+        return _rounded(np.sqrt(variances) * normals, 2 * BITS)
+
+    def pilot(self, sums: Floats) -> Floats:
+        """(D, D) a positive definite correlation matrix, from the noisy sums of products."""
+        others = ~np.eye(len(self.widths), dtype=np.bool_)
+        divisors = self._by_column(np.maximum(self.counts + _SHRINKING_ROWS * others, 1))
+        correlations = self.opened * sums / divisors
+        np.fill_diagonal(correlations, 1)
+        variances, axes = np.linalg.eigh(correlations)
+        floored: Floats = (axes * np.maximum(variances, _LEAST_EIGENVALUE)) @ axes.T
+        return floored
+
+    def regression(self, pilot: Floats, farm: int) -> Regression:
+        """On the others' columns as they are in the farm's gaps: zero where they have gaps too."""
+        own, counts = self.columns(farm), self.counts
+        shares = (counts.diagonal() - counts[farm]) / (self.rows - counts[farm, farm])
+        together = np.outer(shares, shares)
+        np.fill_diagonal(together, shares)
+        present = np.repeat(shares, self.widths)
+        used = np.flatnonzero(present)
+        covariances = (pilot * self._by_column(together))[np.ix_(used, used)]
+        cross = (pilot[own] * present)[:, used]
+        slopes = np.zeros_like(pilot[own])
+        slopes[:, used] = np.linalg.solve(covariances, cross.T).T
+        variances, axes = np.linalg.eigh(pilot[own, own] - slopes[:, used] @ cross.T)
+        factor = (axes * np.sqrt(np.maximum(variances, _LEAST_EIGENVALUE))) @ axes.T
+        return Regression(_rounded(slopes, BITS), _rounded(factor, BITS))
+
+    def draw_noise(self, secret: bytes, farm: int, factor: Floats, *, own: bool) -> Floats:
+        """(rows, b) one part of the noise on the farm's draws.
+
+        The adders supply all of it. The farm adds a little of its `own`, so that no other farm
+        can recognise a draw.
+        """
+        normals = self._normals(secret, farm, (self.rows, len(factor)))
+        share = _OWN_NOISE if own else 1 / len(self.adders(farm))
+        return _rounded(normals @ factor * np.sqrt(share), 2 * BITS)
+
+    def _normals(self, secret: bytes, purpose: str | int, shape: tuple[int, ...]) -> Floats:
+        """Only the very same job repeats them: the same noise would cancel between two."""
+        key = derive(secret, "gaps", self.job, self.threshold, purpose)
+        return Stream(key).normals(shape[0] * shape[1]).reshape(shape)
+
+    def _by_column(self, by_farm: Floats | Integers) -> Floats:
+        return np.repeat(np.repeat(by_farm, self.widths, 0), self.widths, 1).astype(np.float64)
+
+
+def _rounded(values: Floats, bits: int) -> Floats:
+    rounded: Floats = np.ldexp(np.rint(np.ldexp(values, bits)), -bits)
+    return rounded

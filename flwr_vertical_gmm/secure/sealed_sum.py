@@ -1,0 +1,45 @@
+"""A secure sum that the relay adds up, but can neither read nor alter.
+
+The parties share a key that the relay lacks. Each appends tags to its part, which are secret linear
+combinations of it, so the tags of the parts add up to the tags of the total. One party also adds a
+one-time pad. A relay that changes the total must guess the change of each tag: one chance in 2^92.
+A key must serve for one sum only.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.secure.channels import BrokenSealError
+from flwr_vertical_gmm.secure.randomness import Stream, derive
+from flwr_vertical_gmm.secure.ring import Ring
+
+# For each prime, which has 23 bits.
+TAGS = 4
+
+
+def sealed(ring: Ring, part: Floats, key: bytes, *, pads: bool) -> Floats:
+    """(primes, size + TAGS) one party's part, ready for its masks. Exactly one party `pads`."""
+    flat = ring.reduce(part.reshape(ring.size, -1).copy())
+    tagged = np.hstack([flat, _tags(ring, flat, key)])
+    return tagged + _pad(ring, tagged.shape[1], key) if pads else tagged
+
+
+def opened(ring: Ring, total: Any, size: int, key: bytes) -> Floats:
+    """(primes, size) the sum of the parts, from the packed total that the relay handed back."""
+    tagged = ring.reduce(ring.unpack(total, (size + TAGS,)) - _pad(ring, size + TAGS, key))
+    flat = tagged[:, :size]
+    if ring.reduce(tagged[:, size:] - _tags(ring, flat, key)).any():
+        raise BrokenSealError
+    return flat
+
+
+def _tags(ring: Ring, flat: Floats, key: bytes) -> Floats:
+    stream = Stream(derive(key, "tags"))
+    sums = [ring.reduce(flat * stream.elements(ring, flat.shape[1:])).sum(1) for _ in range(TAGS)]
+    return ring.reduce(np.stack(sums, axis=1))
+
+
+def _pad(ring: Ring, size: int, key: bytes) -> Floats:
+    return Stream(derive(key, "pad")).elements(ring, (size,))

@@ -1,0 +1,62 @@
+"""What a simulation's farms bring. A deployed node has its own configuration for this."""
+
+from dataclasses import dataclass, field
+
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.settings.bounds import at_least
+from flwr_vertical_gmm.settings.layout import seconds
+
+_MOST_FARM_DAYS = 1_000_000
+
+
+@dataclass
+class DataSettings:
+    """Where a simulation finds its farms. A deployed node has its own configuration for this.
+
+    Attributes:
+        source: A table with a column per farm, or a folder with a file per farm. None is the
+            synthetic fleet.
+        capacities: A table of each farm's name and capacity.
+        test_from: Fit before this time and forecast after it. None keeps the last fifth.
+        test_until: Issue no forecast after this time. None is the end of the data.
+        read: Reading options, as `KEY=VALUE` or `FARM:KEY=VALUE`.
+            Those for the weather are `weather:KEY=VALUE`.
+        stages: Local stages that differ from the layout's, as `FARM=STAGE`.
+        farms: Take only the first farms, or make this many synthetic ones.
+        days: The length of the synthetic fleet's record.
+        tracking: Whether each farm corrects its forecasts by how its recent ones turned out.
+        weather: A file, folder or pattern of weather runs, or `synthetic` for the synthetic fleet.
+        weather_delay: Seconds from a run's issue time until the farm has it.
+        share_implied: Whether farms with weather, extras or a bought forecast share the output
+            that these imply.
+
+    Examples:
+        >>> from flwr_vertical_gmm import DataSettings
+        >>> data = DataSettings(farms=4, days=60, weather="synthetic", weather_delay=4 * 3600)
+        >>> data.source is None  # The synthetic fleet, with weather runs that arrive 4 hours late.
+        True
+    """
+
+    source: str | None = None
+    capacities: str | None = None
+    test_from: str | None = None
+    test_until: str | None = None
+    read: list[str] = field(default_factory=list)
+    stages: list[str] = field(default_factory=list)
+    farms: int | None = None
+    days: int = 365
+    tracking: bool = True
+    weather: str | None = None
+    weather_delay: int = 0
+    share_implied: bool = True
+
+    def __post_init__(self) -> None:
+        at_least(2, farms=self.farms, days=self.days)
+        at_least(0, weather_delay=self.weather_delay)
+        if self.source is None and self.days * (self.farms or 10) > _MOST_FARM_DAYS:
+            raise InputError(
+                f"A synthetic fleet has at most {_MOST_FARM_DAYS:,} days over all its farms. "
+                "Ask for fewer farms or days."
+            )
+        for time in filter(None, (self.test_from, self.test_until)):
+            seconds(time)

@@ -1,0 +1,92 @@
+"""Running a simulation as a real deployment on loopback, as `vgmm deploy local` does."""
+
+import json
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.deploy.coordinator import submit
+from flwr_vertical_gmm.deploy.coordinator.records import LastFit
+from flwr_vertical_gmm.deploy.local.farm_files import exported
+from flwr_vertical_gmm.deploy.local.federation import LocalFederation
+from flwr_vertical_gmm.deploy.node.config import FILE_STAGE, DataConfig
+from flwr_vertical_gmm.deploy.node.folder import FORECAST_FILE
+from flwr_vertical_gmm.errors import FederationError
+from flwr_vertical_gmm.federation.node.client import MODEL_FILE
+from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.federation.server.summary import SUMMARY
+from flwr_vertical_gmm.files import file_name, write_atomically
+from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
+from flwr_vertical_gmm.forecasting.forecaster import Forecaster
+from flwr_vertical_gmm.forecasting.scoring import scorecard
+from flwr_vertical_gmm.forecasting.scoring.assessment import assess
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.simulation import fleet, results
+from flwr_vertical_gmm.simulation.nodes import helper_names, with_local_causes
+
+
+def run(
+    settings: Settings, farms: tuple[FarmData, ...], nodes: int, out: Path, listener: Listener
+) -> None:
+    """Give each farm its own file, folder and process, and gather their results in `out`."""
+    with TemporaryDirectory(prefix="vgmm-") as name:
+        work, tracking = Path(name), settings.data.tracking
+        data: dict[str, DataConfig | None] = {
+            farm.name: exported(
+                farm, work / f"farm-{index}.csv", _stage(settings, farm), tracking=tracking
+            )
+            for index, farm in enumerate(farms)
+        }
+        data |= dict.fromkeys(helper_names(list(data), nodes))
+        listener.on_notice(f"Starting a coordinator and {nodes} nodes, with TLS.")
+        with LocalFederation(work, data, Policy.accepting(settings.protocol.name)) as federation:
+            federation.start_all()
+            with with_local_causes(work):
+                summary = _fit_and_forecast(federation, settings, listener)
+        for farm in farms:
+            node, own = federation.nodes[farm.name], out / results.FARMS / file_name(farm.name)
+            # A simulated farm keeps no track, since no later forecast follows.
+            shutil.copytree(node.output, own, ignore=shutil.ignore_patterns("tracking.npz", ".*"))
+            model, rows = FarmModel.load(own / MODEL_FILE), read_forecast(own / FORECAST_FILE)
+            assess(Forecaster(farm, node.stage, tracking), model, rows).save(
+                own / scorecard.FILE_NAME
+            )
+    write_atomically(out / SUMMARY, json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
+
+
+def _stage(settings: Settings, farm: FarmData) -> str | None:
+    """A node's paths start from its own folder, and the user's from here."""
+    stage = fleet.own_stage(settings.data.stages, farm.name)
+    if stage and stage.startswith(FILE_STAGE):
+        return f"{FILE_STAGE}{Path(stage.removeprefix(FILE_STAGE)).expanduser().absolute()}"
+    return stage
+
+
+def _fit_and_forecast(
+    federation: LocalFederation, settings: Settings, listener: Listener
+) -> dict[str, Any]:
+    coordinator, data = federation.coordinator, settings.data
+    submit.run(coordinator, "fit", submit.config_of(settings), listener)
+    listener.on_fitted()
+    period = {"run.first": data.test_from, "run.last": data.test_until}
+    timeout = {"runtime.timeout": settings.runtime.timeout}
+    forecast = submit.run(coordinator, "forecast", period | timeout, listener)["forecast"]
+    # A live service goes on without a farm. Here that farm's results would be lacking.
+    if forecast["absent"]:
+        raise FederationError(f"The forecast went without {', '.join(forecast['absent'])}.")
+
+    summary = LastFit.load(coordinator.path).summary
+    summary["settings"]["data"], summary["synthetic"] = asdict(data), data.source is None
+    summary["settings"]["runtime"] = asdict(settings.runtime)
+    summary["largest_message"] = max(summary["largest_message"], forecast["largest_message"])
+    for key in ("seconds", "exchanges"):
+        summary[key] += forecast[key]
+    for node, sent in forecast["bytes"].items():
+        for direction, count in sent.items():
+            summary["bytes"][node][direction] += count
+    return summary

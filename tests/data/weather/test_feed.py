@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+
+from flwr_vertical_gmm.data.weather import reading
+from flwr_vertical_gmm.data.weather.feed import WeatherFeed
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.settings.layout import iso, seconds
+
+START, DAY = seconds("2024-01-01"), 86_400
+HEADER = "farm,issue_time,target_time,speed\n"
+
+
+def run(day, farm="north", speed=5.0):
+    issued = START + day * DAY
+    return "".join(
+        f"{farm},{iso(issued)},{iso(issued + 3600 * hour)},{speed + hour}\n" for hour in range(30)
+    )
+
+
+@pytest.fixture
+def opened(monkeypatch):
+    """The sizes of the texts that were split into cells."""
+    sizes, original = [], reading.open_cells
+
+    def counting(file, *others):
+        sizes.append(len(file.content))
+        return original(file, *others)
+
+    monkeypatch.setattr(reading, "open_cells", counting)
+    return sizes
+
+
+def assert_as_if_read_anew(feed, source, day):
+    runs, fresh = (each.read(START + day * DAY)[0] for each in (feed, WeatherFeed(source, "north")))
+    for key in ("issue_times", "target_times", "columns"):
+        np.testing.assert_equal(getattr(runs, key), getattr(fresh, key))
+
+
+@pytest.mark.parametrize("one_file", [True, False])
+def test_a_forecast_reads_only_recent_lines_and_files(tmp_path, opened, one_file):
+    def deliver(day):
+        path = tmp_path / ("runs.csv" if one_file else f"{day:03}.csv")
+        header = "" if path.exists() else HEADER
+        with path.open("a") as file:
+            file.write(header + run(day) + run(day, "south", 1.0))
+
+    feed = WeatherFeed(tmp_path, "north")
+    for day in range(30):
+        deliver(day)
+    feed.read(START + 29 * DAY)
+    for day in range(30, 33):
+        deliver(day)
+        opened.clear()
+        assert feed.read(START + day * DAY)[0].issue_times[-1] == START + day * DAY
+        assert sum(opened) < 11 * len(run(day))
+    assert_as_if_read_anew(feed, tmp_path, 32)
+    assert len(feed.read()[0]) == 33 * 30
+
+
+@pytest.mark.parametrize("read_before", [False, True])
+@pytest.mark.parametrize("written", [-1, -3, -4, -12])
+def test_a_line_that_is_still_being_written_waits_for_its_end(tmp_path, written, read_before):
+    path, feed = tmp_path / "runs.csv", WeatherFeed(tmp_path, "north")
+    earlier, newest = HEADER + "".join(map(run, range(5))), run(5).rstrip()
+    path.write_text(earlier)
+    if read_before:
+        feed.read(START + 5 * DAY)
+    path.write_text(earlier + newest[:written])
+    assert feed.read(START + 5 * DAY)[0].columns["speed"][-2:].tolist() == [32, 33]
+    path.write_text(earlier + newest)
+    assert feed.read(START + 5 * DAY)[0].columns["speed"][-2:].tolist() == [33, 34]
+
+
+def test_a_rewritten_file_and_an_earlier_time_are_read_whole(tmp_path):
+    path = tmp_path / "runs.csv"
+    path.write_text(HEADER + "".join(map(run, range(20))))
+    feed = WeatherFeed(path, "north")
+    feed.read(START + 19 * DAY)
+    path.write_text(HEADER + "".join(run(day, speed=2.25) for day in range(21, 5, -1)))
+    assert_as_if_read_anew(feed, path, 20)
+    assert_as_if_read_anew(feed, path, 8)
+
+
+def test_another_farms_file_is_not_taken_for_a_late_run(tmp_path):
+    (tmp_path / "1.csv").write_text(HEADER + run(0))
+    feed = WeatherFeed(tmp_path, "north")
+    feed.read(START + 9 * DAY)
+    (tmp_path / "2.csv").write_text(HEADER + run(9, "south"))
+    assert len(feed.read(START + 9 * DAY)[0]) == 0
+
+
+def test_a_fault_in_new_lines_is_reported_with_its_true_line(tmp_path):
+    path = tmp_path / "runs.csv"
+    path.write_text(HEADER + "".join(map(run, range(20))))
+    feed = WeatherFeed(path, "north")
+    feed.read(START + 19 * DAY)
+    with path.open("a") as file:
+        file.write(run(20, speed=-999))
+    with pytest.raises(InputError, match="line 602"):
+        feed.read(START + 20 * DAY)

@@ -1,0 +1,54 @@
+"""What a fit leaves open for the nodes to settle, and what it warns of."""
+
+import json
+from types import SimpleNamespace
+
+import pytest
+
+from flwr_vertical_gmm import Settings
+from flwr_vertical_gmm.deploy.coordinator import fit_task, submit
+from flwr_vertical_gmm.deploy.coordinator.records import LastFit
+from flwr_vertical_gmm.deploy.coordinator.run import Run
+from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
+from flwr_vertical_gmm.settings.parsing import from_run_config
+from flwr_vertical_gmm.settings.unchosen import is_chosen
+
+
+def run_of(hub, config):
+    return Run(None, None, hub, RunNotes(hub.runs, 1), config)
+
+
+def test_a_fit_without_options_leaves_its_end_and_its_components_open(hub):
+    settings = run_of(hub, submit.config_of(Settings())).settings(Settings())
+    assert (settings.layout.end, is_chosen(settings.model.n_components)) == (None, False)
+
+
+@pytest.mark.parametrize(
+    ("components", "newcomers", "warm", "chosen"),
+    [(3, [], True, False), (2, ["new"], False, False), (3, ["new"], False, True)],
+)
+def test_a_refit_starts_warm_only_with_the_same_members(hub, components, newcomers, warm, chosen):
+    last = LastFit.load(hub.path)
+    (hub.path / "summary.json").write_text(json.dumps(last.summary | {"n_components": components}))
+    run, nodes = (
+        run_of(hub, {}),
+        [SimpleNamespace(name=n) for n in last.outline.members + newcomers],
+    )
+    settings = run.settings(fit_task._for_refit(run, nodes))
+    assert (settings.layout.start, settings.layout.end) == (last.settings.layout.start, None)
+    assert (settings.model.warm_start, is_chosen(settings.model.n_components)) == (warm, chosen)
+
+
+@pytest.mark.parametrize(
+    ("config", "words"),
+    [
+        ({"model.n_components": 4}, []),
+        ({"model.n_components": 5}, ["counts as 28 equations"]),
+        ({"model.n_components": 4, "layout.stage": "arcsine"}, ["counts as 57 equations"]),
+        ({"protocol.forecast_noise": 0.0}, ["--forecast-noise 0.1"]),
+        ({"model.n_components": 5, "protocol.name": "pooled"}, []),
+    ],
+)
+def test_a_fit_warns_of_forecasts_that_default_nodes_will_refuse(config, words):
+    warnings = fit_task.forecast_warnings(from_run_config(config))
+    assert all(word in each for word, each in zip(words, warnings, strict=True))

@@ -1,0 +1,77 @@
+"""One card up, one bundle down, and one fingerprint to compare."""
+
+from dataclasses import replace
+
+import pytest
+
+from flwr_vertical_gmm.deploy import certificates
+from flwr_vertical_gmm.deploy.address import Address
+from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+from flwr_vertical_gmm.deploy.node.membership import fingerprint_of
+from flwr_vertical_gmm.deploy.roster import RosterBundle
+from flwr_vertical_gmm.secure.identity import load_roster
+from tests.deploy.node.farms import NAMES, vgmm
+
+
+@pytest.fixture
+def bundle(farms):
+    """The released federation, with the newcomer west in place of south."""
+    assert vgmm("init", farms.folder / "west", "--name", "west", "--helper").exit_code == 0
+    cards = tuple(farms.node(name).card for name in ("north", "east", "helper", "west"))
+    return RosterBundle("127.0.0.1:9092", farms.node().authority.read_bytes(), cards)
+
+
+def join(farms, name, bundle, *arguments):
+    bundle.save(farms.folder / "roster.json")
+    return vgmm("join", farms.folder / name, farms.folder / "roster.json", *arguments)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_newcomer_and_a_released_node_end_with_one_fingerprint(farms, bundle):
+    assert "vgmm node join" in str(vgmm("check", farms.folder / "west").exception)
+    assert "vgmm node join" in str(vgmm("start", farms.folder / "west").exception)
+    typed = bundle.fingerprint.upper().replace(" ", "")
+    assert join(farms, "west", bundle, "--fingerprint", typed).exit_code == 0
+    shown = join(farms, "north", bundle, "--fingerprint", bundle.fingerprint).output
+    assert "  east\n" in shown and "west (new)" in shown and "Leaving: south" in shown
+    assert "Restart" not in shown
+    for node in (farms.node("west"), farms.node()):
+        assert fingerprint_of(node) == bundle.fingerprint
+        assert node.address == ("127.0.0.1", 9092)
+    assert list(load_roster(farms.node().roster / "former")) == ["south"]
+
+
+def test_released_rosters_have_one_fingerprint_as_they_are(farms):
+    assert len({fingerprint_of(farms.node(name)) for name in NAMES}) == 1
+
+
+def test_nothing_changes_until_the_owner_has_compared(farms, bundle):
+    before, other = contents(farms.folder / "north"), replace(bundle, cards=bundle.cards[1:])
+    unasked = join(farms, "north", bundle)
+    assert bundle.fingerprint in unasked.output
+    assert "Nothing was changed" in str(unasked.exception)
+    for fingerprint in (other.fingerprint, bundle.fingerprint[:9], ""):
+        refused = join(farms, "north", bundle, "--fingerprint", fingerprint)
+        assert "not the one that you gave" in str(refused.exception)
+    refused = join(farms, "north", other, "--fingerprint", other.fingerprint)
+    assert "lacks this node's card" in str(refused.exception)
+    assert contents(farms.folder / "north") == before
+
+
+def test_a_new_key_and_a_new_coordinator_are_pointed_out_and_comments_stay(farms, bundle):
+    node = farms.node()
+    path = node.path / "node.toml"
+    path.write_bytes((path.read_text() + "# Ask Operations first.\n").encode("utf-16"))
+    (node.roster / "helper.json").rename(node.roster / "from the mail.json")
+    (node.roster / "south.json").write_text("{")
+    east = NodeFolder.create(farms.folder / "east 2", "east", None, node.config).card
+    authority = certificates.issue(Address("localhost", 1)).authority
+    moved = RosterBundle("localhost:1", authority, (bundle.cards[0], east, *bundle.cards[2:]))
+    shown = join(farms, "north", moved, "--fingerprint", moved.fingerprint).output
+    assert "east (NEW KEY)" in shown and "Restart the node" in shown
+    assert fingerprint_of(farms.node()) == moved.fingerprint
+    assert farms.node().config == replace(node.config, coordinator="localhost:1")
+    assert "Ask Operations first" in path.read_text()

@@ -1,0 +1,262 @@
+"""Output from a database, and forecasts into one.
+
+Each test runs on SQLite, and also on PostgreSQL if VGMM_TEST_POSTGRES has the URL of a server on
+which it may create databases. `.ci/run` starts one.
+"""
+
+import os
+import threading
+import traceback
+from contextlib import contextmanager, suppress
+from queue import SimpleQueue
+from uuid import uuid4
+
+import numpy as np
+import pandas as pd
+import pytest
+import sqlalchemy as sa
+
+from flwr_vertical_gmm import InputError
+from flwr_vertical_gmm.data.options import ReadOptions
+from flwr_vertical_gmm.deploy.node.config import NodeConfig
+from flwr_vertical_gmm.deploy.node.sql import sink
+from flwr_vertical_gmm.deploy.node.sql.database import Database, DatabaseError
+from flwr_vertical_gmm.deploy.node.sql.settings import QueryConfig, TableConfig
+from flwr_vertical_gmm.deploy.node.sql.sink import ForecastTable, Mirror
+from flwr_vertical_gmm.deploy.node.sql.source import Query
+from flwr_vertical_gmm.federation.runtime import launch
+from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, read_forecast
+from flwr_vertical_gmm.settings.layout import iso
+from tests.deploy.node.farms import END, HOUR, NEXT, RELEASED, vgmm
+
+POSTGRES = os.environ.get("VGMM_TEST_POSTGRES")
+SITE = "north'; DROP TABLE output; --"
+QUERY = "SELECT time, power_mw FROM output WHERE site = :site AND time >= :since"
+SECRET = "hunter2secret"
+
+
+class Server:
+    def __init__(self, url, switch):
+        self.engine, self._switch = sa.create_engine(url, poolclass=sa.NullPool), switch
+
+    def table(self, name):
+        return pd.read_sql_table(name, self.engine)
+
+    @contextmanager
+    def down(self):
+        self._switch(False)
+        try:
+            yield
+        finally:
+            self._switch(True)
+
+
+@contextmanager
+def sqlite(folder):
+    up, down = folder / "up", folder / "down"
+    up.mkdir()
+    yield f"sqlite:///{up}/farm.db", lambda on: down.rename(up) if on else up.rename(down)
+
+
+@contextmanager
+def postgresql(folder):
+    name = f"vgmm_{uuid4().hex}"
+    engine = sa.create_engine(POSTGRES, poolclass=sa.NullPool, isolation_level="AUTOCOMMIT")
+    with engine.connect() as admin:
+        run = admin.exec_driver_sql
+        run(f"CREATE DATABASE {name}")
+        run(f"ALTER DATABASE {name} SET timezone = 'Pacific/Auckland'")
+        url = engine.url.set(database=name).render_as_string(hide_password=False)
+        yield url, lambda on: run(f"ALTER DATABASE {name} ALLOW_CONNECTIONS {on}")
+        run(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture(params=[sqlite, postgresql] if POSTGRES else [sqlite])
+def server(request, tmp_path, monkeypatch):
+    """North's output in local time, as in its file, and another site's."""
+    with request.param(tmp_path) as (url, switch):
+        monkeypatch.setenv("VGMM_DATABASE_URL", url)
+        server = Server(url, switch)
+        own = pd.read_csv(RELEASED / "north" / "output.csv", parse_dates=["time"])
+        both = pd.concat([own.assign(site=SITE), own.assign(site="other", power_mw=1.0)])
+        both.to_sql("output", server.engine, index=False, dtype={"power_mw": sa.Numeric(6, 1)})
+        yield server
+
+
+@pytest.fixture
+def querying(farms, server):
+    farms.configure_data(file=None, sql=QueryConfig(QUERY, parameters={"site": SITE}))
+    return farms
+
+
+@contextmanager
+def mirrored(farms):
+    """Starts north again, and yields a function that gives the next attempt's problem."""
+    node, reports = farms.node(), SimpleQueue()
+    table = ForecastTable(TableConfig("forecasts"), node.path, "north")
+    mirror = Mirror(table, node.forecasts, reports.put)
+    farms.start(mirror=mirror)
+    with mirror.running():
+        yield lambda: reports.get(timeout=60)
+
+
+def assert_the_table_is_the_file(server, farms):
+    table = server.table("forecasts").sort_values(["issue_time", "horizon"])
+    file = read_forecast(farms.node().forecast_file)
+    for column, times in (("issue_time", file.issue_times), ("target_time", file.target_times)):
+        assert [each.timestamp() for each in table[column]] == times.tolist()
+    np.testing.assert_allclose(table[list(COLUMNS[3:])], file.values, rtol=1e-14)
+    assert set(zip(table.farm, table.step_seconds, strict=True)) == {("north", HOUR)}
+
+
+def test_a_query_gives_the_forecasts_that_the_file_gives(querying, server):
+    querying.forecast(NEXT, NEXT + 2 * HOUR)
+    found = read_forecast(querying.node().forecast_file)
+    expected = read_forecast(RELEASED / "north-three-hours-on.csv")
+    np.testing.assert_allclose(found.values, expected.values, rtol=1e-6, atol=1e-6)
+    assert len(server.table("output")) == 2 * 1080
+
+
+@pytest.mark.parametrize("kind", ["zoned", "seconds"])
+def test_times_may_be_zoned_or_seconds_and_only_recent_ones_are_fetched(farms, server, kind):
+    expected = farms.node().source().whole().farms[0]
+    times = pd.to_datetime(expected.times, unit="s", utc=True)
+    frame = pd.DataFrame({"time": times if kind == "zoned" else expected.times})
+    frame.assign(power_mw=expected.power).to_sql("t", server.engine, index=False)
+    query = f"SELECT * FROM t WHERE time >= :{'since' if kind == 'zoned' else 'since_seconds'}"
+    zone = "UTC" if server.engine.name == "sqlite" and kind == "zoned" else None
+    farms.configure_data(file=None, sql=QueryConfig(query), read=ReadOptions(timezone=zone))
+    source = farms.node().source()
+    np.testing.assert_array_equal(source.whole().farms[0].times, expected.times)
+    assert 10 * 24 <= len(source.query.rows(END)) < 13 * 24
+
+
+def test_a_query_changes_nothing(server, tmp_path):
+    with suppress(DatabaseError):
+        Query(QueryConfig("DELETE FROM output RETURNING time"), tmp_path).rows(None)
+    assert len(server.table("output")) == 2 * 1080
+
+
+@pytest.mark.parametrize(
+    ("query", "words"),
+    [
+        ("SELECT * FROM gone", "declined a statement. It says: .*gone"),
+        (QUERY, ":site has no value"),
+    ],
+)
+def test_a_faulty_query_is_named(server, tmp_path, query, words):
+    with pytest.raises(DatabaseError, match=words):
+        Query(QueryConfig(query), tmp_path).rows(None)
+
+
+def test_while_the_output_database_is_down_the_last_rows_serve(querying, server):
+    querying.forecast()
+    with server.down():
+        querying.forecast(NEXT + HOUR)
+        assert "The database of env:VGMM_DATABASE_URL" in querying.log[-2]
+    querying.forecast(NEXT + 2 * HOUR)
+    assert querying.log[-2] == "The query works again."
+    assert f"Forecast written for {iso(NEXT + HOUR)}." in querying.log
+
+
+def test_each_forecast_is_written_once_across_restarts(farms, server):
+    for issue_time in (NEXT + HOUR, NEXT):
+        with mirrored(farms) as attempt:
+            assert attempt() is None
+            farms.forecast(issue_time)
+            farms.forecast(issue_time)
+            assert attempt() is None
+    assert len(server.table("forecasts")) == 8
+    assert_the_table_is_the_file(server, farms)
+
+
+def test_a_database_that_is_down_loses_no_forecast(farms, server, monkeypatch):
+    monkeypatch.setattr(sink, "FIRST_PAUSE", 0.05)
+    with mirrored(farms) as attempt:
+        assert attempt() is None
+        farms.forecast(NEXT + 2 * HOUR)
+        assert attempt() is None
+        with server.down():
+            farms.forecast(NEXT, NEXT + 3 * HOUR)  # Two of these lie before the table's newest.
+            assert "The database of" in attempt()
+        while attempt():
+            pass
+    assert len(server.table("forecasts")) == 12
+    assert_the_table_is_the_file(server, farms)
+
+
+def test_farms_share_a_table_and_batches_lose_no_row(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(sink, "_BATCH_ROWS", 3)
+    rows = read_forecast(RELEASED / "north-three-hours-on.csv")
+    for farm in ("north", SITE):
+        table = ForecastTable(TableConfig("forecasts"), tmp_path, farm)
+        table.prepare()
+        assert [table.add(rows.take(np.arange(3))), table.add(rows), table.add(rows)] == [3, 7, 0]
+
+
+def test_check_tries_the_query_and_the_table(querying):
+    querying.configure(coordinator=f"127.0.0.1:{launch.free_port()}")
+    querying.configure(forecast_sql=TableConfig("forecasts"))
+    text = vgmm("check", querying.folder / "north").output
+    assert "1,080 values" in text and "forecasts is there" in text
+    querying.configure(forecast_sql=TableConfig("output"))
+    assert "declined a statement" in str(vgmm("check", querying.folder / "north").exception)
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        f"postgresql+psycopg://farm:{SECRET}@127.0.0.1:{{port}}/scada",
+        f"postgresql+psycopg://farm@127.0.0.1:{{port}}/scada?password={SECRET}&{SECRET}=1",
+        f"postgresql+psycopg://farm:{SECRET}",
+        f"{SECRET}://farm@127.0.0.1:{{port}}/scada",
+        f"host=127.0.0.1 password={SECRET}",
+        *([sa.make_url(POSTGRES).set(password=SECRET).render_as_string(False)] if POSTGRES else []),
+    ],
+    ids=lambda url: "",
+)
+def test_no_error_holds_the_password(farms, url):
+    path = farms.folder / "north" / "url"
+    path.write_text(url.format(port=launch.free_port()) + "\n")
+    farms.configure_data(file=None, sql=QueryConfig("SELECT 1", "file:url"))
+    with pytest.raises(InputError, match="chmod"):
+        path.chmod(0o644)
+        farms.node().source().whole()
+    path.chmod(0o600)
+    with pytest.raises(InputError, match="The database of file:url") as error:
+        farms.node().source().whole()
+    said = [*traceback.format_exception(error.value), farms.forecast().absent["north"], *farms.log]
+    said += [(path.parent / name).read_text() for name in ("last-error.txt", "status.json")]
+    assert SECRET not in "".join(said)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '[data]\nfile = "{url}"',
+        '[data]\nsql = "{url}"',
+        '[data.sql]\nquery = "SELECT 1"\nurl = "{url}"',
+        '[data.sql]\nquery = "SELECT 1"\nurl = "file:{url}"',
+        '[data]\nfile = "x"\n[forecast_sql]\ntable = "{url}"',
+    ],
+)
+def test_a_url_in_the_configuration_is_refused_and_not_quoted(tmp_path, text):
+    path = tmp_path / "node.toml"
+    path.write_text("format_version = 1\n" + text.format(url=f"postgresql://a:{SECRET}@b/c"))
+    with pytest.raises(InputError) as error:
+        NodeConfig.load(path)
+    assert SECRET not in str(error.value)
+
+
+def test_a_database_that_hangs_is_left_and_cannot_pile_up_threads(server, tmp_path):
+    database, release = Database("env:VGMM_DATABASE_URL", tmp_path), threading.Event()
+    before = set(threading.enumerate())
+    for _ in range(6):
+        with pytest.raises(DatabaseError, match="did not answer"):
+            database.run(lambda connection: release.wait(60), 0.01)
+    left = set(threading.enumerate()) - before
+    release.set()
+    for thread in left:
+        thread.join()
+    assert len(left) == 4
+    assert database.run(lambda connection: connection.scalar(sa.select(7)), 60) == 7
