@@ -43,6 +43,11 @@ def recover(paths: Sequence[Path]) -> None:
     _journal(paths).unlink()
 
 
+def is_unfinished(path: Path) -> bool:
+    """Whether something is being added to this file, or its writer died in doing so."""
+    return _journal([path]).exists()
+
+
 def lines_backwards(path: Path) -> Iterator[list[str]]:
     """The file's lines in batches, from its end. What is still being appended is left out."""
     with path.open("rb") as file:

@@ -13,7 +13,12 @@ from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.data.csv_text import as_text, csv_lines, from_text
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import atomic_writer, write_atomically
-from flwr_vertical_gmm.forecasting.appending import append_together, lines_backwards, recover
+from flwr_vertical_gmm.forecasting.appending import (
+    append_together,
+    is_unfinished,
+    lines_backwards,
+    recover,
+)
 from flwr_vertical_gmm.forecasting.forecast import Forecast
 from flwr_vertical_gmm.settings.layout import iso, seconds
 
@@ -127,7 +132,8 @@ def read_forecast(path: str | Path) -> Quantiles:
         none = np.empty(0, dtype=np.int64)
         if Path(path).read_bytes() == _HEADER.encode():
             return Quantiles(none, none, none, np.empty((0, len(LEVELS))))
-    issued, targets, horizons, levels, values = read_forecast_table(path)
+    table = read_forecast_table(path, growing=is_unfinished(Path(path)))
+    issued, targets, horizons, levels, values = table
     if horizons is None or not np.array_equal(levels, LEVELS):
         raise InputError(f"{path} is not a forecast file of vgmm, whose header is {_HEADER[:-1]}.")
     if (broken := np.isnan(values).any(axis=1) | (horizons % 1 != 0) | (horizons < 1)).any():

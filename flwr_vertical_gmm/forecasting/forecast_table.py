@@ -38,18 +38,24 @@ class ForecastTable(NamedTuple):
     values: Floats
 
 
-def read_forecast_table(path: str | Path, unit: str | None = None) -> ForecastTable:
-    """Columns that name a unit of power are converted to `unit`, if that is given."""
+def read_forecast_table(
+    path: str | Path, unit: str | None = None, *, growing: bool
+) -> ForecastTable:
+    """Columns that name a unit of power are converted to `unit`, if that is given.
+
+    A `growing` file may be in the middle of a write, so a last line that looks cut is left out.
+    """
     with worded(NO_OPTIONS):
-        return _read(path, unit)
+        return _read(path, unit, growing)
 
 
-def _read(path: str | Path, unit: str | None) -> ForecastTable:
+def _read(path: str | Path, unit: str | None, growing: bool) -> ForecastTable:
     notices: list[str] = []
     files = list(read_files(path, notices))
     if len(files) != 1:
         raise InputError(f"{path} holds {len(files)} files. Give one table of forecasts.")
-    table = open_cells(without_cut_line(files[0], None, notices), ReadOptions(), time_key, notices)
+    file = without_cut_line(files[0], None, notices) if growing else files[0]
+    table = open_cells(file, ReadOptions(), time_key, notices)
     table = table if table.names else with_header(table, None, notices)
     issued, targets = (_times(table, name, notices) for name in ("issue_time", "target_time"))
     columns = _value_columns(table)

@@ -161,6 +161,30 @@ def test_a_file_saved_again_by_a_spreadsheet_reads_the_same(tmp_path):
         np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.parametrize("last", ["40", "39.5", "9"])
+def test_a_file_saved_again_without_its_last_line_break_keeps_that_row(tmp_path, caplog, last):
+    path = tmp_path / "forecast.csv"
+    write_forecast(path, normal(range(4), mean=0.1))
+    path.write_text(f"{path.read_text().rpartition(',')[0]},{last}")
+    rows = read_forecast(path)
+    assert (len(rows.values), rows.values[-1, -1]) == (8, float(last))
+    assert not caplog.text
+
+
+def test_a_line_that_a_dead_writer_cut_is_not_read(tmp_path, monkeypatch):
+    def die(path, content, size):
+        path.write_bytes(path.read_bytes() + content[: content.index(b"\n") - 7])
+        raise SystemExit
+
+    path = tmp_path / "forecast.csv"
+    write_forecast(path, normal(range(4), mean=0.1))
+    monkeypatch.setattr(appending, "_append", die)
+    monkeypatch.setattr(appending, "recover", lambda paths: None)
+    with pytest.raises(SystemExit):
+        append_forecast(path, normal([4], mean=0.1))
+    assert len(read_forecast(path).values) == 8
+
+
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [("q95", "q96", "not a forecast file"), (",20,", ",,", "lacks a quantile")],
