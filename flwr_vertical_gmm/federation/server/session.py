@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -51,9 +51,7 @@ class ServerSession:
         request = {"name": CONSULT, "fields": handshake.terms_of(settings, size), "mail": []}
         first = self.transport.post(self._header, dict.fromkeys(nodes, wire.encode(request)), QUERY)
         replies = self.transport.collect(self.grid, self.transport.send(self.grid, first))
-        advice = {
-            node: Advice.of(self._read(node, each)["advice"]) for node, each in replies.items()
-        }
+        advice = self._read(replies, lambda reply: Advice.of(reply["advice"]))
         return {self.transport.label(node): each for node, each in advice.items()}
 
     def open(self, settings: Settings, size: int, nodes: Iterable[int]) -> Session:
@@ -63,15 +61,15 @@ class ServerSession:
         first = self.transport.send(self.grid, self._post(terms, QUERY))
         replies = self.transport.collect(self.grid, first, tolerant=purpose != FIT)
         self.absent = self.transport.failures
-        signed = {node: self._read(node, reply)["fields"] for node, reply in replies.items()}
-        announced = {node: Announcement.of(each) for node, each in signed.items()}
+        read = self._read(replies, _signed_announcement, tolerant=purpose != FIT)
+        announced = {node: announcement for node, (_, announcement) in read.items()}
         if purpose != FIT:
             others = handshake.without_common_model(list(announced.values()))
             for node in [node for node, each in announced.items() if each.member.name in others]:
                 self.absent[node] = handshake.OTHER_MODEL
                 del announced[node]
         self.nodes = sorted(announced, key=lambda node: announced[node].member.name)
-        self._signed = [signed[node] for node in self.nodes]
+        self._signed = [read[node][0] for node in self.nodes]
         self.announcements = [announced[node] for node in self.nodes]
         try:
             return handshake.session_of(purpose, settings, size, self.announcements)
@@ -133,17 +131,33 @@ class ServerSession:
             whole = self.transport.collect(self.grid, replies)
         finally:
             self.absent |= self.transport.failures
-        collected = []
+        read = self._read(whole, _fields_and_mail)
         for index, node in enumerate(self.nodes):
-            reply = self._read(node, whole.pop(node))
-            for receiver, sealed in reply.get("mail", ()):
+            for receiver, sealed in read[node][1].items():
                 self._mail[receiver].append([index, sealed])
-            collected.append(reply.get("fields", {}))
-        return collected
+        return [read[node][0] for node in self.nodes]
 
-    def _read(self, node: int, reply: bytes) -> Fields:
-        try:
-            return wire.decode(reply)
-        except RefusalError as damage:
-            self.transport.failures[node] = self.absent[node] = str(damage)
-            raise self.transport.error() from None
+    def _read(
+        self, replies: dict[int, bytes], parse: Callable[[Fields], T], *, tolerant: bool = False
+    ) -> dict[int, T]:
+        """A damaged reply is its node's failure. Each reply's bytes are let go once it is read."""
+        read = {}
+        for node in list(replies):
+            try:
+                read[node] = parse(wire.decode(replies.pop(node)))
+            except RefusalError as damage:
+                self.transport.failures[node] = str(damage)
+            except (KeyError, TypeError, ValueError):
+                self.transport.failures[node] = str(wire.wrong_shape())
+        self.absent |= self.transport.failures
+        if self.transport.failures and not tolerant:
+            raise self.transport.error()
+        return read
+
+
+def _signed_announcement(reply: Fields) -> tuple[Fields, Announcement]:
+    return reply["fields"], Announcement.of(reply["fields"])
+
+
+def _fields_and_mail(reply: Fields) -> tuple[Fields, dict[int, Any]]:
+    return dict(reply.get("fields", {})), dict(reply.get("mail", ()))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from flwr.app import ArrayRecord
 
-from flwr_vertical_gmm import FederationError, InputError
+from flwr_vertical_gmm import FederationError, InputError, wire
 from flwr_vertical_gmm.federation import packets
 from flwr_vertical_gmm.federation.node import session_state
 from tests.harness import Federation, assert_same_mixture, clustered, step_name_of
@@ -197,6 +197,43 @@ def test_forecasts_go_on_without_a_silent_farm(federation, step):
     assert answer.missing == ("farm 01",)
     expected = federation.model().mixture.condition([0, 4, 6], ROWS[:10, [0, 4, 6]], [7])
     assert_same_mixture(answer.mixture, expected)
+
+
+DAMAGED_REPLIES = {
+    "no payload": b"\xc1",
+    "fields of another kind": wire.encode({"fields": 7}),
+    "mail of another kind": wire.encode({"fields": {"content": b"", "signature": b""}, "mail": 7}),
+}
+
+
+def damage_replies(federation, name, step, damage):
+    def relay(to, packet, deliver):
+        reply = deliver(packet)
+        damaged = (to, packet.step) == (name, step)
+        return replace(reply, body=DAMAGED_REPLIES[damage]) if damaged else reply
+
+    federation.relay = relay
+
+
+@pytest.mark.parametrize("damage", DAMAGED_REPLIES)
+@pytest.mark.parametrize("step", [1, 2, 4])
+def test_forecasts_go_on_without_a_farm_whose_reply_is_damaged(federation, step, damage):
+    federation.fit()
+    damage_replies(federation, "farm 01", step, damage)
+    outcome = federation.forecast(0, 9)
+    assert list(outcome.absent) == ["farm 01"]
+    assert "same release" in outcome.absent["farm 01"]
+    assert federation.holdings["farm 03"].answers[-1].missing == ("farm 01",)
+
+
+@pytest.mark.parametrize("damage", DAMAGED_REPLIES)
+@pytest.mark.parametrize("step", [0, 1, 2])
+def test_a_damaged_reply_stops_a_fit_and_names_its_node(federation, step, damage):
+    # With no end given, the nodes are first consulted, in step 0.
+    federation.settings.layout = replace(federation.settings.layout, end=None)
+    damage_replies(federation, "farm 01", step, damage)
+    with pytest.raises(FederationError, match=r"'farm 01': A payload .* same release"):
+        federation.fit()
 
 
 def test_the_threshold_is_not_lowered_for_a_forecast(federation):
