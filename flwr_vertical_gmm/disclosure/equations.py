@@ -16,6 +16,9 @@ ARRAY, PLAIN, FORECASTER = "array", "plain", "forecaster"
 
 VALUES_PER_EQUATION, ROWS_PER_COLUMN, MIN_DAYS = 4.0, 4.0, 28.0
 MAX_FORECAST_NUMBERS = 21
+# A forecast among so few farms has few unknowns. The coordinator can make a small fleet a tiny one
+# by leaving farms out.
+TINY_FLEET, SMALL_FLEET = 3, 6
 
 # Output is so smooth that a stretch of it has far fewer free values than readings.
 _PLAIN_FACTOR = 4
@@ -89,9 +92,20 @@ class Shape:
         return Demand(cost, max(alone, floor), max(cost, twice, 2 * floor))
 
 
-def forecast_numbers(components: int, targets: int, kind: str) -> int:
+def forecast_numbers(
+    layout: LayoutSettings, farms: int, components: int, targets: int, kind: str
+) -> int:
     """A measure of what one forecast tells of the others' values, fitted to the audit's results.
 
     Each component's means are further equations, and its log-odds choose among their solutions.
     """
-    return (components**2 + targets) * (3 if kind == PLAIN else 1)
+    numbers = (components**2 + targets) * (3 if kind == PLAIN else 1)
+    return numbers * (3 if _has_few_unknowns(layout, farms, components, kind) else 1)
+
+
+def _has_few_unknowns(layout: LayoutSettings, farms: int, components: int, kind: str) -> bool:
+    """The kinds of job in which the audit has often recovered values from forecasts."""
+    lags = layout.lags if layout.periods is None else 1
+    if components > 2:
+        return farms <= TINY_FLEET or lags < 3
+    return components == 2 and kind == PLAIN and lags == 1 and farms <= SMALL_FLEET

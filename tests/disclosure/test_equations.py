@@ -1,7 +1,7 @@
 import pytest
 
 from flwr_vertical_gmm import LayoutSettings
-from flwr_vertical_gmm.disclosure.equations import ARRAY, FORECASTER, PLAIN, Shape
+from flwr_vertical_gmm.disclosure.equations import ARRAY, FORECASTER, PLAIN, Shape, forecast_numbers
 from flwr_vertical_gmm.disclosure.history import History, PastFit, Period
 
 HOUR = 3600
@@ -46,3 +46,22 @@ def test_fits_on_one_period_stop_when_its_rows_are_used_up():
     assert "use up 1,232 rows" in objection
     assert "have left 136" in objection
     assert History(fits, [period]).objection(bytes([0]), period, HOUR, demand) is None
+
+
+@pytest.mark.parametrize(
+    ("layout", "farms", "components", "kind", "numbers"),
+    [
+        ({}, 2, 2, FORECASTER, 7),
+        ({"lags": 1}, 2, 2, FORECASTER, 7),
+        ({}, 4, 4, FORECASTER, 19),
+        ({}, 3, 3, FORECASTER, 36),
+        ({"lags": 2}, 10, 3, FORECASTER, 36),
+        ({"lags": 1}, 2, 1, PLAIN, 12),
+        ({"lags": 2}, 2, 2, PLAIN, 21),
+        ({"lags": 1}, 7, 2, PLAIN, 21),
+        ({"lags": 1}, 6, 2, PLAIN, 63),
+        ({"periods": 4}, 6, 2, PLAIN, 63),
+    ],
+)
+def test_a_forecast_with_few_unknowns_counts_thrice(layout, farms, components, kind, numbers):
+    assert forecast_numbers(LayoutSettings(**layout), farms, components, 3, kind) == numbers

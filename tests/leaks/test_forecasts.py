@@ -1,5 +1,7 @@
 """What a farm could solve from its forecasts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
@@ -48,6 +50,21 @@ def test_an_overfitted_model_leaves_no_noise(tmp_path, monkeypatch):
     assert error("floor", LIFTED) > 0.1
     mechanisms.no_noise_floor(monkeypatch)
     assert error("no floor", LIFTED) < EXACT
+
+
+@pytest.mark.parametrize(
+    ("layout", "components"), [(PLAIN, 2), ({"stage": "quantile", "horizons": [1]}, 3)]
+)
+def test_forecasts_with_few_unknowns_need_the_owners_consent(tmp_path, layout, components):
+    """The audit recovers values from such jobs on real farms: see docs/privacy.md."""
+    fleet = Fleet(tmp_path, DEFAULT, farms(3), HELPERS[:1])
+    fleet.ask(3000, layout, n_components=components, max_iter=2).fit()
+    with pytest.raises(FederationError, match="max_forecast_numbers is 21"):
+        fleet.forecast(hour(3020), hour(3021))
+    assert not any(each.answers for each in fleet.farms)
+    fleet.policies = dict.fromkeys(fleet.names, replace(DEFAULT, max_forecast_numbers=45))
+    assert len(fleet.forecast(hour(3020), hour(3021)).present) == 4
+    assert all(each.answers for each in fleet.farms)
 
 
 def answer(fleet, away=None):

@@ -65,13 +65,19 @@ def forecast_warnings(settings: Settings) -> Iterator[str]:
     lead = "Nodes with the default policy will refuse this model's forecasts"
     targets = max(len(view.targets) for view in views_of(layout, least_width(layout)))
     kind = equations.kind_of(layout.stage, layout)
-    numbers = equations.forecast_numbers(model.n_components, targets, kind)
-    if numbers > equations.MAX_FORECAST_NUMBERS:
-        yield (
-            f"{lead}{' if the largest number of components wins' if model.select else ''}: each "
-            f"counts as {numbers} equations, and their limit max_forecast_numbers is "
-            f"{equations.MAX_FORECAST_NUMBERS}. Use fewer components or horizons."
-        )
+    when = " if the largest number of components wins" if model.select else ""
+    # A card does not say whether its node is a farm or a helper.
+    small = (equations.SMALL_FLEET, equations.TINY_FLEET)
+    fleets = {max(small) + 1: "", **{each: f" in a fleet of up to {each} farms" for each in small}}
+    for farms, where in fleets.items():
+        numbers = equations.forecast_numbers(layout, farms, model.n_components, targets, kind)
+        if numbers > equations.MAX_FORECAST_NUMBERS:
+            yield (
+                f"{lead}{where}{when}: each counts as {numbers} equations, and their limit "
+                f"max_forecast_numbers is {equations.MAX_FORECAST_NUMBERS}. Use fewer components "
+                "or horizons, and 3 lags or more."
+            )
+            break
     usual = protocol.forecast_noise(replace(settings.protocol, forecast_noise=None))
     if protocol.forecast_noise(settings.protocol) < usual:
         yield f"{lead}, unless you ask for them with --forecast-noise {usual:g} or more."

@@ -115,7 +115,8 @@ _POLICY: _Keys = {
     "min_forecast_noise": ("The least noise on forecasts that this farm's values go into.", None),
     "max_forecast_numbers": (
         "The most that another farm's forecast for one issue time may count: the components "
-        "squared, plus the horizons that it is told. The stages none and arcsine count thrice.",
+        "squared, plus the horizons that it is told. The stages none and arcsine count thrice, and "
+        "so can several components with few lags or few farms.",
         None,
     ),
     "max_answers": (

@@ -52,6 +52,7 @@ class Policy:
         pinned: Settings that must have exactly these values, by keys such as `layout.stage`.
         max_forecast_numbers: The most that the square of a model's components and its shared
             horizons may add up to, for a forecast. With the stage `none` or `arcsine`, a third.
+            Several components with few lags or few farms can count three times as well.
 
     Examples:
         >>> from flwr_vertical_gmm import Policy
@@ -205,12 +206,13 @@ class Policy:
     def check_forecasts(self, model: FarmModel, kind: str) -> None:
         """Refuse forecasts from which a farm could solve for the others' current values."""
         targets = max(len(view.targets) for part in model.parts for view in part.views)
-        numbers = equations.forecast_numbers(len(model.mixture.weights), targets, kind)
+        farms, components = len(model.parts), len(model.mixture.weights)
+        numbers = equations.forecast_numbers(model.layout, farms, components, targets, kind)
         if numbers > self.max_forecast_numbers:
             raise RefusalError(
                 f"A forecast from this model comes to {numbers} numbers about its values, and its "
                 f"limit max_forecast_numbers is {self.max_forecast_numbers}. Fit with fewer "
-                f"components or horizons, {OR_ASK}."
+                f"components or horizons, and 3 lags or more, {OR_ASK}."
             )
 
     def check_rows(self, rows: int) -> None:

@@ -42,7 +42,10 @@ def test_a_refit_starts_warm_only_with_the_same_members(hub, components, newcome
 @pytest.mark.parametrize(
     ("config", "words"),
     [
-        ({"model.n_components": 4}, []),
+        ({"model.n_components": 2}, []),
+        ({"model.n_components": 4}, ["in a fleet of up to 3 farms: each counts as 57"]),
+        ({"model.n_components": 4, "layout.lags": 2}, ["forecasts: each counts as 57"]),
+        ({"layout.stage": "none", "layout.lags": 1}, ["in a fleet of up to 6 farms"]),
         ({"model.n_components": 5}, ["counts as 28 equations"]),
         ({"model.n_components": 4, "layout.stage": "arcsine"}, ["counts as 57 equations"]),
         ({"protocol.forecast_noise": 0.0}, ["--forecast-noise 0.1"]),

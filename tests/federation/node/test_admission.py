@@ -153,6 +153,7 @@ def test_a_simulation_can_tell_what_default_nodes_would_have_said(tmp_path):
     settings, model = federation.fit().settings, federation.model()
     assert default_refusals(settings, model, 4, 800) == []
     settings.protocol.forecast_noise = 0
-    noise, rows = default_refusals(settings, model, 4, 100, ["quantile", "none"])
+    noise, rows, numbers = default_refusals(settings, model, 4, 100, ["quantile", "none"])
     assert "forecast noise is 0" in noise
     assert "asks for 192 rows" in rows
+    assert "comes to 45 numbers" in numbers
