@@ -161,7 +161,7 @@ class WeatherReader:
 
     def _farm_column(self, table: TextTable) -> int | None:
         if self.options.farm_column:
-            return table.find(self.options.farm_column, option("farm_column"))
+            return table.find(self.options.farm_column, "farm_column")
         return column_called(table, "farm")
 
     def _named_in(self, file: File) -> str | None:

@@ -74,7 +74,7 @@ def read_rows(
             "do. Swap the names of the two columns of times."
         )
     height = column_called(table, "height")
-    selectors = {table.find(each.partition("=")[0], option("where")) for each in options.where}
+    selectors = {table.find(each.partition("=")[0], "where") for each in options.where}
     columns = _numbers(table, {issue, target, farm_column, height, *selectors}, options, notices)
     if height is not None:
         columns = _by_height(table, height, columns, options)
@@ -139,7 +139,7 @@ def _numbers(
     # A column with no name is a row number, or the empty cell after a last separator.
     others = [index for index, name in enumerate(table.names) if name and index not in taken]
     if options.extras:
-        others = [table.find(name, option("extras")) for name in options.extras]
+        others = [table.find(name, "extras") for name in options.extras]
     elif worded := [index for index in others if is_numeric(table, index, options) is False]:
         notices.append(f"{table.source}: left out as not being numbers: {table.labels(worded)}.")
         others = [index for index in others if index not in worded]

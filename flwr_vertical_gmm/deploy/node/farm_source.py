@@ -11,7 +11,7 @@ from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.fleet import Fleet, load_farm
 from flwr_vertical_gmm.data.growing import Watch
 from flwr_vertical_gmm.data.weather.feed import WeatherFeed
-from flwr_vertical_gmm.data.wording import NODE_TOML, Wording, worded
+from flwr_vertical_gmm.data.wording import NODE_TOML, worded
 from flwr_vertical_gmm.deploy.node.config import DataConfig
 from flwr_vertical_gmm.deploy.node.sql.database import DatabaseError
 from flwr_vertical_gmm.deploy.node.sql.source import Query
@@ -19,9 +19,6 @@ from flwr_vertical_gmm.errors import InputError
 
 _QUERY, _WEATHER = "query", "weather"
 _NO_WEATHER = "The weather cannot be read, so forecasts go without it. Run `vgmm node check`."
-_WEATHER_KEYS = Wording(
-    lambda *option: NODE_TOML.spell(*option).replace("[data.read]", "[data.weather_read]")
-)
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,7 @@ class FarmSource:
         fleet = self._output(None)
         if self._feed is None:
             return fleet
-        with worded(_WEATHER_KEYS):
+        with worded(NODE_TOML):
             runs, notices = self._feed.read()
         farm = replace(fleet.farms[0], weather=runs)
         return replace(fleet, farms=(farm,), notices=fleet.notices + notices)

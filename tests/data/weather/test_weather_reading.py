@@ -10,7 +10,7 @@ from flwr_vertical_gmm.data.notices import Caution
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.weather.reading import load_weather
 from flwr_vertical_gmm.data.weather.writing import write_weather
-from flwr_vertical_gmm.data.wording import FLAGS, worded
+from flwr_vertical_gmm.data.wording import FLAGS, NODE_TOML, PYTHON, worded
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.settings.layout import seconds
 
@@ -161,3 +161,20 @@ def test_written_runs_read_back_exactly(tmp_path):
     assert weather.notices == ()
     for key in ("issue_times", "target_times", "columns"):
         np.testing.assert_equal(getattr(weather.runs["north"], key), getattr(runs, key))
+
+
+@pytest.mark.parametrize(
+    ("wording", "remedy"),
+    [
+        (FLAGS, "--read weather:KEY="),
+        (NODE_TOML, "KEY under [data.weather_read]"),
+        (PYTHON, "farm_options={'weather': ReadOptions(KEY=...)}"),
+    ],
+)
+@pytest.mark.parametrize(("key", "value"), [("extras", ["x"]), ("farm_column", "x")])
+def test_a_column_that_is_not_there_names_its_option(tmp_path, wording, remedy, key, value):
+    path = tmp_path / "weather.csv"
+    path.write_text("issue_time,target_time,speed\n2024-01-01T00:00Z,2024-01-01T01:00Z,5\n")
+    with worded(wording), pytest.raises(InputError) as error:
+        load_weather(path, ["north"], options=ReadOptions(**{key: value}))
+    assert f"Give {remedy.replace('KEY', key)} the name or number" in str(error.value)
