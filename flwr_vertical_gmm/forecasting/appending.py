@@ -6,6 +6,7 @@ writer died, and the files are cut back to those sizes.
 
 import json
 import os
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -43,17 +44,18 @@ def recover(paths: Sequence[Path]) -> None:
     _journal(paths).unlink()
 
 
-def is_unfinished(path: Path) -> bool:
-    """Whether something is being added to this file, or its writer died in doing so."""
-    return _journal([path]).exists()
+def settled_bytes(path: Path) -> int:
+    """The most of the file that may be read. The rest is being added, or its writer died."""
+    try:
+        return int(json.loads(_journal([path]).read_bytes())[0])
+    except (FileNotFoundError, NotADirectoryError):
+        return sys.maxsize
 
 
 def lines_backwards(path: Path) -> Iterator[list[str]]:
     """The file's lines in batches, from its end. What is still being appended is left out."""
     with path.open("rb") as file:
-        end, rest = file.seek(0, os.SEEK_END), b""
-        with suppress(FileNotFoundError):
-            end = min(end, json.loads(_journal([path]).read_bytes())[0])
+        end, rest = min(file.seek(0, os.SEEK_END), settled_bytes(path)), b""
         while end:
             start = file.seek(max(end - _CHUNK, 0))
             text, end = file.read(end - start) + rest, start

@@ -15,9 +15,9 @@ from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import atomic_writer, write_atomically
 from flwr_vertical_gmm.forecasting.appending import (
     append_together,
-    is_unfinished,
     lines_backwards,
     recover,
+    settled_bytes,
 )
 from flwr_vertical_gmm.forecasting.forecast import Forecast
 from flwr_vertical_gmm.settings.layout import iso, seconds
@@ -128,12 +128,13 @@ def read_forecast(path: str | Path) -> Quantiles:
     """The file's rows, by issue time and horizon. A spreadsheet may have saved it again."""
     from flwr_vertical_gmm.forecasting.forecast_table import read_forecast_table
 
-    if Path(path).is_file() and Path(path).stat().st_size == len(_HEADER):
+    path = Path(path)
+    settled = settled_bytes(path)
+    if path.is_file() and min(path.stat().st_size, settled) == len(_HEADER):
         none = np.empty(0, dtype=np.int64)
-        if Path(path).read_bytes() == _HEADER.encode():
+        if path.read_bytes().startswith(_HEADER.encode()):
             return Quantiles(none, none, none, np.empty((0, len(LEVELS))))
-    table = read_forecast_table(path, growing=is_unfinished(Path(path)))
-    issued, targets, horizons, levels, values = table
+    issued, targets, horizons, levels, values = read_forecast_table(path, settled=settled)
     if horizons is None or not np.array_equal(levels, LEVELS):
         raise InputError(f"{path} is not a forecast file of vgmm, whose header is {_HEADER[:-1]}.")
     if (broken := np.isnan(values).any(axis=1) | (horizons % 1 != 0) | (horizons < 1)).any():

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,22 +40,25 @@ class ForecastTable(NamedTuple):
 
 
 def read_forecast_table(
-    path: str | Path, unit: str | None = None, *, growing: bool
+    path: str | Path, unit: str | None = None, *, settled: int | None = None
 ) -> ForecastTable:
     """Columns that name a unit of power are converted to `unit`, if that is given.
 
-    A `growing` file may be in the middle of a write, so a last line that looks cut is left out.
+    Only the first `settled` bytes are read. Without that, a last line that looks cut is left out.
     """
     with worded(NO_OPTIONS):
-        return _read(path, unit, growing)
+        return _read(path, unit, settled)
 
 
-def _read(path: str | Path, unit: str | None, growing: bool) -> ForecastTable:
+def _read(path: str | Path, unit: str | None, settled: int | None) -> ForecastTable:
     notices: list[str] = []
     files = list(read_files(path, notices))
     if len(files) != 1:
         raise InputError(f"{path} holds {len(files)} files. Give one table of forecasts.")
-    file = without_cut_line(files[0], None, notices) if growing else files[0]
+    if settled is None:
+        file = without_cut_line(files[0], None, notices)
+    else:
+        file = replace(files[0], content=files[0].content[:settled])
     table = open_cells(file, ReadOptions(), time_key, notices)
     table = table if table.names else with_header(table, None, notices)
     issued, targets = (_times(table, name, notices) for name in ("issue_time", "target_time"))

@@ -171,18 +171,19 @@ def test_a_file_saved_again_without_its_last_line_break_keeps_that_row(tmp_path,
     assert not caplog.text
 
 
-def test_a_line_that_a_dead_writer_cut_is_not_read(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("hours", "beyond"), [(4, -7), (4, 1), (0, 1)])
+def test_what_a_dead_writer_added_is_not_read(tmp_path, monkeypatch, hours, beyond):
     def die(path, content, size):
-        path.write_bytes(path.read_bytes() + content[: content.index(b"\n") - 7])
+        path.write_bytes(path.read_bytes() + content[: content.index(b"\n") + beyond])
         raise SystemExit
 
     path = tmp_path / "forecast.csv"
-    write_forecast(path, normal(range(4), mean=0.1))
+    write_forecast(path, normal(range(hours), mean=0.1))
     monkeypatch.setattr(appending, "_append", die)
     monkeypatch.setattr(appending, "recover", lambda paths: None)
     with pytest.raises(SystemExit):
         append_forecast(path, normal([4], mean=0.1))
-    assert len(read_forecast(path).values) == 8
+    assert len(read_forecast(path).values) == 2 * hours
 
 
 @pytest.mark.parametrize(

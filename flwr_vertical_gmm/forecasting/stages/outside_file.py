@@ -37,6 +37,6 @@ class OutsideFile:
     @cached_property
     def _table(self) -> ForecastTable:
         try:
-            return read_forecast_table(self.path, self.unit, growing=True)
+            return read_forecast_table(self.path, self.unit)
         except InputError as error:
             raise InputError(f"Farm {self.farm!r}, outside forecast: {error}") from None
