@@ -30,6 +30,15 @@ def kind_of(stage: str, layout: LayoutSettings) -> str:
     return PLAIN if plain else FORECASTER
 
 
+def equations_per_component(widths: tuple[int, ...], threshold: int) -> int:
+    return (_known_columns(widths, threshold) + 1) * max(widths)
+
+
+def _known_columns(widths: tuple[int, ...], threshold: int) -> int:
+    """c, in the worst case: the widest farm is studied by the next widest."""
+    return sum(sorted(widths, reverse=True)[1 : 1 + threshold])
+
+
 class Demand(NamedTuple):
     """The rows that a fit needs.
 
@@ -62,12 +71,11 @@ class Shape:
 
     @property
     def known_columns(self) -> int:
-        """c, in the worst case: the widest farm is studied by the next widest."""
-        return sum(sorted(self.widths, reverse=True)[1 : 1 + self.threshold])
+        return _known_columns(self.widths, self.threshold)
 
     @property
     def equations(self) -> int:
-        return self.components * (self.known_columns + 1) * max(self.widths)
+        return self.components * equations_per_component(self.widths, self.threshold)
 
     @property
     def unit(self) -> int:

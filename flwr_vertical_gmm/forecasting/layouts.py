@@ -10,6 +10,12 @@ from flwr_vertical_gmm.settings import LayoutSettings
 from flwr_vertical_gmm.settings.horizons import Gate
 
 
+def grid_times(layout: LayoutSettings, first: int, last: int) -> Integers:
+    """The start of every step from `first` to `last`."""
+    step = layout.step_seconds
+    return np.arange(first + (layout.start_time - first) % step, last + 1, step, dtype=np.int64)
+
+
 def views_at(layout: LayoutSettings, times: Integers) -> Integers:
     """The view used at each issue time, or -1 where nothing is left to forecast."""
     steps = (np.asarray(times, dtype=np.int64) - layout.start_time) // layout.step_seconds

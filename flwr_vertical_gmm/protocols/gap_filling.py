@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.disclosure.equations import VALUES_PER_EQUATION, equations_per_component
 from flwr_vertical_gmm.secure.randomness import Stream, derive
 
 # The fraction bits of values and of slopes. Their products and all noise have twice as many.
@@ -23,7 +24,6 @@ PILOT_NOISE = 0.3
 _SHRINKING_ROWS = 1000
 _LEAST_EIGENVALUE = 0.02
 _OWN_NOISE = 0.1
-_VALUES_PER_EQUATION = 4
 
 
 class Standardised(NamedTuple):
@@ -91,8 +91,8 @@ class Gaps:
     @cached_property
     def opened(self) -> Flags:
         """(D, D) the sums that the pilot may hold: those of pairs with enough rows in common."""
-        known = sum(sorted(self.widths, reverse=True)[1 : 1 + self.threshold])
-        return self._by_column(self.counts) >= _VALUES_PER_EQUATION * (known + 1) * max(self.widths)
+        least = VALUES_PER_EQUATION * equations_per_component(self.widths, self.threshold)
+        return self._by_column(self.counts) >= least
 
     def pilot_noise(self, secret: bytes) -> Floats:
         """(D, D) one adder's part. Only the upper triangle counts."""

@@ -21,7 +21,12 @@ from flwr_vertical_gmm.data.time.clocks import CLOCK
 from flwr_vertical_gmm.data.time.dates import NUMERIC_TIME, STARTS_WITH_DATE
 from flwr_vertical_gmm.data.time.moments import in_utc, stated_zone
 from flwr_vertical_gmm.data.time.stamps import DAY, Stamps, read_stamps
-from flwr_vertical_gmm.data.time.time_columns import END_WORDS, START_WORDS, is_whole_day
+from flwr_vertical_gmm.data.time.time_columns import (
+    END_WORDS,
+    START_WORDS,
+    columns_like,
+    is_whole_day,
+)
 from flwr_vertical_gmm.data.wording import NO_OPTIONS, worded
 from flwr_vertical_gmm.errors import InputError
 
@@ -78,13 +83,11 @@ def _tables(path: str, notices: list[str]) -> list[_Stoppages]:
 
 
 def _with_columns(table: TextTable) -> _Stoppages:
-    def like(pattern: str) -> list[int]:
-        return [k for k, sample in enumerate(table.samples) if cells.mostly(sample, pattern)]
-
     def called(vocabulary: set[str], among: Sequence[int]) -> list[int]:
         return [k for k in among if names.words(table.names[k]) & vocabulary]
 
-    dated, clocks = like(STARTS_WITH_DATE) or like(NUMERIC_TIME), like(CLOCK)
+    dated = columns_like(table, STARTS_WITH_DATE) or columns_like(table, NUMERIC_TIME)
+    clocks = columns_like(table, CLOCK)
     empty = [
         k for k, sample in enumerate(table.samples) if not present(sample, ReadOptions()).any()
     ]

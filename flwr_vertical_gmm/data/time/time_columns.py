@@ -26,6 +26,7 @@ END_WORDS = {"end", "ending", "to", "until", "bis", "ende", "fin", "he"} | {
     "endtime",
 }
 START_WORDS = {"start", "starting", "begin", "beginning", "from", "von", "beginn", "anfang"}
+_PERIOD_NUMBER = r"^(?i:HE ?|H)?\d{1,4}(?:\.0+)?$|^0[.,]\d+$|^\d\.\d+[eE]\+0[01]$"
 _PERIOD_WORDS = {"period", "periode", "periodo", "tp", "sp", "ptu", "isp", "interval"} | HOUR_WORDS
 _CLOCK_WORDS = {"time", "zeit", "uhrzeit", "hhmm"}
 _TIME_WORDS = {"timestamp", "datetime", "date", "datum", "day", "epoch", "unix", "ts", "serial"}
@@ -52,10 +53,10 @@ class TimeColumns:
 
 
 def find_time_columns(table: TextTable, stated: str | None, notices: list[str]) -> TimeColumns:
-    dated, clocks = _like(table, STARTS_WITH_DATE), _like(table, CLOCK)
+    dated, clocks = columns_like(table, STARTS_WITH_DATE), columns_like(table, CLOCK)
     numbered = [
         index
-        for index in _like(table, r"^(?i:HE ?|H)?\d{1,4}(?:\.0+)?$|^0[.,]\d+$|^\d\.\d+[eE]\+0[01]$")
+        for index in columns_like(table, _PERIOD_NUMBER)
         if _is_about(table.names[index], _PERIOD_WORDS | _CLOCK_WORDS)
     ]
     parts = [found[0] for part in _PARTS if (found := names.matches(part, table.names))]
@@ -109,7 +110,7 @@ def is_whole_day(table: TextTable, column: int) -> bool:
     return bool(cells.matching(table.samples[column], _WHOLE_DAY).all())
 
 
-def _like(table: TextTable, pattern: str) -> list[int]:
+def columns_like(table: TextTable, pattern: str) -> list[int]:
     return [index for index, sample in enumerate(table.samples) if cells.mostly(sample, pattern)]
 
 
@@ -135,7 +136,7 @@ def _is_about(name: str, vocabulary: set[str]) -> bool:
 
 
 def _numeric_times(table: TextTable) -> list[int]:
-    found = _like(table, NUMERIC_TIME)
+    found = columns_like(table, NUMERIC_TIME)
     vocabulary = _TIME_WORDS | _CLOCK_WORDS
     named = [index for index in found if names.words(table.names[index]) & vocabulary]
     return named or [index for index in found if index == 0]

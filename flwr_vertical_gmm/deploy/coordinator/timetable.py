@@ -3,18 +3,15 @@
 Not every interval has one: a day-ahead layout has one a day.
 """
 
-import numpy as np
-
 from flwr_vertical_gmm.deploy.coordinator.records import Served
-from flwr_vertical_gmm.forecasting.layouts import views_at
+from flwr_vertical_gmm.forecasting.layouts import grid_times, views_at
 from flwr_vertical_gmm.settings import LayoutSettings
 
 CATCH_UP_SECONDS = 7 * 86_400
 
 
 def issue_times(layout: LayoutSettings, first: int, last: int) -> list[int]:
-    step = layout.step_seconds
-    times = np.arange(first + (layout.start_time - first) % step, last + 1, step, dtype=np.int64)
+    times = grid_times(layout, first, last)
     return [int(time) for time in times[views_at(layout, times) >= 0]]
 
 

@@ -7,12 +7,10 @@ from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from flwr_vertical_gmm.deploy.documents import FORMAT_VERSION, validated
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.forecasting.layouts import views_at
+from flwr_vertical_gmm.forecasting.layouts import grid_times, views_at
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 
 STATUS_FILE = "status.json"
@@ -104,7 +102,7 @@ class Record:
             self.watched_until = int(now) - step
         until = int(now) - step - grace
         first = max(self.watched_until + 1, until - _LONGEST_ABSENCE)
-        times = np.arange(first + (layout.start_time - first) % step, until + 1, step)
+        times = grid_times(layout, first, until)
         if not len(times):
             return []
         known = {*self.issued, *self.missed}

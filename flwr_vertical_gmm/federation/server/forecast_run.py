@@ -1,13 +1,12 @@
 """One batch of forecasts, with whichever nodes answer."""
 
-import numpy as np
 from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.errors import FederationError, InputError
 from flwr_vertical_gmm.federation.server.outcome import ForecastOutcome
 from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.transport import Transport
-from flwr_vertical_gmm.forecasting.layouts import views_at
+from flwr_vertical_gmm.forecasting.layouts import grid_times, views_at
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import FORECAST
 from flwr_vertical_gmm.settings import LayoutSettings, Settings
@@ -29,14 +28,11 @@ def forecast(
             earlier = [f"{transport.label(node)}: {reason}" for node, reason in absent.items()]
             raise FederationError("\n".join([str(error), *earlier])) from None
         layout = _serving_layout(server)
-        step = layout.step_seconds
-        if (last - first) // step > MOST_ISSUE_TIMES:
+        if (last - first) // layout.step_seconds > MOST_ISSUE_TIMES:
             raise InputError(
                 f"That is over {MOST_ISSUE_TIMES:,} issue times. Ask for fewer at once."
             )
-        times = np.arange(
-            first + (layout.start_time - first) % step, last + 1, step, dtype=np.int64
-        )
+        times = grid_times(layout, first, last)
         views = views_at(layout, times)
         times, views = times[views >= 0], views[views >= 0]
         coordinator = protocol_named(settings.protocol.name).coordinator(session)

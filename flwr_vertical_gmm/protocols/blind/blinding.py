@@ -34,9 +34,6 @@ class Blinding:
     def rotation_key(self) -> bytes:
         return derive(self.group_secret, "rotation", self.step)
 
-    def slot_order(self, slots: int) -> Integers:
-        return self._stream("slots").permutation(slots)
-
     def shuffle(self, plan: Pass) -> Integers:
         """(J, I) for each shuffled entry, its place in the flat unshuffled (J, I) array."""
         stream = self._stream("shuffle")
