@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     )
     from flwr_vertical_gmm.simulation.run import simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = {
     "backtesting": ["Backtest", "backtest"],

@@ -1,8 +1,25 @@
 """The errors a user can act on. Each message gives the cause and the remedy."""
 
+from enum import StrEnum
+
+
+class Kind(StrEnum):
+    """Why a job stopped, for code that must act on it. A refusal carries it to the coordinator."""
+
+    OTHER = "other"
+    # More rows will mend it: a ledger does not allow this fit yet.
+    TOO_EARLY = "too early"
+    # A warm start met other farms than its model has. A fit from the start will mend it.
+    OTHER_FARMS = "other farms"
+    # The fit's state on a node is lost or stuck, and resuming from the checkpoint will mend it.
+    INTERRUPTED = "interrupted"
+
 
 class VgmmError(Exception):
     """Base of every error that this package raises on purpose.
+
+    Attributes:
+        kind: The cause, as a word that a program can act on. Most errors have `other`.
 
     Examples:
         >>> from flwr_vertical_gmm import LayoutSettings, VgmmError
@@ -12,6 +29,10 @@ class VgmmError(Exception):
         ...     print(error)
         'yesterday' is not a date. Write it as 2024-01-31 or 2024-01-31T12:00Z.
     """
+
+    def __init__(self, *args: object, kind: Kind = Kind.OTHER) -> None:
+        super().__init__(*args)
+        self.kind = kind
 
 
 class InputError(VgmmError, ValueError):
@@ -25,6 +46,10 @@ class InputError(VgmmError, ValueError):
         ...     print(error)
         select cannot be 'best'. Give bic or heldout.
     """
+
+
+class DamagedFileError(InputError):
+    """A stored file is cut short, or is not what this package wrote."""
 
 
 class RefusalError(VgmmError):

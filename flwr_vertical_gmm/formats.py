@@ -1,12 +1,94 @@
-"""What all stored formats and settings have in common: a version, and fields that are checked."""
+"""Stored files. Each states its format's version, and is written whole or not at all."""
 
+import json
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
+from io import BytesIO
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+from zipfile import BadZipFile
 
-from flwr_vertical_gmm.errors import InputError
+import numpy as np
+
+from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.errors import DamagedFileError, InputError
+from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.wire import Fields
 
 T = TypeVar("T")
+VERSION_KEY = "format_version"
+# What parsers raise for a damaged file, and what code raises for fields that are not as written.
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
+_DAMAGE_IN_ARCHIVES = (EOFError, BadZipFile, zlib.error)
+
+
+class Encoding(NamedTuple):
+    dumps: Callable[[Fields], bytes]
+    loads: Callable[[bytes], Any]
+
+
+def _as_json(fields: Fields) -> bytes:
+    return (json.dumps(fields, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode()
+
+
+def _as_archive(arrays: Fields) -> bytes:
+    np.savez_compressed(file := BytesIO(), allow_pickle=False, **arrays)
+    return file.getvalue()
+
+
+JSON = Encoding(_as_json, json.loads)
+ARRAYS = Encoding(_as_archive, lambda stored: dict(np.load(BytesIO(stored), allow_pickle=False)))
+CHECKSUMMED = Encoding(wire.with_checksum, wire.if_intact)
+
+
+@dataclass(frozen=True)
+class Format:
+    """One kind of file. It opens every version up to the one that it writes.
+
+    Attributes:
+        name: What an error calls such a file.
+        remedy: What to do about a damaged one.
+        private: Whether only the file's owner may read it.
+        most_bytes: No more is read of a file that others hand in. -1 is all.
+    """
+
+    name: str
+    version: int
+    remedy: str
+    encoding: Encoding = JSON
+    private: bool = False
+    most_bytes: int = -1
+
+    def write(self, path: Path, fields: Fields) -> None:
+        content = self.encoding.dumps({VERSION_KEY: self.version} | fields)
+        write_atomically(path, content, private=self.private)
+
+    @contextmanager
+    def opened(self, path: Path) -> Iterator[Fields]:
+        """Yield the file's fields. If the block trips over them, the file counts as damaged."""
+        with path.open("rb") as file:
+            content = file.read(self.most_bytes)
+        with self._as_damage(path):
+            fields = self.encoding.loads(content)
+            version = int(fields[VERSION_KEY])
+        require_version(path, version, self.version)
+        with self._as_damage(path):
+            yield fields
+
+    def load(self, path: Path, kind: type[T]) -> T:
+        """The file as the dataclass `kind`."""
+        with self.opened(path) as fields:
+            return as_dataclass(kind, fields)
+
+    @contextmanager
+    def _as_damage(self, path: Path) -> Iterator[None]:
+        try:
+            yield
+        except (*_DAMAGE, *_DAMAGE_IN_ARCHIVES):
+            raise DamagedFileError(f"{path} is not a whole {self.name}. {self.remedy}") from None
 
 
 def require_version(path: str | Path, found: int, latest: int) -> None:

@@ -5,19 +5,15 @@ from dataclasses import asdict, dataclass, field
 from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
-from zipfile import BadZipFile
-from zlib import error as ZlibError  # noqa: N812
 
 import numpy as np
 
-from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.farm_columns import Arrays, View
-from flwr_vertical_gmm.files import atomic_writer
-from flwr_vertical_gmm.formats import require_version
+from flwr_vertical_gmm.formats import ARRAYS, Format
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.settings import LayoutSettings
 
-FORMAT_VERSION = 2
+FORMAT = Format("model file", 3, "Restore it from a backup, or fit again.", ARRAYS, private=True)
 _LOCAL = "local."
 
 
@@ -34,11 +30,14 @@ class Membership(NamedTuple):
 
     Attributes:
         holder: The public key of the node that holds this copy.
+        owners: For each part, the node that holds that farm. Before version 3 there are none,
+            since every farm was a node of its own name.
     """
 
     nodes: tuple[str, ...]
     threshold: int
     holder: str
+    owners: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +80,12 @@ class FarmModel:
             digest.update(np.asarray(array + 0.0, dtype="<f8").tobytes())  # -0.0 becomes 0.0
         return digest.hexdigest()
 
+    @property
+    def owners(self) -> dict[str, str]:
+        """Each farm's owner, which is the name of the node that holds it."""
+        farms = [part.name for part in self.parts]
+        return dict(zip(farms, (self.membership and self.membership.owners) or farms, strict=True))
+
     def columns(self, name: str) -> range:
         """The model's columns that belong to the farm `name`."""
         place = [part.name for part in self.parts].index(name)
@@ -95,51 +100,32 @@ class FarmModel:
 
     def save(self, path: str | Path) -> None:
         """Write the file whole or not at all, readable by its owner alone."""
-        about: dict[str, object] = {
-            "name": self.name,
-            "parts": self.parts,
-            "layout": asdict(self.layout),
-        }
-        about["membership"] = self.membership
-        with atomic_writer(Path(path), private=True) as file:
-            np.savez_compressed(
-                file,
-                allow_pickle=False,
-                format_version=np.array(FORMAT_VERSION),
-                about=np.array(json.dumps(about)),
-                **vars(self.mixture),
-                **{_LOCAL + key: value for key, value in self.local.items()},
-            )
+        about = {"name": self.name, "parts": self.parts, "layout": asdict(self.layout)}
+        text = json.dumps({**about, "membership": self.membership})
+        local = {_LOCAL + key: value for key, value in self.local.items()}
+        FORMAT.write(Path(path), {"about": text, **vars(self.mixture), **local})
 
     @classmethod
     def load(cls, path: str | Path) -> "FarmModel":
         """Read a `model.npz` of this release or an earlier one."""
-        try:
-            with Path(path).open("rb") as file:
-                arrays = dict(np.load(file, allow_pickle=False))
-            version = int(arrays["format_version"])
-            if version <= FORMAT_VERSION:
-                model = cls._from_arrays(arrays)
-        except (ValueError, KeyError, TypeError, EOFError, BadZipFile, ZlibError):
-            raise InputError(
-                f"{path} is not a whole model file. Restore it from a backup, or fit again."
-            ) from None
-        require_version(path, version, FORMAT_VERSION)
-        return model
+        with FORMAT.opened(Path(path)) as arrays:
+            about = json.loads(str(arrays["about"]))
+            joined = about.get("membership")
+            return cls(
+                about["name"],
+                Mixture(arrays["weights"], arrays["means"], arrays["covariances"]),
+                tuple(part_from(*part) for part in about["parts"]),
+                # Version 1 always dropped the rows with gaps.
+                LayoutSettings(**{"gaps": "drop", **about["layout"]}),
+                {key[len(_LOCAL) :]: arrays[key] for key in arrays if key.startswith(_LOCAL)},
+                joined and _membership(*joined),
+            )
 
-    @classmethod
-    def _from_arrays(cls, arrays: Arrays) -> "FarmModel":
-        about = json.loads(str(arrays["about"]))
-        joined = about.get("membership")
-        return cls(
-            about["name"],
-            Mixture(arrays["weights"], arrays["means"], arrays["covariances"]),
-            tuple(part_from(*part) for part in about["parts"]),
-            # Version 1 always dropped the rows with gaps.
-            LayoutSettings(**{"gaps": "drop", **about["layout"]}),
-            {key[len(_LOCAL) :]: each for key, each in arrays.items() if key.startswith(_LOCAL)},
-            joined and Membership(tuple(joined[0]), *joined[1:]),
-        )
+
+def _membership(
+    nodes: list[str], threshold: int, holder: str, owners: list[str] | None = None
+) -> Membership:
+    return Membership(tuple(nodes), threshold, holder, tuple(owners or ()))
 
 
 def part_from(name: str, width: int, views: list[list[list[int]]]) -> Part:

@@ -36,8 +36,9 @@ LAYERS = [
     ["model"],
     ["farm_columns"],
     ["mixture", "settings"],
-    ["files", "formats", "wire"],
-    ["arrays", "errors", "__version__"],
+    ["formats"],
+    ["files", "wire"],
+    ["arrays", "errors", "notices", "__version__"],
 ]
 
 

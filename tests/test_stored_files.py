@@ -1,17 +1,17 @@
 """Files that earlier releases wrote. They are frozen: add new ones, and never rewrite these."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm import FarmModel, FederationError, InputError, wire
+from flwr_vertical_gmm import FarmModel, FederationError, InputError, formats, wire
 from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.ledger import Ledger
 from flwr_vertical_gmm.federation.server import checkpoint
 from flwr_vertical_gmm.federation.server.summary import read_summary
-from flwr_vertical_gmm.secure import identity
 from flwr_vertical_gmm.secure.identity import Card, Identity
 from tests.harness import Federation, assert_same_mixture, correlated
 
@@ -65,9 +65,9 @@ def test_a_truncated_file_is_named(tmp_path, load, name, kept):
 
 @pytest.mark.parametrize(("load", "name"), READERS)
 def test_a_file_from_a_later_release_asks_for_an_upgrade(monkeypatch, load, name):
-    monkeypatch.setattr("flwr_vertical_gmm.model.FORMAT_VERSION", 0)
-    for module in (identity, checkpoint):
-        monkeypatch.setattr(module, "FORMAT_VERSION", 0)
+    for module in (formats, checkpoint):
+        check = partial(lambda real, path, found, _: real(path, found, 0), formats.require_version)
+        monkeypatch.setattr(module, "require_version", check, raising=False)
     with pytest.raises(InputError, match="Upgrade"):
         load(V1 / "federation" / name)
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 
 from rich.console import Console
 
-from flwr_vertical_gmm.data.notices import Caution
+from flwr_vertical_gmm.notices import Caution
 
 output = Console(markup=False, emoji=False, highlight=False)
 messages = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)

@@ -7,7 +7,7 @@ import typer
 from rich.table import Table
 
 from flwr_vertical_gmm.cli import console, reading_options
-from flwr_vertical_gmm.data.notices import Suspicion
+from flwr_vertical_gmm.notices import Suspicion
 from flwr_vertical_gmm.settings.layout import iso
 
 if TYPE_CHECKING:

@@ -21,11 +21,11 @@ from flwr_vertical_gmm.data.columns import names, units
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.files.sources import File
 from flwr_vertical_gmm.data.growing import GrowingSource, Watch, newest_value
-from flwr_vertical_gmm.data.notices import Caution
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.time.zones import NEVER, duration
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Caution
 from flwr_vertical_gmm.settings.layout import seconds
 
 Capacities: TypeAlias = "str | Path | Mapping[str, float] | pd.Series"

@@ -15,8 +15,8 @@ from flwr_vertical_gmm.data.assembly.readings import Readings
 from flwr_vertical_gmm.data.files.decoding import line_codec
 from flwr_vertical_gmm.data.files.last_line import Shape, unended_line
 from flwr_vertical_gmm.data.files.sources import File, data_paths, unpacked
-from flwr_vertical_gmm.data.notices import Caution
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Caution
 from flwr_vertical_gmm.settings.layout import iso
 
 # How long a file must have rested before an unended last line of each shape is trusted.

@@ -12,11 +12,11 @@ from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.estimator.inputs import Rows
 from flwr_vertical_gmm.federation.node.holdings import ArrayHolding
-from flwr_vertical_gmm.federation.server.fit_run import NOT_CONVERGED
 from flwr_vertical_gmm.federation.server.outcome import FitOutcome
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel, Part
+from flwr_vertical_gmm.notices import NotConverged
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes
 
@@ -52,7 +52,7 @@ def fit_onward(rows: Rows, settings: Settings, start: Mixture, lower_bound: floa
         )
     first = _federate(rows, _with_model(settings, max_iter=min(1, model.max_iter)), start)
     if abs(first.outcome.lower_bound - lower_bound) < model.tol:
-        others = [each for each in first.warnings if not each.startswith(NOT_CONVERGED)]
+        others = [each for each in first.warnings if not isinstance(each, NotConverged)]
         return Fit(first.mixture, replace(first.outcome, converged=True), others)
     return first if model.max_iter == 1 else _federate(rows, settings, start)
 

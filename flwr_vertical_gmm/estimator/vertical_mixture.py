@@ -17,9 +17,9 @@ from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.estimator import fitting, inputs
 from flwr_vertical_gmm.estimator.inputs import Data, Rows
 from flwr_vertical_gmm.estimator.parties import Parties
-from flwr_vertical_gmm.federation.server.fit_run import NOT_CONVERGED
 from flwr_vertical_gmm.mixture import gaussian
 from flwr_vertical_gmm.mixture.softmax import softmax
+from flwr_vertical_gmm.notices import NotConverged
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import settings_from
 
@@ -291,5 +291,5 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
 
 def _warn(texts: Iterable[str]) -> None:
     for text in texts:
-        kind = ConvergenceWarning if text.startswith(NOT_CONVERGED) else UserWarning
+        kind = ConvergenceWarning if isinstance(text, NotConverged) else UserWarning
         warnings.warn(text, kind, stacklevel=3)

@@ -1,6 +1,5 @@
 """Who a node is: a lasting key, a public card for it, and a roster of the cards it trusts."""
 
-import json
 from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
@@ -10,12 +9,14 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.files import file_name, write_atomically
-from flwr_vertical_gmm.formats import require_version
+from flwr_vertical_gmm.files import file_name
+from flwr_vertical_gmm.formats import Format
 from flwr_vertical_gmm.secure.randomness import KEY_BYTES, derive, new_key
 
 FORMAT_VERSION = 1
-_LARGEST_FILE = 1 << 16
+_REMEDY = "Copy it again from its owner or a backup."
+_CARD = Format("card", FORMAT_VERSION, _REMEDY, most_bytes=1 << 16)
+_IDENTITY = Format("identity file", 1, _REMEDY, private=True)
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,12 @@ class Card:
 
     def save_in(self, roster: Path) -> Path:
         path = roster / f"{file_name(self.name)}.json"
-        write_atomically(path, _document(self.name, "public_key", self.public_key))
+        _CARD.write(path, {"name": self.name, "public_key": self.public_key.hex()})
         return path
 
     @classmethod
     def load(cls, path: Path) -> "Card":
-        return cls(*_read(path, "public_key", "card"))
+        return cls(*_name_and_key(_CARD, path, "public_key"))
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,11 @@ class Identity:
         return derive(self.secret, "own", purpose)
 
     def save(self, path: Path) -> None:
-        write_atomically(path, _document(self.name, "secret", self.secret), private=True)
+        _IDENTITY.write(path, {"name": self.name, "secret": self.secret.hex()})
 
     @classmethod
     def load(cls, path: Path) -> "Identity":
-        return cls(*_read(path, "secret", "identity file"))
+        return cls(*_name_and_key(_IDENTITY, path, "secret"))
 
     def _signer(self) -> Ed25519PrivateKey:
         return Ed25519PrivateKey.from_private_bytes(derive(self.secret, "signing"))
@@ -92,22 +93,9 @@ def load_roster(folder: Path) -> dict[str, Card]:
     return roster
 
 
-def _document(name: str, label: str, key: bytes) -> str:
-    fields = {"format_version": FORMAT_VERSION, "name": name, label: key.hex()}
-    return json.dumps(fields, indent=2) + "\n"
-
-
-def _read(path: Path, label: str, kind: str) -> tuple[str, bytes]:
-    with path.open("rb") as file:
-        content = file.read(_LARGEST_FILE)
-    try:
-        fields = json.loads(content)
-        version = int(fields["format_version"])
-        if version <= FORMAT_VERSION:
-            name, key = fields["name"], bytes.fromhex(fields[label])
-            if isinstance(name, str) and name and len(key) == KEY_BYTES:
-                return name, key
-    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
-        version = FORMAT_VERSION
-    require_version(path, version, FORMAT_VERSION)
-    raise InputError(f"{path} is not a whole {kind}. Copy it again from its owner or a backup.")
+def _name_and_key(stored: Format, path: Path, label: str) -> tuple[str, bytes]:
+    with stored.opened(path) as fields:
+        name, key = fields["name"], bytes.fromhex(fields[label])
+        if not (isinstance(name, str) and name and len(key) == KEY_BYTES):
+            raise ValueError
+        return name, key

@@ -9,7 +9,7 @@ from flwr_vertical_gmm.cli.main import main
 from flwr_vertical_gmm.data.datasets import download
 from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm
 from flwr_vertical_gmm.data.fleet import load_fleet
-from flwr_vertical_gmm.data.notices import Suspicion
+from flwr_vertical_gmm.notices import Suspicion
 
 PERIODS = ",".join(f"TP{number}" for number in range(1, 51))
 HEADER = f"Site_Code,POC_Code,Nwk_Code,Gen_Code,Fuel_Code,Tech_Code,Trading_Date,{PERIODS}\n"

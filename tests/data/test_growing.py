@@ -9,9 +9,9 @@ from flwr_vertical_gmm.data import growing
 from flwr_vertical_gmm.data.assembly import reading
 from flwr_vertical_gmm.data.fleet import load_farm
 from flwr_vertical_gmm.data.growing import Watch
-from flwr_vertical_gmm.data.notices import Caution
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Caution
 from tests.data.exports import (
     NAN,
     check,

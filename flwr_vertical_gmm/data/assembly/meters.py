@@ -8,9 +8,9 @@ from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.data.assembly.readings import Readings
 from flwr_vertical_gmm.data.columns import units
 from flwr_vertical_gmm.data.columns.names import quoted
-from flwr_vertical_gmm.data.notices import Suspicion
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Suspicion
 
 _RISES = 50
 # Wind falls as often as it rises. An hourly meter that restarts each day falls once in 24.

@@ -9,11 +9,11 @@ from flwr_vertical_gmm.data.assembly.readings import Readings
 from flwr_vertical_gmm.data.columns.names import quoted
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.files.cells import first
-from flwr_vertical_gmm.data.notices import Suspicion
 from flwr_vertical_gmm.data.time.steps import runs
 from flwr_vertical_gmm.data.time.zones import duration
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Suspicion
 from flwr_vertical_gmm.settings.layout import iso
 
 _NINES = [10.0**digits - less for digits in range(3, 10) for less in (1, 0.1, 0.01)]

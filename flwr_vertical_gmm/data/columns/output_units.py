@@ -8,10 +8,10 @@ from flwr_vertical_gmm.data.columns import names, units
 from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.files.text_table import TextTable
-from flwr_vertical_gmm.data.notices import Caution
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Caution
 
 _UNIT_WORDS = {"unit", "units", "uom", "einheit", "unité", "unidad"}
 _ABOUT_UNIT = re.compile(r"(?i)\b(?:units?|einheit|(?:values|output|power|energy) (?:are )?in)\b")

@@ -7,13 +7,13 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Integers
 from flwr_vertical_gmm.data.columns.names import quoted
-from flwr_vertical_gmm.data.notices import Caution
 from flwr_vertical_gmm.data.time import zones
 from flwr_vertical_gmm.data.time.moments import stated_zone
 from flwr_vertical_gmm.data.time.stamps import Stamps
 from flwr_vertical_gmm.data.time.time_rows import TimeRows
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Caution
 
 ASSUMED = "UTC, assumed"
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.federation.server.summary import SUMMARY, SUMMARY_VERSION
+from flwr_vertical_gmm.federation.server.summary import FORMAT, SUMMARY
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.formats import as_dataclass, require_version
 from flwr_vertical_gmm.settings import Settings
@@ -44,7 +44,7 @@ class LastFit(NamedTuple):
     def load(cls, folder: Path) -> "LastFit":
         if not (path := folder / SUMMARY).exists():
             raise InputError("No fit has finished yet. Run `vgmm coordinator fit` first.")
-        summary = _read(path, SUMMARY_VERSION, "Restore it from a backup, or fit again.")
+        summary = _read(path, FORMAT.version, "Restore it from a backup, or fit again.")
         outline = _checked(path, summary, Outline)
         return cls(settings_from(outline.settings), outline, summary)
 

@@ -12,6 +12,7 @@ from flwr_vertical_gmm.federation.server.outcome import FitOutcome, Round
 from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.forecasting.layouts import is_far_ahead
 from flwr_vertical_gmm.mixture.gaussian import aic, bic
+from flwr_vertical_gmm.notices import NotConverged
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.base import Dialogue, Exchange
 from flwr_vertical_gmm.protocols.em_loop import QUERY, Attempt, EmLoop, Task
@@ -20,7 +21,6 @@ from flwr_vertical_gmm.settings import ModelSettings
 from flwr_vertical_gmm.settings.unchosen import is_chosen
 from flwr_vertical_gmm.wire import Fields
 
-NOT_CONVERGED = "The fit did not converge"
 # With fewer rows for each column than this, a model forecasts worse than none.
 _ROWS_PER_COLUMN = 4
 
@@ -131,8 +131,10 @@ class FitRun:
         size = (best.likelihoods[-1], best.plan.rows, best.plan.components, session.width)
         if not best.converged(model.tol) and model.max_iter:
             warnings.append(
-                f"{NOT_CONVERGED} in {model.max_iter} iterations. "
-                "Raise max_iter or tol, or use fewer components."
+                NotConverged(
+                    f"The fit did not converge in {model.max_iter} iterations. "
+                    "Raise max_iter or tol, or use fewer components."
+                )
             )
         return FitOutcome(
             farms=[member.name for member in session.members if member.width],

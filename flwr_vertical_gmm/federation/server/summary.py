@@ -1,34 +1,74 @@
 """`summary.json`: a fit's settings, outcome and traffic. It holds nothing of any farm's data."""
 
-import json
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from math import isfinite
 from pathlib import Path
 from typing import Any
 
+from flwr_vertical_gmm.federation.server.outcome import Round
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
-from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.formats import Format
 
-SUMMARY, SUMMARY_VERSION = "summary.json", 1
+SUMMARY = "summary.json"
+FORMAT = Format("summary of a run", 1, "Restore it from a backup, or fit again.")
 # JSON has no NaN and no infinity.
 _FIGURES = ("lower_bound", "log_likelihood", "bic", "aic")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The fields that later runs, the status and the report go by.
+
+    Attributes:
+        owners: Each farm's node. A summary of release 0.2 has none: use `owner_of`.
+        bytes: For each node, its payloads' bytes `up` and `down`.
+    """
+
+    synthetic: bool
+    settings: dict[str, dict[str, Any]]
+    farms: list[str]
+    helpers: list[str]
+    threshold: int
+    rows: int
+    n_components: int
+    n_iter: int
+    converged: bool
+    rounds: list[Round]
+    exchanges: int
+    bytes: dict[str, dict[str, int]]
+    owners: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, folder: Path) -> "Summary":
+        return FORMAT.load(folder / SUMMARY, cls)
+
+    def owner_of(self, farm: str) -> str:
+        return self.owners.get(farm, farm)
+
+    @property
+    def members(self) -> list[str]:
+        """The names of all the fit's nodes."""
+        return [*dict.fromkeys(map(self.owner_of, self.farms)), *self.helpers]
 
 
 def write_summary(folder: Path, strategy: VerticalGMMStrategy, **more: Any) -> None:
     outcome = strategy.outcome
     summary = {
-        "format_version": SUMMARY_VERSION,
         "synthetic": strategy.settings.data.source is None,
         "settings": asdict(strategy.settings),
         **vars(outcome),
         **{key: None for key in _FIGURES if not isfinite(getattr(outcome, key))},
         "rounds": [each._asdict() for each in outcome.rounds],
         **strategy.traffic(),
-        **more,
     }
-    write_atomically(folder / SUMMARY, json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
+    FORMAT.write(folder / SUMMARY, summary | more)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    summary: dict[str, Any] = json.loads((folder / SUMMARY).read_bytes())
-    return summary
+    with FORMAT.opened(folder / SUMMARY) as fields:
+        return fields
+
+
+def amend_summary(folder: Path, **fields: Any) -> None:
+    """Add what a simulation knows and the strategy does not."""
+    FORMAT.write(folder / SUMMARY, read_summary(folder) | fields)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm.data.notices import Suspicion
+from flwr_vertical_gmm.notices import Suspicion
 from tests.data.exports import (
     NAN,
     check,

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm.data.assembly.plausibility import suspicious_stretches
-from flwr_vertical_gmm.data.notices import Suspicion
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Suspicion
 from tests.data.exports import (
     check,
     remedies,

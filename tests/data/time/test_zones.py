@@ -1,7 +1,7 @@
 import pytest
 
-from flwr_vertical_gmm.data.notices import Caution
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Caution
 from tests.data.exports import (
     VIENNA,
     check,
