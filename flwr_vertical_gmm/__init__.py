@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from flwr_vertical_gmm.estimator import VerticalGaussianMixture
     from flwr_vertical_gmm.federation.node.client import VerticalGMMClient, make_client_app
     from flwr_vertical_gmm.federation.node.holdings import ArrayHolding, FarmHolding
-    from flwr_vertical_gmm.federation.node.policy import Policy
+    from flwr_vertical_gmm.federation.policy import Policy
     from flwr_vertical_gmm.federation.runtime.embedded import EmbeddedGrid
     from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
     from flwr_vertical_gmm.forecasting.forecast import Forecast
@@ -47,7 +47,7 @@ _MODULES = {
     "federation.node.client": ["VerticalGMMClient", "make_client_app"],
     "federation.runtime.embedded": ["EmbeddedGrid"],
     "federation.node.holdings": ["ArrayHolding", "FarmHolding"],
-    "federation.node.policy": ["Policy"],
+    "federation.policy": ["Policy"],
     "federation.server.strategy": ["VerticalGMMStrategy"],
     "forecasting.forecast": ["Forecast"],
     "mixture.conditional": ["ConditionalMixture"],

@@ -16,7 +16,7 @@ from flwr_vertical_gmm.disclosure.equations import Demand, kind_of
 from flwr_vertical_gmm.errors import TooFewRowsError
 from flwr_vertical_gmm.farm_columns import Table
 from flwr_vertical_gmm.federation import handshake
-from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.outcome import FitOutcome
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster

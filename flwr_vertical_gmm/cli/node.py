@@ -83,7 +83,7 @@ def init(
     from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
     from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
     from flwr_vertical_gmm.deploy.node.sql.settings import FILE, QueryConfig, TableConfig
-    from flwr_vertical_gmm.federation.node.policy import Policy
+    from flwr_vertical_gmm.federation.policy import Policy
 
     items = reading_options.read_items(
         read, time=time, power=power, farm=farm, timezone=timezone, unit=unit

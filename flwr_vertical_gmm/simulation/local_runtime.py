@@ -16,7 +16,7 @@ from flwr_vertical_gmm.deploy.node.config import FILE_STAGE, DataConfig
 from flwr_vertical_gmm.deploy.node.folder import FORECAST_FILE
 from flwr_vertical_gmm.errors import FederationError
 from flwr_vertical_gmm.federation.node.client import MODEL_FILE
-from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.summary import SUMMARY
 from flwr_vertical_gmm.files import file_name, write_atomically

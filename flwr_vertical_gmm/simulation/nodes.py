@@ -15,7 +15,7 @@ from flwr_vertical_gmm.federation.node.client import (
     make_client_app,
 )
 from flwr_vertical_gmm.federation.node.holdings import Holding
-from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.runtime.embedded import EmbeddedGrid, Observer
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.protocols import protocol_named

@@ -15,7 +15,7 @@ from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.errors import FederationError
-from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.runtime import launch
 
 _CONNECT_SECONDS = 300

@@ -9,7 +9,7 @@ from flwr_vertical_gmm.deploy.documents import read_toml
 from flwr_vertical_gmm.deploy.node import config_text
 from flwr_vertical_gmm.deploy.node.sql.settings import QueryConfig, TableConfig, holds_login
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings.horizons import duration_seconds
 from flwr_vertical_gmm.settings.layout import SHARED_STAGES

@@ -13,8 +13,8 @@ from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.federation import handshake
 from flwr_vertical_gmm.federation.handshake import Advice
 from flwr_vertical_gmm.federation.node.holdings import ArrayHolding
-from flwr_vertical_gmm.federation.node.policy import Policy
 from flwr_vertical_gmm.federation.node.resources import Resources
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.forecasting.layouts import least_width
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named

@@ -15,7 +15,7 @@ from flwr_vertical_gmm.federation.node.answer_book import AnswerBook
 from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.ledger import Entry, Ledger, coverage
 from flwr_vertical_gmm.federation.node.model_files import ModelFiles
-from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.forecasting.layouts import row_seconds
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols.session import usual_threshold

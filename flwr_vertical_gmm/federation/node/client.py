@@ -20,10 +20,10 @@ from flwr_vertical_gmm.federation.node.books import Books
 from flwr_vertical_gmm.federation.node.dispatch import Dispatcher, settings_in
 from flwr_vertical_gmm.federation.node.holdings import Holding
 from flwr_vertical_gmm.federation.node.model_files import ModelFiles
-from flwr_vertical_gmm.federation.node.policy import Policy
 from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.federation.packets import OtherReleaseError, Packet
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST
 from flwr_vertical_gmm.secure.identity import Card, Identity, load_roster

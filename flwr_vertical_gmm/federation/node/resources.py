@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from flwr_vertical_gmm.federation.node.books import Books
 from flwr_vertical_gmm.federation.node.holdings import Holding
 from flwr_vertical_gmm.federation.node.model_files import ModelFiles
-from flwr_vertical_gmm.federation.node.policy import Policy
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.secure.identity import Identity
 
 
