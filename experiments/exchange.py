@@ -18,12 +18,12 @@ from flwr_vertical_gmm import DataSettings, LayoutSettings, ModelSettings, Polic
 from flwr_vertical_gmm.deploy.coordinator import submit
 from flwr_vertical_gmm.deploy.coordinator.control import control
 from flwr_vertical_gmm.deploy.coordinator.folder import CONNECTION
-from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.local.farm_files import exported
 from flwr_vertical_gmm.deploy.local.federation import LocalFederation
 from flwr_vertical_gmm.deploy.node.folder import KEY_FILE
 from flwr_vertical_gmm.federation.runtime import launch
 from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.federation.server.summary import read_summary
 from flwr_vertical_gmm.simulation import fleet
 
 PATIENCE = 1800
@@ -68,7 +68,7 @@ def fit(federation: LocalFederation, settings: Settings) -> dict[str, float]:
     """The whole fit counts: reading the data, sharing it, and every round."""
     quiet = Listener(lambda _: None, lambda _: None, lambda _: None)
     submit.run(federation.coordinator, "fit", submit.config_of(settings), quiet)
-    summary = LastFit.load(federation.coordinator.path).summary
+    summary = read_summary(federation.coordinator.path)
     return {key: summary[key] for key in ("rows", "columns", "exchanges", "seconds")}
 
 

@@ -4,16 +4,14 @@ import json
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.files import file_name, write_atomically
-from flwr_vertical_gmm.formats import require_version
-from flwr_vertical_gmm.secure.identity import FORMAT_VERSION, Card, Identity
+from flwr_vertical_gmm.secure.identity import CARD, Card, Identity
+from flwr_vertical_gmm.wire import Fields
 
 
 @dataclass(frozen=True)
@@ -42,40 +40,36 @@ class NodeCard:
         return key
 
     def path_in(self, folder: Path) -> Path:
-        return folder / f"{file_name(self.card.name)}.json"
+        return self.card.path_in(folder)
 
-    def document(self) -> dict[str, Any]:
-        return {
-            "format_version": FORMAT_VERSION,
-            "name": self.card.name,
-            "public_key": self.card.public_key.hex(),
-            "supernode_key": self.supernode_key,
-            "signature": self.signature.hex(),
-        }
+    def document(self) -> Fields:
+        signed = {"supernode_key": self.supernode_key, "signature": self.signature.hex()}
+        return self.card.document() | signed
 
     def save_in(self, folder: Path) -> Path:
-        write_atomically(self.path_in(folder), json.dumps(self.document(), indent=2) + "\n")
+        CARD.write(self.path_in(folder), self.document())
         return self.path_in(folder)
 
     @classmethod
-    def load(cls, path: Path) -> "NodeCard":
-        Card.load(path)  # It names what is wrong with a file that is no card at all.
-        return cls.parse(json.loads(path.read_bytes()), str(path))
+    def parse(cls, fields: Fields) -> "NodeCard":
+        """The card in a `document`. Nothing on it counts until it is `verified`."""
+        signature = bytes.fromhex(fields.get("signature", ""))
+        return cls(Card.parse(fields), str(fields.get("supernode_key")), signature)
 
     @classmethod
-    def parse(cls, fields: Any, source: str) -> "NodeCard":
-        """The card in a `document`, if its owner signed it. `source` names it in an error."""
-        name = fields.get("name") if isinstance(fields, dict) else None
-        if not isinstance(name, str) or not name or type(fields.get("format_version")) is not int:
-            raise InputError(f"{source} is not a whole card. Copy it again from its owner.")
-        require_version(source, fields["format_version"], FORMAT_VERSION)
-        with suppress(ValueError, KeyError, TypeError, AttributeError, UnsupportedAlgorithm):
-            card = Card(name, bytes.fromhex(fields["public_key"]))
-            parsed = cls(card, fields["supernode_key"], bytes.fromhex(fields["signature"]))
-            if card.signed(_statement(name, parsed.supernode_key), parsed.signature) and parsed.key:
-                return parsed
+    def load(cls, path: Path) -> "NodeCard":
+        with CARD.opened(path) as fields:
+            card = cls.parse(fields)
+        return card.verified(str(path))
+
+    def verified(self, source: str) -> "NodeCard":
+        """This card, if its node signed it. `source` names it in an error."""
+        statement = _statement(self.card.name, self.supernode_key)
+        with suppress(ValueError, UnsupportedAlgorithm):
+            if self.card.signed(statement, self.signature) and self.key:
+                return self
         raise InputError(
-            f"{source} is not the card that {name!r} signed. "
+            f"{source} is not the card that {self.card.name!r} signed. "
             "Ask its owner for the file that `vgmm node init` wrote, and leave it unchanged."
         )
 

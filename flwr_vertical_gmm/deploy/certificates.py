@@ -1,6 +1,5 @@
 """The coordinator's TLS certificate, and the authority that the nodes trust for it."""
 
-import socket
 import ssl
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
@@ -16,7 +15,6 @@ from flwr_vertical_gmm.deploy.address import LOOPBACK, Address
 from flwr_vertical_gmm.errors import InputError
 
 _LIFETIME = timedelta(days=3650)
-_CONNECT_SECONDS = 10
 
 
 class Certificates(NamedTuple):
@@ -72,37 +70,22 @@ def issue(address: Address) -> Certificates:
     )
 
 
+def plain_pem(content: bytes) -> bytes:
+    """The certificates in `content`, without whatever else it holds."""
+    found = x509.load_pem_x509_certificates(content)
+    return b"".join(each.public_bytes(serialization.Encoding.PEM) for each in found)
+
+
 def read_authority(path: Path) -> bytes:
-    """The certificates in `path` as plain PEM, whatever else the file holds."""
-    with path.open("rb") as file:
-        content = file.read(1 << 20)
     try:
-        found = x509.load_pem_x509_certificates(content)
+        with path.open("rb") as file:
+            return plain_pem(file.read(1 << 20))
     except ValueError:
         raise InputError(f"{path} is not a certificate. Ask the coordinator for ca.crt.") from None
-    return b"".join(each.public_bytes(serialization.Encoding.PEM) for each in found)
 
 
 def trusting(authority: Path) -> ssl.SSLContext:
     return ssl.create_default_context(cadata=read_authority(authority).decode())
-
-
-def unreachable(address: Address, authority: Path) -> str | None:
-    """Why no TLS connection can be made for now. A wrong certificate is an error: it will stay."""
-    context = trusting(authority)
-    try:
-        with (
-            socket.create_connection(address, _CONNECT_SECONDS) as connection,
-            context.wrap_socket(connection, server_hostname=address.host),
-        ):
-            return None
-    except ssl.SSLCertVerificationError as error:
-        raise InputError(
-            f"The server at {address} does not match {authority}: {error.verify_message}. "
-            "Use the address and the ca.crt that the coordinator gave you."
-        ) from None
-    except OSError as error:
-        return f"The coordinator at {address} cannot be reached: {error.strerror or error}."
 
 
 def _name(text: str) -> x509.Name:

@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from flwr_vertical_gmm.data.files.decoding import as_utf8
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.formats import as_dataclass, require_version
+from flwr_vertical_gmm.formats import VERSION_KEY, as_dataclass, require_version
 
 T = TypeVar("T")
 FORMAT_VERSION = 1
@@ -34,7 +34,15 @@ def read_toml(path: Path, kind: type[T], maker: str) -> T:
             f"{path} is not valid TOML: {error}. Text needs straight quotes, a path with "
             "backslashes single ones, and a number a decimal point."
         ) from None
-    return validated(path, fields, kind)
+    version = fields.pop(VERSION_KEY, None)
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} lacks its {VERSION_KEY}. Restore it: it is {FORMAT_VERSION}.")
+    require_version(path, version, FORMAT_VERSION)
+    try:
+        _require_known(fields, kind, "")
+        return as_dataclass(kind, fields)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def toml_text(path: Path) -> str:
@@ -49,19 +57,6 @@ def toml_text(path: Path) -> str:
     if text is None or guesses:
         raise InputError(f"{path} is not text in UTF-8. Save it with that encoding.")
     return text
-
-
-def validated(path: Path, fields: Any, kind: type[T]) -> T:
-    """Check a stored document's version, and the names and types of its fields."""
-    version = fields.pop("format_version", None) if isinstance(fields, dict) else None
-    if type(version) is not int or version < 1:
-        raise InputError(f"{path} lacks its format_version. Restore it: it is {FORMAT_VERSION}.")
-    require_version(path, version, FORMAT_VERSION)
-    try:
-        _require_known(fields, kind, "")
-        return as_dataclass(kind, fields)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _require_known(fields: dict[str, Any], kind: type, prefix: str) -> None:

@@ -12,17 +12,17 @@ from itertools import combinations
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives import hashes
 
+from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import Address
 from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.formats import require_version
-from flwr_vertical_gmm.secure.identity import Card
+from flwr_vertical_gmm.formats import Format
+from flwr_vertical_gmm.secure.identity import CARD, Card
 
-FORMAT_VERSION = 1
-_LARGEST_FILE = 1 << 20
+_REMEDY = "Ask the coordinator for the file that `vgmm coordinator roster` writes."
+_FORMAT = Format("roster bundle", 1, _REMEDY, CARD.encoding, most_bytes=1 << 20)
 
 
 @dataclass(frozen=True)
@@ -38,44 +38,24 @@ class RosterBundle:
         return federation_fingerprint((each.card for each in self.cards), self.certificate)
 
     def save(self, path: Path) -> None:
-        fields = {
-            "format_version": FORMAT_VERSION,
-            "address": self.address,
-            "certificate": self.certificate.decode(),
-            "cards": [card.document() for card in self.cards],
-        }
-        write_atomically(path, json.dumps(fields, indent=2) + "\n")
+        coordinator = {"address": self.address, "certificate": self.certificate.decode()}
+        _FORMAT.write(path, coordinator | {"cards": [card.document() for card in self.cards]})
 
     @classmethod
     def load(cls, path: Path) -> "RosterBundle":
         """Each card is signed by its own key, and no two have a name or a key in common."""
-        with path.open("rb") as file:
-            content = file.read(_LARGEST_FILE)
-        try:
-            fields = json.loads(content)
-            require_version(path, fields["format_version"], FORMAT_VERSION)
-            bundle = cls(
-                str(Address.of(fields["address"])),
-                b"".join(
-                    each.public_bytes(serialization.Encoding.PEM)
-                    for each in x509.load_pem_x509_certificates(fields["certificate"].encode())
-                ),
-                tuple(NodeCard.parse(each, f"A card in {path}") for each in fields["cards"]),
-            )
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            raise InputError(
-                f"{path} is not a whole roster bundle. "
-                "Ask the coordinator for the file that `vgmm coordinator roster` writes."
-            ) from None
-        for one, other in combinations(bundle.cards, 2):
+        with _FORMAT.opened(path) as fields:
+            address = str(Address.of(fields["address"]))
+            certificate = certificates.plain_pem(fields["certificate"].encode())
+            offered = list(map(NodeCard.parse, fields["cards"]))
+        cards = tuple(each.verified(f"A card in {path}") for each in offered)
+        for one, other in combinations(cards, 2):
             if collide(one, other):
                 raise InputError(
                     f"In {path}, {one.card.name!r} and {other.card.name!r} have the same name or "
                     "the same key. Ask the coordinator for a new bundle."
                 )
-        return bundle
+        return cls(address, certificate, cards)
 
 
 def federation_fingerprint(cards: Iterable[Card], authority: bytes) -> str:

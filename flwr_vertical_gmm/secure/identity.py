@@ -1,5 +1,6 @@
 """Who a node is: a lasting key, a public card for it, and a roster of the cards it trusts."""
 
+import json
 from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
@@ -10,12 +11,14 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import file_name
-from flwr_vertical_gmm.formats import Format
+from flwr_vertical_gmm.formats import VERSION_KEY, Encoding, Format
 from flwr_vertical_gmm.secure.randomness import KEY_BYTES, derive, new_key
+from flwr_vertical_gmm.wire import Fields
 
-FORMAT_VERSION = 1
 _REMEDY = "Copy it again from its owner or a backup."
-_CARD = Format("card", FORMAT_VERSION, _REMEDY, most_bytes=1 << 16)
+# Cards travel by mail, which ASCII survives.
+_ASCII = Encoding(lambda fields: json.dumps(fields, indent=2).encode() + b"\n", json.loads)
+CARD = Format("card", 1, _REMEDY, _ASCII, most_bytes=1 << 16)
 _IDENTITY = Format("identity file", 1, _REMEDY, private=True)
 
 
@@ -39,14 +42,24 @@ class Card:
             return False
         return True
 
+    def document(self) -> Fields:
+        return {VERSION_KEY: CARD.version, "name": self.name, "public_key": self.public_key.hex()}
+
+    def path_in(self, roster: Path) -> Path:
+        return roster / f"{file_name(self.name)}.json"
+
     def save_in(self, roster: Path) -> Path:
-        path = roster / f"{file_name(self.name)}.json"
-        _CARD.write(path, {"name": self.name, "public_key": self.public_key.hex()})
-        return path
+        CARD.write(self.path_in(roster), self.document())
+        return self.path_in(roster)
+
+    @classmethod
+    def parse(cls, fields: Fields) -> "Card":
+        return cls(*_name_and_key(fields, "public_key"))
 
     @classmethod
     def load(cls, path: Path) -> "Card":
-        return cls(*_name_and_key(_CARD, path, "public_key"))
+        with CARD.opened(path) as fields:
+            return cls.parse(fields)
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,8 @@ class Identity:
 
     @classmethod
     def load(cls, path: Path) -> "Identity":
-        return cls(*_name_and_key(_IDENTITY, path, "secret"))
+        with _IDENTITY.opened(path) as fields:
+            return cls(*_name_and_key(fields, "secret"))
 
     def _signer(self) -> Ed25519PrivateKey:
         return Ed25519PrivateKey.from_private_bytes(derive(self.secret, "signing"))
@@ -93,9 +107,8 @@ def load_roster(folder: Path) -> dict[str, Card]:
     return roster
 
 
-def _name_and_key(stored: Format, path: Path, label: str) -> tuple[str, bytes]:
-    with stored.opened(path) as fields:
-        name, key = fields["name"], bytes.fromhex(fields[label])
-        if not (isinstance(name, str) and name and len(key) == KEY_BYTES):
-            raise ValueError
-        return name, key
+def _name_and_key(fields: Fields, label: str) -> tuple[str, bytes]:
+    name, key = fields["name"], bytes.fromhex(fields[label])
+    if not (isinstance(name, str) and name and len(key) == KEY_BYTES):
+        raise ValueError
+    return name, key

@@ -9,7 +9,6 @@ from typing import Any
 
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.deploy.coordinator import submit
-from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.local.farm_files import exported
 from flwr_vertical_gmm.deploy.local.federation import LocalFederation
 from flwr_vertical_gmm.deploy.node.config import FILE_STAGE, DataConfig
@@ -18,7 +17,7 @@ from flwr_vertical_gmm.errors import FederationError
 from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.listener import Listener
-from flwr_vertical_gmm.federation.server.summary import SUMMARY
+from flwr_vertical_gmm.federation.server.summary import SUMMARY, read_summary
 from flwr_vertical_gmm.files import file_name, write_atomically
 from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
@@ -80,7 +79,7 @@ def _fit_and_forecast(
     if forecast["absent"]:
         raise FederationError(f"The forecast went without {', '.join(forecast['absent'])}.")
 
-    summary = LastFit.load(coordinator.path).summary
+    summary = read_summary(coordinator.path)
     summary["settings"]["data"], summary["synthetic"] = asdict(data), data.source is None
     summary["settings"]["runtime"] = asdict(settings.runtime)
     summary["largest_message"] = max(summary["largest_message"], forecast["largest_message"])

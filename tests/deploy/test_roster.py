@@ -48,11 +48,11 @@ def test_a_bundle_with_two_cards_for_one_name_is_refused(tmp_path):
     ("change", "words"),
     [
         (lambda fields: fields.update(format_version=2), "later release"),
-        (lambda fields: fields.update(format_version="1"), "not a whole roster bundle"),
+        (lambda fields: fields.update(format_version="one"), "not a whole roster bundle"),
         (lambda fields: fields.update(certificate="x"), "not a whole roster bundle"),
         (lambda fields: fields.update(address=9092), "not a whole roster bundle"),
         (lambda fields: fields.pop("cards"), "not a whole roster bundle"),
-        (lambda fields: fields["cards"].append([]), "not a whole card"),
+        (lambda fields: fields["cards"].append([]), "not a whole roster bundle"),
         (lambda fields: fields["cards"][0].update(name="south"), "not the card that 'south'"),
     ],
 )

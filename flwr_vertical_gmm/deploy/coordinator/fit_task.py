@@ -90,12 +90,12 @@ def window_seconds(days: float) -> int:
 
 
 def _for_refit(run: Run, nodes: Sequence[NodeState]) -> Settings:
-    fitted, outline, _ = LastFit.load(run.folder.path)
-    same = {each.name for each in nodes} == set(outline.members)
+    fitted, summary = LastFit.load(run.folder.path)
+    same = {each.name for each in nodes} == set(summary.members)
     if not same:
         run.tell("The members have changed, so this fit starts afresh, with the same settings.")
     # Left open, a warm start keeps the model's number, and a fresh fit can fall back to one.
     usual = ModelSettings().n_components
-    components = usual if same or outline.n_components == usual else outline.n_components
+    components = usual if same or summary.n_components == usual else summary.n_components
     model = replace(fitted.model, n_components=components, select=None, warm_start=same)
     return Settings(layout=replace(fitted.layout, end=None), model=model, protocol=fitted.protocol)

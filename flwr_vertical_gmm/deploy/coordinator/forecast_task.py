@@ -122,7 +122,7 @@ class Forecasts:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._fitted, self._model, _ = LastFit.load(run.folder.path)
+        self._fitted, self._model = LastFit.load(run.folder.path)
         self.layout, self._served = self._fitted.layout, Served.load(run.folder.path)
 
     def is_new(self, until: int) -> bool:

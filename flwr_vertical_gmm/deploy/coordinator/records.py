@@ -1,52 +1,30 @@
 """What the coordinator keeps of its fit, forecasts and service. None of it is a farm's."""
 
-import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.federation.server.summary import FORMAT, SUMMARY
-from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.formats import as_dataclass, require_version
+from flwr_vertical_gmm.federation.server.summary import SUMMARY, Summary
+from flwr_vertical_gmm.formats import Format, as_dataclass
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import settings_from
 
-T = TypeVar("T")
-_SERVED, _SERVED_VERSION = "served.json", 2
-_SERVICE, _SERVICE_VERSION = "service.json", 1
-
-
-@dataclass(frozen=True)
-class Outline:
-    """The part of `summary.json` that later runs and the status go by."""
-
-    settings: dict[str, dict[str, Any]]
-    farms: list[str]
-    rows: int
-    n_components: int
-    threshold: int
-    n_iter: int
-    converged: bool
-    helpers: list[str]
-
-    @property
-    def members(self) -> list[str]:
-        return [*self.farms, *self.helpers]
+_SERVED_FILE, _SERVICE_FILE = "served.json", "service.json"
+_SERVED = Format("record of forecasts", 2, "Delete it: no forecast is written twice.")
+_SERVICE = Format("record of the service", 1, "Delete it: only the counts of failures are lost.")
 
 
 class LastFit(NamedTuple):
     settings: Settings
-    outline: Outline
-    summary: dict[str, Any]
+    summary: Summary
 
     @classmethod
     def load(cls, folder: Path) -> "LastFit":
-        if not (path := folder / SUMMARY).exists():
+        if not (folder / SUMMARY).exists():
             raise InputError("No fit has finished yet. Run `vgmm coordinator fit` first.")
-        summary = _read(path, FORMAT.version, "Restore it from a backup, or fit again.")
-        outline = _checked(path, summary, Outline)
-        return cls(settings_from(outline.settings), outline, summary)
+        summary = Summary.load(folder)
+        return cls(settings_from(summary.settings), summary)
 
 
 @dataclass(frozen=True)
@@ -79,16 +57,15 @@ class Served:
     owed: list[Owed] = field(default_factory=list)
 
     def save(self, folder: Path) -> None:
-        _write(folder / _SERVED, _SERVED_VERSION, asdict(self))
+        _SERVED.write(folder / _SERVED_FILE, asdict(self))
 
     @classmethod
     def load(cls, folder: Path) -> "Served | None":
-        if not (path := folder / _SERVED).exists():
+        if not (path := folder / _SERVED_FILE).exists():
             return None
-        fields = _read(path, _SERVED_VERSION, "Delete it: no forecast is written twice.")
-        if fields["format_version"] == 1:
-            fields["newest"] = fields.get("until")
-        return _checked(path, fields, cls)
+        with _SERVED.opened(path) as fields:
+            # Version 1 has no `newest`: it served every time that it asked for.
+            return as_dataclass(cls, {"newest": fields["until"]} | fields)
 
 
 @dataclass
@@ -112,33 +89,9 @@ class ServiceRecord:
     refit_unfinished: bool = False
 
     def save(self, folder: Path) -> None:
-        _write(folder / _SERVICE, _SERVICE_VERSION, asdict(self))
+        _SERVICE.write(folder / _SERVICE_FILE, asdict(self))
 
     @classmethod
     def load(cls, folder: Path) -> "ServiceRecord":
-        if not (path := folder / _SERVICE).exists():
-            return cls()
-        remedy = "Delete it: only the counts of failures are lost."
-        return _checked(path, _read(path, _SERVICE_VERSION, remedy), cls)
-
-
-def _write(path: Path, version: int, fields: dict[str, Any]) -> None:
-    write_atomically(path, json.dumps({"format_version": version, **fields}, indent=2) + "\n")
-
-
-def _read(path: Path, latest: int, remedy: str) -> dict[str, Any]:
-    try:
-        fields = json.loads(path.read_bytes())
-    except (ValueError, RecursionError):
-        fields = None
-    if not isinstance(fields, dict) or type(fields.get("format_version")) is not int:
-        raise InputError(f"{path} is damaged. {remedy}")
-    require_version(path, fields["format_version"], latest)
-    return fields
-
-
-def _checked(path: Path, fields: dict[str, Any], kind: type[T]) -> T:
-    try:
-        return as_dataclass(kind, fields)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        path = folder / _SERVICE_FILE
+        return _SERVICE.load(path, cls) if path.exists() else cls()

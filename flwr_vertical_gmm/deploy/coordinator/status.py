@@ -21,6 +21,7 @@ from flwr_vertical_gmm.federation.server.summary import SUMMARY
 from flwr_vertical_gmm.settings.layout import iso
 
 FORMAT_VERSION = 1
+_MODEL_KEYS = ("farms", "rows", "n_components", "threshold", "n_iter", "converged", "helpers")
 _RUNS_SHOWN = 3
 _ANSWER_SECONDS = 5
 # A forecast may wait two minutes for a node, and then start again without it.
@@ -113,9 +114,7 @@ class Status:
     def document(self) -> dict[str, Any]:
         problems, model, forecasts = list(self.problems()), None, None
         if self.fit:
-            model = {
-                key: value for key, value in vars(self.fit.outline).items() if key != "settings"
-            }
+            model = {key: getattr(self.fit.summary, key) for key in _MODEL_KEYS}
             model["trained_until"] = iso(self.fit.settings.layout.end_time)
         if served := self.served:
             forecasts = {
@@ -186,7 +185,7 @@ class Status:
         return Observation(list(self.problems()), metrics)
 
     def _in_model(self, node: NodeState) -> bool:
-        return self.fit is not None and node.name in self.fit.outline.members
+        return self.fit is not None and node.name in self.fit.summary.members
 
 
 def model_line(folder: CoordinatorFolder) -> str:
@@ -194,7 +193,7 @@ def model_line(folder: CoordinatorFolder) -> str:
 
 
 def _model_line(last: LastFit) -> str:
-    settings, fit, _ = last
+    settings, fit = last
     return (
         f"Model: {len(fit.farms)} farms, {fit.rows:,} rows before {settings.layout.end}, "
         f"J = {fit.n_components}, threshold {fit.threshold}: "

@@ -1,20 +1,18 @@
 """`status.json`: how a node has fared, kept across restarts. It never leaves the node's folder."""
 
-import json
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
-from flwr_vertical_gmm.deploy.documents import FORMAT_VERSION, validated
-from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.forecasting.layouts import grid_times, views_at
+from flwr_vertical_gmm.formats import Format
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 
 STATUS_FILE = "status.json"
 NOT_RUNNING = "The node was not running."
+_FORMAT = Format("record of a node", 1, "The node starts a new one by itself.", private=True)
 _MOST_MISSED = 200
 _LONGEST_ABSENCE = 366 * 86_400
 
@@ -63,17 +61,10 @@ class Record:
     @classmethod
     def load(cls, folder: Path) -> "Record":
         path = folder / STATUS_FILE
-        try:
-            fields = json.loads(path.read_bytes())
-        except FileNotFoundError:
-            return cls()
-        except (ValueError, RecursionError):
-            raise InputError(f"{path} is damaged. The node starts a new one by itself.") from None
-        return validated(path, fields, cls)
+        return _FORMAT.load(path, cls) if path.exists() else cls()
 
     def save(self, folder: Path) -> None:
-        document = json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=2)
-        write_atomically(folder / STATUS_FILE, document + "\n", private=True)
+        _FORMAT.write(folder / STATUS_FILE, asdict(self))
 
     def count(self, event: str, times: int = 1) -> None:
         self.counts[event] = self.counts.get(event, 0) + times

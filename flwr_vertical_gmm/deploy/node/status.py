@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from flwr_vertical_gmm import __version__
-from flwr_vertical_gmm.deploy.documents import FORMAT_VERSION, is_held
+from flwr_vertical_gmm.deploy.documents import is_held
 from flwr_vertical_gmm.deploy.metrics import Metric, Observation
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.record import NOT_RUNNING, Record, spans
@@ -13,6 +13,7 @@ from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.tracking_file import running_scores
 from flwr_vertical_gmm.settings.layout import iso
 
+FORMAT_VERSION = 1
 _EVENTS = {
     "forecasts": "Issue times for which a forecast was written.",
     "missed": "Issue times that went without a forecast, even if one came later.",

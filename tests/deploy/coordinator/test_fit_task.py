@@ -1,6 +1,5 @@
 """What a fit leaves open for the nodes to settle, and what it warns of."""
 
-import json
 from types import SimpleNamespace
 
 import pytest
@@ -10,6 +9,7 @@ from flwr_vertical_gmm.deploy.coordinator import fit_task, submit
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
+from flwr_vertical_gmm.federation.server.summary import amend_summary
 from flwr_vertical_gmm.settings.parsing import from_run_config
 from flwr_vertical_gmm.settings.unchosen import is_chosen
 
@@ -29,10 +29,10 @@ def test_a_fit_without_options_leaves_its_end_and_its_components_open(hub):
 )
 def test_a_refit_starts_warm_only_with_the_same_members(hub, components, newcomers, warm, chosen):
     last = LastFit.load(hub.path)
-    (hub.path / "summary.json").write_text(json.dumps(last.summary | {"n_components": components}))
+    amend_summary(hub.path, n_components=components)
     run, nodes = (
         run_of(hub, {}),
-        [SimpleNamespace(name=n) for n in last.outline.members + newcomers],
+        [SimpleNamespace(name=n) for n in last.summary.members + newcomers],
     )
     settings = run.settings(fit_task._for_refit(run, nodes))
     assert (settings.layout.start, settings.layout.end) == (last.settings.layout.start, None)

@@ -208,6 +208,6 @@ def test_the_first_format_of_the_record_reads_and_a_damaged_one_is_replaced(farm
     assert record.missed == {seconds("2024-02-05T03:00"): "The node was not running."}
     assert record.last_refusal == (NEXT, "It holds no model. Run a fit first.")
     path.write_text("{")
-    assert "status.json is damaged" in str(vgmm("status", path.parent).exception)
+    assert "status.json is not a whole" in str(vgmm("status", path.parent).exception)
     farms.start()
     assert farms.status()["counts"]["forecasts"] == 0
