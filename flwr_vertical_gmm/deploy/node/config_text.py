@@ -1,5 +1,7 @@
 """The text of `node.toml`. Each key has a comment, and one that is not set stands as an example."""
 
+import inspect
+import re
 import textwrap
 from collections.abc import Mapping
 from operator import attrgetter
@@ -9,6 +11,7 @@ import tomli_w
 
 from flwr_vertical_gmm.deploy.documents import FORMAT_VERSION
 from flwr_vertical_gmm.deploy.node.sql.settings import DEFAULT_URL
+from flwr_vertical_gmm.federation.policy import Policy
 
 # Each key's comment and example.
 _Keys = dict[str, tuple[str, Any]]
@@ -71,64 +74,8 @@ _TABLES: _Keys = {
     ),
     "policy.pinned": ("Settings that a job must have exactly.", {"layout.stage": "quantile"}),
 }
-_POLICY: _Keys = {
-    "trust_coordinator": (
-        "With false, the node fits only models of one component. Those keep its data private even "
-        "from a coordinator that departs from the protocol.",
-        None,
-    ),
-    "protocols": ("paper and pooled give this farm's data away.", None),
-    "min_threshold": (
-        "How many nodes may collude and still learn nothing. Without it, the protocol's default "
-        "for the roster's size: 1 from four nodes, 2 from seven, 3 from ten.",
-        1,
-    ),
-    "min_rows": ("The fewest rows to fit on.", None),
-    "min_days": (
-        "The least data in a fit. A fit must differ from the earlier ones by twice as much.",
-        None,
-    ),
-    "values_per_equation": (
-        "A model gives other farms equations in this farm's values. There must be so many values "
-        "for each, in one fit and in all together. 0 lifts the limit.",
-        None,
-    ),
-    "rows_per_column": ("The fewest rows for each column and component of a model.", None),
-    "min_component_rows": (
-        "The fewest rows in a component, and by which a new model may differ from an earlier one. "
-        "Without it, a number that follows from the farms' columns.",
-        50,
-    ),
-    "min_column_rows": ("A column that rests on so few rows is flattened before a fit.", None),
-    "max_components": ("The most components in a model.", None),
-    "max_starts": ("The most starts in one fit.", None),
-    "max_steps": ("The most rounds in one fit, over all its starts.", None),
-    "min_kmeans_rounds": (
-        "The fewest rounds of k-means. With 0, a model could give sums over rows that nodes know.",
-        None,
-    ),
-    "max_draws": (
-        "Another farm fills a gap with a noisy draw that this farm's values go into. It gets so "
-        "many draws for each gap, over all fits. 0 lifts the limit.",
-        None,
-    ),
-    "min_forecast_noise": ("The least noise on forecasts that this farm's values go into.", None),
-    "max_forecast_numbers": (
-        "The most that another farm's forecast for one issue time may count: the components "
-        "squared, plus the horizons that it is told. The stages none and arcsine count thrice, and "
-        "so can several components with few lags or few farms.",
-        None,
-    ),
-    "max_answers": (
-        "How many different forecasts for one issue time its values go into. 0 lifts the limit.",
-        None,
-    ),
-    "backfill_days": (
-        "How long before the end of a model's training an issue time may lie. inf lifts the limit.",
-        None,
-    ),
-    "max_payload_bytes": ("The largest request that the node takes, in all its parts.", None),
-}
+# For the limits whose default follows from the job.
+_POLICY_EXAMPLES = {"min_threshold": 1, "min_component_rows": 50}
 
 
 def commented(config: Any) -> str:
@@ -140,7 +87,19 @@ def commented(config: Any) -> str:
         parts.append(_comment(_OTHER_READING) + tomli_w.dumps(others))
         parts += [_table(config, name) for name in _TABLES if name != "policy.pinned"]
     parts.append(_comment("The node refuses a job that breaks any of these.") + "[policy]\n")
-    return "\n".join([*parts, *_entries(config.policy, _POLICY), _table(config, "policy.pinned")])
+    parts += _entries(config.policy, _policy_keys())
+    return "\n".join([*parts, _table(config, "policy.pinned")])
+
+
+def _policy_keys() -> _Keys:
+    """As the docstring of `Policy` describes them. Under `python -OO` they have no comments."""
+    section = inspect.cleandoc(Policy.__doc__ or "").partition("Attributes:")[2]
+    described = dict(re.findall(r"^ {4}(\w+): (.*(?:\n {8}.*)*)", section, re.MULTILINE))
+    return {
+        key: (" ".join(described.get(key, "").split()), _POLICY_EXAMPLES.get(key))
+        for key in vars(Policy())
+        if key != "pinned"
+    }
 
 
 def _entries(section: object, keys: _Keys) -> list[str]:

@@ -75,6 +75,15 @@ def test_each_example_in_the_configuration_works_once_its_comment_sign_is_gone(t
     )
 
 
+def test_each_limit_has_its_comment_and_stands_without_docstrings_too(tmp_path, monkeypatch):
+    entries = NodeConfig().text().partition("[policy]\n")[2].strip().split("\n\n")
+    assert len(entries) == len(vars(Policy()))
+    assert all(re.match(r"# [^=]+\n", each) for each in entries)
+    monkeypatch.setattr(Policy, "__doc__", None)
+    config = NodeConfig(policy=Policy(min_rows=7))
+    assert loaded(tmp_path, config.text()) == config
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_configuration_saved_on_windows_is_the_same(tmp_path, encoding):
     assert loaded(tmp_path, TEXT.replace("\n", "\r\n").encode(encoding)) == loaded(tmp_path, TEXT)
