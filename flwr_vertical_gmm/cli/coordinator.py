@@ -9,7 +9,7 @@ import typer
 
 from flwr_vertical_gmm.cli import services
 from flwr_vertical_gmm.cli.model_options import with_settings
-from flwr_vertical_gmm.errors import FederationError, InputError
+from flwr_vertical_gmm.errors import FederationError, InputError, Kind
 from flwr_vertical_gmm.settings import RuntimeSettings, Settings
 
 if TYPE_CHECKING:
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, help="Set up the SuperLink, then fit and forecast on it.")
 
 _DELAY_SECONDS = 120
-_RESUME = "`vgmm coordinator resume`"
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The coordinator's own folder.")]
 Timeout = Annotated[
     float | None,
@@ -263,13 +262,17 @@ def _fit(path: Path, task: str, stated: Mapping[str, Any], *, afresh: bool) -> N
     if afresh:
         with alone(folder.fit_lock, "A fit is running. Stop it, or wait for it."):
             folder.checkpoint.unlink(missing_ok=True)
+    # An earlier fit's checkpoint stops a new one, with an error that has the remedy.
+    blocked = task != "resume" and folder.checkpoint.exists()
     services.end_tidily()
     try:
         submit.run(folder, task, stated, services.listener())
     except FederationError as error:
-        if refits.is_too_early(error):
+        if error.kind is Kind.TOO_EARLY:
             raise FederationError(f"{error}\n{refits.TOO_EARLY}") from None
-        if _RESUME in str(error) or not folder.checkpoint.exists():
+        if blocked or not folder.checkpoint.exists():
             raise
-        raise FederationError(f"{error}\n{_RESUME} carries on from there.") from None
+        raise FederationError(
+            f"{error}\n`vgmm coordinator resume` carries on from there."
+        ) from None
     services.say(status.model_line(folder))

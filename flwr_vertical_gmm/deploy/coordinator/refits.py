@@ -10,7 +10,7 @@ from flwr_vertical_gmm.deploy.coordinator.fit_task import SETTLED_SECONDS
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit, ServiceRecord
 from flwr_vertical_gmm.deploy.documents import is_held
-from flwr_vertical_gmm.errors import FederationError, InputError, VgmmError
+from flwr_vertical_gmm.errors import FederationError, InputError, Kind, VgmmError
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.settings import LayoutSettings
 from flwr_vertical_gmm.settings.layout import iso
@@ -41,11 +41,6 @@ class Schedule:
     def config(self, now: float) -> dict[str, Scalar | None]:
         """The end is stated: a refit that fell back to the old rows would be due again at once."""
         return {"layout.end": iso(int(now) - SETTLED_SECONDS), "run.days": self.window}
-
-
-def is_too_early(error: FederationError) -> bool:
-    """Whether time alone will mend it. A refusal reaches the coordinator only as text."""
-    return "Wait for more rows" in str(error)
 
 
 class Refits:
@@ -100,7 +95,7 @@ class Refits:
             else:
                 submit.run(folder, "refit", self._schedule.config(now), self._listener)
         except FederationError as error:
-            if not resuming and is_too_early(error):
+            if not resuming and error.kind is Kind.TOO_EARLY:
                 self._change(refit_failure="")
                 self._listener.on_notice(f"{TOO_EARLY} The service will ask again.")
                 return

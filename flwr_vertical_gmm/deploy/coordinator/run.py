@@ -11,7 +11,9 @@ from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.coordinator.grid import WatchfulGrid
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
 from flwr_vertical_gmm.errors import FederationError, InputError
+from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.outcome import Round
+from flwr_vertical_gmm.notices import Caution
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import Scalar, from_run_config, to_run_config
 
@@ -76,16 +78,13 @@ class Run:
         _log.info("Round %d: %s, log-likelihood %s", done.round, done.kind, done.log_likelihood)
         self.notes.add("round", done)
 
-    def tell(self, text: str) -> None:
-        self._say("notice", text)
+    def tell(self, notice: str) -> None:
+        self.notes.add(type(notice).__name__, notice)
+        if self.task != "follow":  # The SuperLink keeps a run's log in memory for good.
+            Listener().tell(notice)
 
     def warn(self, text: str) -> None:
-        self._say("warning", text)
-
-    def _say(self, kind: str, text: str) -> None:
-        self.notes.add(kind, text)
-        if self.task != "follow":  # The SuperLink keeps a run's log in memory for good.
-            (_log.info if kind == "notice" else _log.warning)("%s", text)
+        self.tell(text if isinstance(text, Caution) else Caution(text))
 
 
 def names_by_id(nodes: Sequence[NodeState]) -> dict[int, str]:

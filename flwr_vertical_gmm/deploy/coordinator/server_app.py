@@ -13,7 +13,7 @@ from flwr_vertical_gmm.deploy.coordinator import doorbell, fit_task, forecast_ta
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.coordinator.run import Run
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
-from flwr_vertical_gmm.errors import InputError, VgmmError
+from flwr_vertical_gmm.errors import InputError, Kind, VgmmError
 
 TASKS: dict[str, Callable[[Run], None]] = {
     "fit": fit_task.fit,
@@ -36,7 +36,8 @@ def serve(grid: Grid, context: Context, path: Path) -> None:
                 raise InputError(f"run.task cannot be {run.task!r}. Give {', '.join(TASKS)}.")
             TASKS[run.task](run)
         except Exception as error:
-            notes.add("error", _explained(error, context.run_id))
+            kind = error.kind if isinstance(error, VgmmError) else Kind.OTHER
+            notes.add("error", [_explained(error, context.run_id), kind])
             raise
         notes.add("done")
 

@@ -9,9 +9,9 @@ import httpx
 
 from flwr_vertical_gmm.deploy.coordinator.control import Control, control
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
-from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
+from flwr_vertical_gmm.deploy.coordinator.run_notes import NOTICES, RunNotes
 from flwr_vertical_gmm.deploy.documents import is_held
-from flwr_vertical_gmm.errors import FederationError
+from flwr_vertical_gmm.errors import FederationError, Kind
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.outcome import Round
 from flwr_vertical_gmm.settings import Settings
@@ -73,10 +73,11 @@ def _follow(
             on_note(kind, content)
             if kind == "round" and listener.on_round:
                 listener.on_round(Round(*content))
-            elif kind in ("notice", "warning"):
-                (listener.on_notice if kind == "notice" else listener.on_warning)(content)
+            elif kind in NOTICES:
+                listener.tell(NOTICES[kind](content))
         if "error" in told:
-            raise FederationError(told["error"])
+            text, cause = told["error"]
+            raise FederationError(text, kind=Kind(cause))
         if "done" in told:
             return told
         if gone:

@@ -33,6 +33,8 @@ _CLOCK_WARNING = 3
 _WAIT_HEADER, _WAIT_SECONDS, _HELD_HEADER = "vgmm-wait", 20, "vgmm-held"
 # The gateway names its release, as the first release did not.
 _RELEASE_HEADER, _SILENT_RELEASE = "vgmm-version", "0.1.0"
+# OpenSSL's codes for a certificate that it does not accept.
+_NOT_YET_VALID, _EXPIRED = 9, 10
 _BEAT_SECONDS, _SILENCE_SECONDS, _RESPONSE_SECONDS = 4, 60, 600
 
 
@@ -42,6 +44,10 @@ class LinkError(FederationError):
 
 class UnreachableError(LinkError):
     """Nothing answers, which may well pass."""
+
+
+class ClockError(LinkError):
+    """This machine's clock is too far from the coordinator's."""
 
 
 class RunEndedError(LinkError):
@@ -204,7 +210,7 @@ class Link:
     def _declined(self, status: int) -> LinkError:
         if status == httpx.codes.UNAUTHORIZED:
             if not 2 - SLOWEST_CLOCK < self.clock_error < FASTEST_CLOCK - 2:
-                return LinkError(_clock_problem(self.clock_error))
+                return ClockError(_clock_problem(self.clock_error))
             return LinkError("The coordinator no longer knows this node. It may have restarted.")
         if status == httpx.codes.FORBIDDEN:
             return RunEndedError("The run has ended.")
@@ -220,9 +226,9 @@ class Link:
             why = str(getattr(cause, "strerror", None) or error).rstrip(".")
             return UnreachableError(f"The coordinator at {self._address} cannot be reached: {why}.")
         remedy = "Use the address and the ca.crt that the coordinator gave you."
-        if "not yet valid" in cause.verify_message:
+        if cause.verify_code == _NOT_YET_VALID:
             remedy = "This machine's clock is slow, by a day or more. Set it."
-        elif "expired" in cause.verify_message:
+        elif cause.verify_code == _EXPIRED:
             remedy = "Unless this machine's clock is fast, ask the coordinator for a new ca.crt."
         return LinkError(
             f"The server at {self._address} does not match {self._authority}: "

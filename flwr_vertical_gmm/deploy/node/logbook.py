@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from copy import deepcopy
 from pathlib import Path
 
+from flwr_vertical_gmm.deploy.node.link import ClockError, LinkError
 from flwr_vertical_gmm.deploy.node.record import NOT_RUNNING, STATUS_FILE, Record, Span
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.receipt import Receipt
@@ -39,6 +40,7 @@ class Logbook:
             self._record = Record()
         self._record.connection_problem, self._record.problems = Record.connection_problem, {}
         self._saved: Record | None = None
+        self._last_break: object = None
         # The latest thing that stood in the way of a forecast, and when.
         self._obstacle: tuple[float, str] | None = (self._started, NOT_RUNNING)
 
@@ -51,11 +53,13 @@ class Logbook:
             record.connection_problem = None
             self.say(f"Connected to {address}.")
 
-    def disconnected(self, why: str) -> None:
+    def disconnected(self, error: LinkError) -> None:
+        # A clock's error differs by a second from one try to the next.
+        why, cause = str(error), ClockError if isinstance(error, ClockError) else str(error)
         with self._changing() as record:
             record.count("disconnections", record.connection_problem is None)
-            # A clock's error differs by a second from one try to the next.
-            if _wording(why) != _wording(record.connection_problem or ""):
+            if record.connection_problem is None or cause != self._last_break:
+                self._last_break = cause
                 record.connection_problem = why
                 self.say(f"{why} Trying again.")
             self._obstacle = self._clock(), f"The node was not connected. {why}"
@@ -125,7 +129,3 @@ class Logbook:
                 with suppress(OSError):
                     self._record.save(self._folder)
                     self._saved = deepcopy(self._record)
-
-
-def _wording(text: str) -> str:
-    return "".join(letter for letter in text if not letter.isdigit())

@@ -62,7 +62,7 @@ class NodeService:
                             self._say(caution)
                         self._serve(link, responder)
                 except LinkError as error:
-                    logbook.disconnected(str(error))
+                    logbook.disconnected(error)
                 self._do_chores(responder)
                 time.sleep(self._pause)
                 self._pause = min(2 * self._pause, _LONGEST_PAUSE)

@@ -26,7 +26,7 @@ _SHOWN_SPANS = 5
 
 @dataclass(frozen=True)
 class Status:
-    """`model` is the start of the model's fingerprint. `problems` is empty if all is well."""
+    """`model` is the start of the model's fingerprint. `faults` say what is wrong for now."""
 
     name: str
     helper: bool
@@ -35,7 +35,7 @@ class Status:
     record: Record
     gain: float | None
     coverage: float | None
-    problems: list[str]
+    faults: list[str]
 
     @classmethod
     def of(cls, node: NodeFolder, live: Record | None = None) -> "Status":
@@ -53,8 +53,6 @@ class Status:
         if model and node.config.data and not running:
             overdue = record.take_overdue(model.layout, time.time(), node.config.overdue_seconds)
             record.add_missed(dict.fromkeys(overdue, NOT_RUNNING))
-        if record.missed and (last := max(record.missed)) > (record.newest_forecast or 0):
-            problems.append(f"No forecast for {iso(last)}: {record.missed[last]}")
         return cls(
             node.identity.name,
             node.config.data is None,
@@ -65,6 +63,13 @@ class Status:
             coverage,
             list(filter(None, problems)),
         )
+
+    @property
+    def problems(self) -> list[str]:
+        """The faults, and the latest forecast if it was missed. Empty if all is well."""
+        missed, last = self.record.missed, max(self.record.missed, default=0)
+        late = last > (self.record.newest_forecast or 0)
+        return self.faults + ([f"No forecast for {iso(last)}: {missed[last]}"] if late else [])
 
     @property
     def connected(self) -> bool:
@@ -93,8 +98,7 @@ class Status:
         if record.last_refusal:
             when, why = record.last_refusal
             lines.append(f"Last refusal, at {iso(when)}: {why}")
-        others = [each for each in self.problems if not each.startswith("No forecast")]
-        return lines + [f"Problem: {each}" for each in others]
+        return lines + [f"Problem: {each}" for each in self.faults]
 
     def document(self) -> dict[str, Any]:
         record, refusal = self.record, self.record.last_refusal

@@ -12,7 +12,7 @@ from flwr_vertical_gmm.deploy.coordinator import forecast_task
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.coordinator.records import Owed, Served
 from flwr_vertical_gmm.deploy.coordinator.run import Run
-from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
+from flwr_vertical_gmm.deploy.coordinator.run_notes import NOTICES, RunNotes
 from flwr_vertical_gmm.federation.server.summary import write_summary
 from flwr_vertical_gmm.settings.layout import iso
 from tests.harness import Columns, Federation, clustered
@@ -55,7 +55,7 @@ class LocalRun(Run):
         """Let the service do all that is due then. Issue time 10 is due at 11."""
         for now in moments:
             assert any(self.service.act(now) for _ in range(10)), "It never comes to rest."
-        return "\n".join(text for kind, text in self.notes.new() if kind in ("notice", "warning"))
+        return "\n".join(text for kind, text in self.notes.new() if kind in NOTICES)
 
     def got(self, farm):
         return self.federation.holdings[FARMS[farm]].times

@@ -4,14 +4,13 @@ from contextlib import nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FederationError, InputError
 from flwr_vertical_gmm.deploy.coordinator import refits
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit, ServiceRecord
 from flwr_vertical_gmm.deploy.coordinator.refits import Refits, Schedule
-from flwr_vertical_gmm.disclosure import history
+from flwr_vertical_gmm.errors import Kind
 from flwr_vertical_gmm.federation.server.listener import Listener
 
 DAY = 86_400
@@ -49,14 +48,10 @@ def test_a_failed_refit_is_resumed_once_and_then_begun_again_a_day_apart(service
     assert (service.record.refit_failures, len(service.warnings)) == (3, 3)
 
 
-@pytest.mark.parametrize("end", [1000, 1010])
-def test_a_ledger_that_wants_more_rows_is_no_failure(service, monkeypatch, end):
-    earlier, new = [np.array([0, 1000])], np.array([0, end])
-    refusal = history.too_close(earlier, new, 1, 100) or history.reclustered(earlier, new)
-
+def test_a_ledger_that_wants_more_rows_is_no_failure(service, monkeypatch):
     def run(folder, task, config, listener):
         service.tasks.append(task)
-        raise FederationError(f"The fit stopped.\n'a': {refusal}")
+        raise FederationError("The fit stopped.", kind=Kind.TOO_EARLY)
 
     monkeypatch.setattr(refits.submit, "run", run)
     service.on(61, 61.5, 62.1)

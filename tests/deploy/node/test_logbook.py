@@ -12,6 +12,7 @@ from flwr.app import ConfigRecord, Message, RecordDict
 from flwr_vertical_gmm import FederationError, LayoutSettings, __version__
 from flwr_vertical_gmm.deploy.documents import alone
 from flwr_vertical_gmm.deploy.node import farm_source
+from flwr_vertical_gmm.deploy.node.link import ClockError
 from flwr_vertical_gmm.deploy.node.record import Record
 from flwr_vertical_gmm.deploy.node.status import Status
 from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
@@ -123,7 +124,7 @@ def test_a_session_that_others_broke_is_the_reason(watched):
 def test_a_broken_connection_is_the_reason_and_is_said_once(watched):
     watched.now = OVERDUE - 10
     for error in (12, 13):
-        watched.logbook.disconnected(f"The clock is {error} s fast.")
+        watched.logbook.disconnected(ClockError(f"The clock is {error} s fast."))
     watched.wait_until(OVERDUE)
     assert sum(line.endswith("Trying again.") for line in watched.log) == 1
     assert "13 s fast" in missed(watched)[iso(NEXT)]
