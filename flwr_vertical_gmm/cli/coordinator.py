@@ -102,13 +102,15 @@ def start(
 ) -> None:
     """Run the SuperLink until it is stopped, with TLS and node authentication."""
     with services.until_stopped():
-        from flwr_vertical_gmm.deploy.coordinator.status import Status
+        from flwr_vertical_gmm.deploy.coordinator.status import CoordinatorStatus
         from flwr_vertical_gmm.deploy.coordinator.superlink import Supervisor
         from flwr_vertical_gmm.deploy.metrics import serving
 
         opened = _opened(folder)
         supervisor = Supervisor(opened, services.log)
-        with serving(metrics, lambda: Status.of(opened).observation(supervisor.restarts)):
+        with serving(
+            metrics, lambda: CoordinatorStatus.of(opened).observation(supervisor.restarts)
+        ):
             supervisor.run()
 
 
@@ -230,9 +232,9 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print it for a program.")] = False,
 ) -> None:
     """Show the nodes, the model, the newest forecasts and the runs."""
-    from flwr_vertical_gmm.deploy.coordinator.status import Status
+    from flwr_vertical_gmm.deploy.coordinator.status import CoordinatorStatus
 
-    found = Status.of(_opened(folder))
+    found = CoordinatorStatus.of(_opened(folder))
     if as_json:
         typer.echo(json.dumps(found.document(), indent=2))
     else:

@@ -220,9 +220,9 @@ def status(
 ) -> None:
     """Show the connection, the newest forecast, and each forecast that was missed, with why."""
     from flwr_vertical_gmm.deploy.node.folder import NodeFolder
-    from flwr_vertical_gmm.deploy.node.status import Status
+    from flwr_vertical_gmm.deploy.node.status import NodeStatus
 
-    found = Status.of(NodeFolder.open(folder))
+    found = NodeStatus.of(NodeFolder.open(folder))
     services.say(json.dumps(found.document(), indent=2) if as_json else "\n".join(found.lines()))
 
 

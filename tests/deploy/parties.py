@@ -14,7 +14,7 @@ from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.deploy.coordinator.control import control
 from flwr_vertical_gmm.deploy.coordinator.folder import CONNECTION
-from flwr_vertical_gmm.deploy.coordinator.status import Status
+from flwr_vertical_gmm.deploy.coordinator.status import CoordinatorStatus
 from flwr_vertical_gmm.deploy.local.federation import LocalFederation
 from flwr_vertical_gmm.deploy.node.config import DataConfig
 from flwr_vertical_gmm.federation.runtime import launch
@@ -124,7 +124,7 @@ class Deployment:
             return command.finish(code)
 
     def status(self):
-        return Status.of(self.coordinator)
+        return CoordinatorStatus.of(self.coordinator)
 
     def program(self, name):
         """The coordinator's child process of that name, such as flower-superexec."""

@@ -26,7 +26,7 @@ from flwr_vertical_gmm.federation.runtime.flower_internals import (
 from flwr_vertical_gmm.settings.parsing import Scalar
 
 
-class UnreachableError(FederationError):
+class SuperLinkDownError(FederationError):
     """The SuperLink is not running, or hangs."""
 
 
@@ -126,7 +126,7 @@ def control(folder: CoordinatorFolder, timeout: float = 30) -> Iterator[Control]
         with closing(ControlHttpClient(url, verify=trust, timeout=timeout)) as api:
             yield Control(folder, api)
     except httpx.TransportError:
-        raise UnreachableError(
+        raise SuperLinkDownError(
             "The SuperLink does not answer. Start it with `vgmm coordinator start`."
         ) from None
     except httpx.HTTPStatusError as error:

@@ -11,7 +11,7 @@ from typing import Any
 from filelock import FileLock
 
 from flwr_vertical_gmm.deploy.coordinator import submit
-from flwr_vertical_gmm.deploy.coordinator.control import UnreachableError
+from flwr_vertical_gmm.deploy.coordinator.control import SuperLinkDownError
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit, ServiceRecord
 from flwr_vertical_gmm.deploy.coordinator.refits import Refits, Schedule
@@ -66,7 +66,7 @@ class _Service:
                     self._on_note("failure", str(error))
                     self._listener.on_warning(f"{error}\nTrying again in {self._pause} s.")
                     time.sleep(self._pause)
-                    if not isinstance(error, UnreachableError):
+                    if not isinstance(error, SuperLinkDownError):
                         self._pause = min(2 * self._pause, _LONGEST_PAUSE)
 
     def _on_note(self, kind: str, content: Any) -> None:

@@ -77,7 +77,7 @@ class Service:
         if now < self._paused_until:
             return min(_LOOK_SECONDS, self._paused_until - now)
         try:
-            forecasts = Forecasts(run)  # Read each time: a refit may have changed the step.
+            forecasts = Serving(run)  # Read each time: a refit may have changed the step.
             step = forecasts.layout.step_seconds
             pause = min(pause, step / 4)
             due = timetable.newest_issue_time(forecasts.layout, now - self._delay)
@@ -117,7 +117,7 @@ class Service:
                 forecasts.ask(*self._retries.pop())
 
 
-class Forecasts:
+class Serving:
     """The serving model's forecasts. It serves among its own members, whoever else is admitted."""
 
     def __init__(self, run: Run) -> None:
@@ -221,7 +221,7 @@ class Forecasts:
 
 
 @contextmanager
-def _turn(run: Run) -> Iterator[Forecasts]:
+def _turn(run: Run) -> Iterator[Serving]:
     """A node is in one forecast at a time, so the service and a command by hand take turns."""
     try:
         turn = FileLock(run.folder.path / ".forecast.lock").acquire(_RUNTIME.timeout)
@@ -230,7 +230,7 @@ def _turn(run: Run) -> Iterator[Forecasts]:
             "Another forecast is running. Wait for it: `vgmm coordinator status` shows it."
         ) from None
     with turn:
-        yield Forecasts(run)
+        yield Serving(run)
 
 
 def _listed(times: Sequence[int]) -> str:

@@ -29,7 +29,7 @@ _GRACE_SECONDS = 300
 
 
 @dataclass
-class Status:
+class CoordinatorStatus:
     """The coordinator at the time `now`. The folder's records are there even if no SuperLink is.
 
     Attributes:
@@ -50,7 +50,7 @@ class Status:
     unreachable: str = ""
 
     @classmethod
-    def of(cls, folder: CoordinatorFolder) -> "Status":
+    def of(cls, folder: CoordinatorFolder) -> "CoordinatorStatus":
         path, bundle, rounds = folder.path, folder.bundle(), None
         if folder.checkpoint.exists():
             rounds = sum(each.rounds for each in Checkpoint.load(folder.checkpoint).attempts)

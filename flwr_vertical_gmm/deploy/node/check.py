@@ -13,7 +13,7 @@ from flwr_vertical_gmm.deploy.node.config import FILE_STAGE
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import Link, LinkError, UnreachableError
 from flwr_vertical_gmm.deploy.node.membership import fingerprint_of
-from flwr_vertical_gmm.deploy.node.sql.sink import ForecastTable
+from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.series import capacity_of
 from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
@@ -141,7 +141,7 @@ def _output(node: NodeFolder, say: Tell) -> None:
     held = f"model {model.fingerprint[:12]}" if (model := node.model()) else "no model yet"
     say(f"Output: {node.output}, with {held}.")
     if config := node.config.forecast_sql:
-        ForecastTable(config, node.path, node.identity.name).prepare()
+        SqlTable(config, node.path, node.identity.name).prepare()
         rows = sum(len(each.issue_times) for each in node.forecasts())
         say(f"Forecast table: {config.table} is there. The forecast files have {rows:,} rows.")
 

@@ -8,7 +8,7 @@ from copy import deepcopy
 from pathlib import Path
 
 from flwr_vertical_gmm.deploy.node.link import ClockError, LinkError
-from flwr_vertical_gmm.deploy.node.record import NOT_RUNNING, STATUS_FILE, Record, Span
+from flwr_vertical_gmm.deploy.node.record import NOT_RUNNING, STATUS_FILE, NodeRecord, Span
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.receipt import Receipt
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST
@@ -34,17 +34,17 @@ class Logbook:
         self._folder, self.say, self._clock = folder, say, clock
         self._lock, self._started = threading.RLock(), clock()
         try:
-            self._record = Record.load(folder)
+            self._record = NodeRecord.load(folder)
         except (InputError, OSError):
             say(f"{STATUS_FILE} cannot be read, so the node's counts start from zero.")
-            self._record = Record()
-        self._record.connection_problem, self._record.problems = Record.connection_problem, {}
-        self._saved: Record | None = None
+            self._record = NodeRecord()
+        self._record.connection_problem, self._record.problems = NodeRecord.connection_problem, {}
+        self._saved: NodeRecord | None = None
         self._last_break: object = None
         # The latest thing that stood in the way of a forecast, and when.
         self._obstacle: tuple[float, str] | None = (self._started, NOT_RUNNING)
 
-    def snapshot(self) -> Record:
+    def snapshot(self) -> NodeRecord:
         with self._lock:
             return deepcopy(self._record)
 
@@ -122,7 +122,7 @@ class Logbook:
             self.say(f"No forecast for {span}: {span.reason}")
 
     @contextmanager
-    def _changing(self) -> Iterator[Record]:
+    def _changing(self) -> Iterator[NodeRecord]:
         with self._lock:
             yield self._record
             if self._record != self._saved:

@@ -34,7 +34,7 @@ def spans(reasons: Mapping[int, str]) -> list[Span]:
 
 
 @dataclass
-class Record:
+class NodeRecord:
     """Times are UTC seconds. No text holds a value of the farm.
 
     Attributes:
@@ -59,7 +59,7 @@ class Record:
     counts: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def load(cls, folder: Path) -> "Record":
+    def load(cls, folder: Path) -> "NodeRecord":
         path = folder / STATUS_FILE
         return _FORMAT.load(path, cls) if path.exists() else cls()
 

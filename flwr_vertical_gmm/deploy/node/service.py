@@ -14,8 +14,8 @@ from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import Link, LinkError
 from flwr_vertical_gmm.deploy.node.logbook import Logbook
 from flwr_vertical_gmm.deploy.node.responder import Responder
-from flwr_vertical_gmm.deploy.node.sql.sink import ForecastTable, Mirror
-from flwr_vertical_gmm.deploy.node.status import Status
+from flwr_vertical_gmm.deploy.node.sql.sink import Mirror, SqlTable
+from flwr_vertical_gmm.deploy.node.status import NodeStatus
 
 # A session that has been silent for so long is over, though its coordinator never said so.
 ABANDONED_SECONDS = 6 * 3600
@@ -51,7 +51,7 @@ class NodeService:
             stack.enter_context(
                 metrics.serving(
                     self._listen,
-                    lambda: Status.of(responder.node, logbook.snapshot()).observation(),
+                    lambda: NodeStatus.of(responder.node, logbook.snapshot()).observation(),
                 )
             )
             while True:
@@ -92,7 +92,7 @@ def _mirror(node: NodeFolder, logbook: Logbook) -> Iterator[Mirror | None]:
     if node.config.forecast_sql is None:
         yield None
         return
-    table = ForecastTable(node.config.forecast_sql, node.path, node.identity.name)
+    table = SqlTable(node.config.forecast_sql, node.path, node.identity.name)
     mirror = Mirror(table, node.forecasts, partial(logbook.problem, "forecast table"))
     with mirror.running():
         yield mirror

@@ -8,7 +8,7 @@ from flwr_vertical_gmm import __version__
 from flwr_vertical_gmm.deploy.documents import is_held
 from flwr_vertical_gmm.deploy.metrics import Metric, Observation
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
-from flwr_vertical_gmm.deploy.node.record import NOT_RUNNING, Record, spans
+from flwr_vertical_gmm.deploy.node.record import NOT_RUNNING, NodeRecord, spans
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.tracking_file import running_scores
 from flwr_vertical_gmm.settings.layout import iso
@@ -25,23 +25,23 @@ _SHOWN_SPANS = 5
 
 
 @dataclass(frozen=True)
-class Status:
+class NodeStatus:
     """`model` is the start of the model's fingerprint. `faults` say what is wrong for now."""
 
     name: str
     helper: bool
     running: bool
     model: str | None
-    record: Record
+    record: NodeRecord
     gain: float | None
     coverage: float | None
     faults: list[str]
 
     @classmethod
-    def of(cls, node: NodeFolder, live: Record | None = None) -> "Status":
+    def of(cls, node: NodeFolder, live: NodeRecord | None = None) -> "NodeStatus":
         """From the node's folder, or with the record of the service that asks."""
         running = live is not None or is_held(node.lock)
-        record, model, gain, coverage = live or Record.load(node.path), None, None, None
+        record, model, gain, coverage = live or NodeRecord.load(node.path), None, None, None
         problems = [record.connection_problem, *record.problems.values()]
         if not running:
             problems = ["The node is not running."]

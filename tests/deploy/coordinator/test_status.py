@@ -13,7 +13,7 @@ from flwr_vertical_gmm import FederationError, InputError
 from flwr_vertical_gmm.cli.main import app
 from flwr_vertical_gmm.deploy import metrics
 from flwr_vertical_gmm.deploy.coordinator.records import Owed, Served, ServiceRecord
-from flwr_vertical_gmm.deploy.coordinator.status import Status
+from flwr_vertical_gmm.deploy.coordinator.status import CoordinatorStatus
 from flwr_vertical_gmm.deploy.roster import RosterBundle
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -57,14 +57,16 @@ def test_json_comes_even_if_the_superlink_is_down(hub):
 def test_a_forecast_is_overdue_five_minutes_after_its_delay(hub, newest, minutes, problem):
     Served(NEW_YEAR, {}, NEW_YEAR + newest * HOUR).save(hub.path)
     ServiceRecord(delay=120).save(hub.path)
-    status = replace(Status.of(hub), now=NEW_YEAR + 60 * minutes, unreachable="")
+    status = replace(CoordinatorStatus.of(hub), now=NEW_YEAR + 60 * minutes, unreachable="")
     assert [problem in each for each in status.problems()] == ([True] if problem else [])
 
 
 def test_the_metrics_parse_whatever_a_node_is_named(hub):
     shutil.copy(FIXTURES / "v2" / "served.json", hub.path)
     shutil.copy(FIXTURES / "v1" / "service.json", hub.path)
-    text = metrics.exposition(replace(Status.of(hub), now=NEW_YEAR + 60).observation(2)).decode()
+    text = metrics.exposition(
+        replace(CoordinatorStatus.of(hub), now=NEW_YEAR + 60).observation(2)
+    ).decode()
     found = {
         (each.name, *each.labels.values()): each.value
         for family in text_string_to_metric_families(text)

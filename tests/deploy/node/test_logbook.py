@@ -13,8 +13,8 @@ from flwr_vertical_gmm import FederationError, LayoutSettings, __version__
 from flwr_vertical_gmm.deploy.documents import alone
 from flwr_vertical_gmm.deploy.node import farm_source
 from flwr_vertical_gmm.deploy.node.link import ClockError
-from flwr_vertical_gmm.deploy.node.record import Record
-from flwr_vertical_gmm.deploy.node.status import Status
+from flwr_vertical_gmm.deploy.node.record import NodeRecord
+from flwr_vertical_gmm.deploy.node.status import NodeStatus
 from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
 from flwr_vertical_gmm.settings.layout import iso, seconds
 from tests.deploy.node.farms import END, HOUR, NAMES, NEXT, vgmm
@@ -177,7 +177,7 @@ def test_weather_that_cannot_be_read_costs_no_forecast(farms):
 def test_the_running_gain_and_coverage_are_in_the_metrics(farms):
     farms.fit()
     farms.forecast(NEXT, NEXT + 100 * HOUR, noise=0.1)
-    observed = Status.of(farms.node(), farms.logbook.snapshot()).observation()
+    observed = NodeStatus.of(farms.node(), farms.logbook.snapshot()).observation()
     values = {each.name: each.value for each in observed.metrics}
     assert values["node_forecasts"] == 101
     assert 0.7 < values["node_coverage_ratio"] <= 1
@@ -186,7 +186,7 @@ def test_the_running_gain_and_coverage_are_in_the_metrics(farms):
 
 
 def test_the_record_stays_small_through_50_000_issue_times():
-    record, layout = Record(), LayoutSettings(start="2024-01-01", step=600)
+    record, layout = NodeRecord(), LayoutSettings(start="2024-01-01", step=600)
     for day in range(350):
         times = END + 600 * 144 * day + 600 * np.arange(144)
         record.take_overdue(layout, times[0], 900)
@@ -197,7 +197,7 @@ def test_the_record_stays_small_through_50_000_issue_times():
 
 
 def test_only_a_gates_issue_times_are_owed_a_day_ahead():
-    record = Record(watched_until=END)
+    record = NodeRecord(watched_until=END)
     layout = LayoutSettings(start="2024-01-01", step=HOUR, day_ahead="12:00 UTC")
     assert record.take_overdue(layout, END + 48 * HOUR, 0) == [END + 11 * HOUR, END + 35 * HOUR]
 
@@ -205,7 +205,7 @@ def test_only_a_gates_issue_times_are_owed_a_day_ahead():
 def test_the_first_format_of_the_record_reads_and_a_damaged_one_is_replaced(farms):
     path = farms.folder / "north" / "status.json"
     shutil.copy(Path(__file__).parent / "fixtures" / "status_v1.json", path)
-    record = Record.load(path.parent)
+    record = NodeRecord.load(path.parent)
     assert record.missed == {seconds("2024-02-05T03:00"): "The node was not running."}
     assert record.last_refusal == (NEXT, "It holds no model. Run a fit first.")
     path.write_text("{")

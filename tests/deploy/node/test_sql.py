@@ -22,7 +22,7 @@ from flwr_vertical_gmm.deploy.node.config import NodeConfig
 from flwr_vertical_gmm.deploy.node.sql import sink
 from flwr_vertical_gmm.deploy.node.sql.database import Database, DatabaseError
 from flwr_vertical_gmm.deploy.node.sql.settings import QueryConfig, TableConfig
-from flwr_vertical_gmm.deploy.node.sql.sink import ForecastTable, Mirror
+from flwr_vertical_gmm.deploy.node.sql.sink import Mirror, SqlTable
 from flwr_vertical_gmm.deploy.node.sql.source import Query
 from flwr_vertical_gmm.federation.runtime import launch
 from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, read_forecast
@@ -93,7 +93,7 @@ def querying(farms, server):
 def mirrored(farms):
     """Starts north again, and yields a function that gives the next attempt's problem."""
     node, reports = farms.node(), SimpleQueue()
-    table = ForecastTable(TableConfig("forecasts"), node.path, "north")
+    table = SqlTable(TableConfig("forecasts"), node.path, "north")
     mirror = Mirror(table, node.forecasts, reports.put)
     farms.start(mirror=mirror)
     with mirror.running():
@@ -189,7 +189,7 @@ def test_farms_share_a_table_and_batches_lose_no_row(server, tmp_path, monkeypat
     monkeypatch.setattr(sink, "_BATCH_ROWS", 3)
     rows = read_forecast(RELEASED / "north-three-hours-on.csv")
     for farm in ("north", SITE):
-        table = ForecastTable(TableConfig("forecasts"), tmp_path, farm)
+        table = SqlTable(TableConfig("forecasts"), tmp_path, farm)
         table.prepare()
         assert [table.add(rows.take(np.arange(3))), table.add(rows), table.add(rows)] == [3, 7, 0]
 

@@ -28,7 +28,7 @@ _CALL_SECONDS, _BATCH_ROWS = 60, 5000
 _QUANTILES = COLUMNS[3:]
 
 
-class ForecastTable:
+class SqlTable:
     """One farm's rows in a table that other farms' nodes may share."""
 
     def __init__(self, config: TableConfig, folder: Path, farm: str) -> None:
@@ -118,7 +118,7 @@ class Mirror:
 
     def __init__(
         self,
-        table: ForecastTable,
+        table: SqlTable,
         written: Callable[[int | None], Iterable[Quantiles]],
         report: Callable[[str | None], None],
     ) -> None:
