@@ -52,5 +52,5 @@ def _answer(work: Path, name: str, values: Floats, protocol: str, packet: Packet
     context = Context(flower_internals.ensure_run(), 100, {}, RecordDict(), {})
     message = Message(packet.content(), context.node_id, QUERY)
     flower_internals.assign_id(message)
-    client = simulated_client(work, 0, name, ArrayHolding(values), protocol, None)
+    client = simulated_client(work / "0", name, {name: ArrayHolding(values)}, protocol, None)
     return Packet.of(client.handle(message, context).content)

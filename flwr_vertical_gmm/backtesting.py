@@ -62,6 +62,7 @@ def backtest(
     *,
     capacities: Mapping[str, float] | str | Path | None = None,
     options: ReadOptions | None = None,
+    owners: Mapping[str, str] | None = None,
 ) -> Backtest:
     """Fit on the earlier part of the farms' record, then forecast the rest and score it.
 
@@ -76,6 +77,7 @@ def backtest(
         capacities: Each farm's capacity in MW by its name, or a file of them. Without one, a
             farm's largest output in training stands in.
         options: How to read the table, such as its unit and time zone.
+        owners: Each farm's owner by the farm's name. A farm that is not listed is its own owner.
 
     Examples:
         >>> import numpy as np, pandas as pd
@@ -95,7 +97,9 @@ def backtest(
     listener = Listener(on_notice=said.append, on_warning=said.append, on_round=lambda _: None)
     with TemporaryDirectory(prefix="vgmm-") as out:
         try:
-            summary = simulate(settings or Settings(), out, listener=listener, fleet=fleet)
+            summary = simulate(
+                settings or Settings(), out, listener=listener, fleet=fleet, owners=owners
+            )
         finally:  # What was assumed may be the reason why the run failed.
             for text in dict.fromkeys(said):
                 warnings.warn(text, stacklevel=2)

@@ -97,7 +97,7 @@ def audit(
     reader, listener = reader_for(settings.protocol.name), listener or Listener()
     if rows is not None and rows < 2:
         raise InputError(f"rows cannot be {rows}. Give 2 or more.")
-    farms, notices = fleet.load(settings)
+    farms, notices, _ = fleet.load(settings)
     for notice in notices:
         listener.on_notice(notice)
     with TemporaryDirectory(prefix="vgmm-") as work:

@@ -31,6 +31,13 @@ class _Option(NamedTuple):
 
 _PANELS = {
     "Data": {
+        "owners": _Option(
+            "data.owners",
+            str,
+            "FILE",
+            "A table with the columns farm,owner. Each owner is one node.",
+            "each farm is its own owner",
+        ),
         "test_from": _Option(
             "data.test_from", str, "DATE", "Fit before this UTC time.", "the last fifth is the test"
         ),

@@ -20,7 +20,7 @@ class DataSettings:
         test_from: Fit before this time and forecast after it. None keeps the last fifth.
         test_until: Issue no forecast after this time. None is the end of the data.
         read: Reading options, as `KEY=VALUE` or `FARM:KEY=VALUE`.
-            Those for the weather are `weather:KEY=VALUE`.
+            Those for the weather are `weather:KEY=VALUE`, and likewise for the other files.
         stages: Local stages that differ from the layout's, as `FARM=STAGE`.
         farms: Take only the first farms, or make this many synthetic ones.
         days: The length of the synthetic fleet's record.
@@ -29,6 +29,8 @@ class DataSettings:
         weather_delay: Seconds from a run's issue time until the farm has it.
         share_implied: Whether farms with weather, extras or a bought forecast share the output
             that these imply.
+        owners: A table with the columns `farm,owner`. Each owner is one node. A farm that is not
+            listed is its own owner.
 
     Examples:
         >>> from flwr_vertical_gmm import DataSettings
@@ -49,6 +51,7 @@ class DataSettings:
     weather: str | None = None
     weather_delay: int = 0
     share_implied: bool = True
+    owners: str | None = None
 
     def __post_init__(self) -> None:
         at_least(2, farms=self.farms, days=self.days)

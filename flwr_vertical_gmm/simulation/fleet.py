@@ -1,6 +1,7 @@
 """A simulation's farms, and the public times that go with them."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple
@@ -22,20 +23,26 @@ if TYPE_CHECKING:
     from flwr_vertical_gmm.data.fleet import Fleet
 
 SYNTHETIC_WEATHER = "synthetic"
+# A table of owners may list this many synthetic farms, of which `data.farms` takes the first.
+_MOST_LISTED = 100
 
 
 class SimulatedFleet(NamedTuple):
-    """The farms, and what was assumed in reading them."""
+    """The farms, what was assumed in reading them, and each farm's owner."""
 
     farms: tuple[FarmData, ...]
     notices: tuple[str, ...]
+    owners: dict[str, str]
 
 
-def load(settings: Settings, given: "Fleet | None" = None) -> SimulatedFleet:
-    """The farms with their weather. `given` stands in for the data's source."""
+def load(
+    settings: Settings, given: "Fleet | None" = None, owners: Mapping[str, str] | None = None
+) -> SimulatedFleet:
+    """The farms with their weather. `given` and `owners` stand in for the settings' files."""
     data = settings.data
     options, farm_options = parse_read_options(data.read)
     for_weather = farm_options.pop(WEATHER_SCOPE, None) if data.weather else None
+    for_owners = farm_options.pop("owners", None) if data.owners else None
     notices: tuple[str, ...]
     if data.source is None and given is None:
         if data.capacities or farm_options or options != ReadOptions():
@@ -45,6 +52,7 @@ def load(settings: Settings, given: "Fleet | None" = None) -> SimulatedFleet:
             synthetic.synthetic_farm(k, data.days, settings.model.seed) for k in range(count)
         )
         notices = (f"No data was given, so this is a synthetic fleet of {count} farms.",)
+        every = [f"synthetic_{k + 1:02}" for k in range(_MOST_LISTED if data.farms else count)]
     else:
         from flwr_vertical_gmm.data.fleet import load_fleet
 
@@ -56,6 +64,7 @@ def load(settings: Settings, given: "Fleet | None" = None) -> SimulatedFleet:
         with from_settings():
             fleet = given or load_fleet(str(data.source), data.capacities, options, farm_options)
         farms, notices = fleet.farms[: data.farms], fleet.notices
+        every = [farm.name for farm in fleet.farms]
         if len(farms) < (wanted := data.farms or 2):
             raise InputError(
                 f"{data.source or 'The table'} holds {len(farms)} of the {wanted} farms needed. "
@@ -73,7 +82,38 @@ def load(settings: Settings, given: "Fleet | None" = None) -> SimulatedFleet:
         )
         for farm in farms
     )
-    return SimulatedFleet(farms, notices + about_weather)
+    owned, about_owners = _owners(data.owners, owners, for_owners, names, every)
+    return SimulatedFleet(farms, notices + about_weather + about_owners, owned)
+
+
+def _owners(
+    file: str | None,
+    given: Mapping[str, str] | None,
+    options: ReadOptions | None,
+    farms: list[str],
+    every: list[str],
+) -> tuple[dict[str, str], tuple[str, ...]]:
+    """The owners of `farms`. `every` also has the farms that `data.farms` leaves out."""
+    if not file and given is None:
+        return dict(zip(farms, farms, strict=True)), ()
+    from flwr_vertical_gmm.data.owners import given_owners, owners_of, read_owners
+
+    if file and given is not None:
+        raise InputError("The owners are given twice. Leave out data.owners, or owners.")
+    notices: list[str] = []
+    if given is None:
+        with from_settings():
+            lines = read_owners(str(file), options or ReadOptions(), notices)
+    else:
+        lines = given_owners(given)
+    found = owners_of([*farms, *every[len(farms) :]], lines)
+    owners = {farm: found[farm] for farm in farms}
+    if len(set(owners.values())) == 1:
+        raise InputError(
+            f"All {len(farms)} farms belong to {owners[farms[0]]!r}, who has nobody to join. Add "
+            "another owner's farms, or leave out the owners to see what these gain by each other."
+        )
+    return owners, tuple(notices)
 
 
 def _weather(

@@ -1,8 +1,10 @@
 """The two apps' work on Flower's Simulation Runtime. All they have is the run config."""
 
+import json
 import shutil
 import time
 from dataclasses import replace
+from functools import cache
 from logging import getLogger
 from pathlib import Path
 
@@ -10,25 +12,18 @@ from flwr.app import Context
 from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.data.datasets import synthetic
-from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import FederationError, InputError, RefusalError
-from flwr_vertical_gmm.federation.node.client import (
-    ERROR_FILE,
-    IDENTITY_FILE,
-    MODEL_FILE,
-    VerticalGMMClient,
-)
+from flwr_vertical_gmm.federation.node.client import ERROR_FILE, VerticalGMMClient
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
-from flwr_vertical_gmm.files import file_name
-from flwr_vertical_gmm.secure.identity import Identity
+from flwr_vertical_gmm.files import file_name, write_atomically
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import from_run_config
 from flwr_vertical_gmm.simulation import fleet, results
-from flwr_vertical_gmm.simulation.nodes import helper_names, simulated_client
+from flwr_vertical_gmm.simulation.nodes import node_names, simulated_client
 from flwr_vertical_gmm.simulation.server import fit_and_forecast
 
-_HELPER_MARK = "helper"
+_PLACE_FILE = "place.json"
 
 
 def serve(grid: Grid, context: Context) -> None:
@@ -48,42 +43,47 @@ def serve(grid: Grid, context: Context) -> None:
 
 
 def client_for(context: Context) -> VerticalGMMClient:
-    """The node in place k is the fleet's farm k. Nodes beyond the farms are helpers."""
-    settings, work = from_run_config(context.run_config), _work(context)
+    """The node in place k is the fleet's owner k. Nodes beyond the owners are helpers."""
     index, nodes = (int(context.node_config[key]) for key in ("partition-id", "num-partitions"))
-    if settings.data.source is None and settings.data.farms is None:
-        settings.data.farms = max(nodes, 2)
-    folder, protocol = work / str(index), settings.protocol.name
-    if (folder / IDENTITY_FILE).exists():
-        name = Identity.load(folder / IDENTITY_FILE).name
-    else:
-        name = _first_call(settings, index, nodes, folder)
-    if (folder / _HELPER_MARK).exists():
-        return simulated_client(work, index, name, None, protocol, None)
-
-    def own_farm() -> FarmData:
-        return fleet.load(settings).farms[index]
-
-    own = _out(context) / results.FARMS / file_name(name)
-    stage = fleet.own_stage(settings.data.stages, name)
-    holding = results.ScoredHolding(
-        own_farm, own / results.FORECASTS, stage, settings.data.tracking
-    )
-    return simulated_client(work, index, name, holding, protocol, own / MODEL_FILE)
-
-
-def _first_call(settings: Settings, index: int, nodes: int, folder: Path) -> str:
-    """Find the node's name, and whether it is a helper."""
-    try:
-        farms = [farm.name for farm in fleet.load(settings).farms]
-    except (InputError, OSError):
-        raise RefusalError("It cannot read the data. `vgmm read` on the file shows why.") from None
-    if len(farms) > nodes:
-        raise RefusalError(f"The data has {len(farms)} farms. Set num-supernodes to that or more.")
-    if index >= len(farms):
+    settings, folder = from_run_config(context.run_config), _work(context) / str(index)
+    if not (folder / _PLACE_FILE).exists():  # So that only the first message reads the data.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        (folder / _HELPER_MARK).touch()
-    return [*farms, *helper_names(farms, nodes)][index]
+        write_atomically(folder / _PLACE_FILE, json.dumps(_place(context, index, nodes)))
+    name, farms = json.loads((folder / _PLACE_FILE).read_bytes())
+    loaded = cache(lambda: {farm.name: farm for farm in _fleet(context, nodes).farms})
+    out = _out(context) / results.FARMS
+
+    def holding(farm: str) -> results.ScoredHolding:
+        stage = fleet.own_stage(settings.data.stages, farm)
+        forecasts = out / file_name(farm) / results.FORECASTS
+        return results.ScoredHolding(
+            lambda: loaded()[farm], forecasts, stage, settings.data.tracking
+        )
+
+    holdings = {farm: holding(farm) for farm in farms}
+    return simulated_client(folder, name, holdings, settings.protocol.name, out)
+
+
+def _fleet(context: Context, nodes: int) -> fleet.SimulatedFleet:
+    """Unless the run config says more, each node is a synthetic farm."""
+    settings = from_run_config(context.run_config)
+    if not (settings.data.source or settings.data.farms or settings.data.owners):
+        settings.data.farms = max(nodes, 2)
+    owners = json.loads(str(context.run_config.get("run.owners", "{}")))
+    return fleet.load(settings, owners=owners or None)
+
+
+def _place(context: Context, index: int, nodes: int) -> tuple[str, list[str]]:
+    """The node's name, and its farms."""
+    try:
+        owners = _fleet(context, nodes).owners
+    except (InputError, OSError):
+        raise RefusalError(
+            "It cannot read the data or the owners. `vgmm simulate` on these files shows why."
+        ) from None
+    if len(names := node_names(owners, nodes)) > nodes:
+        raise RefusalError(f"The data has {len(names)} owners. Set num-supernodes to that or more.")
+    return names[index], [farm for farm, owner in owners.items() if owner == names[index]]
 
 
 def _public_times(settings: Settings) -> Settings:

@@ -1,7 +1,8 @@
 """Running a simulation on Flower's Simulation Runtime, with a SuperLink of its own."""
 
+import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,8 +18,10 @@ from flwr_vertical_gmm.simulation.nodes import with_local_causes
 CONNECTION = "simulation"
 
 
-def run(settings: Settings, nodes: int, out: Path) -> None:
+def run(settings: Settings, owners: Mapping[str, str], nodes: int, out: Path) -> None:
     own: dict[str, Scalar] = {"run.out": str(out.absolute()), "run.nodes": nodes}
+    if not settings.data.owners:  # They may have been given in Python.
+        own["run.owners"] = json.dumps({k: owner for k, owner in owners.items() if k != owner})
     if settings.data.source is None:
         own["data.farms"] = settings.data.farms or DEFAULT_FARMS
     with with_local_causes(out):

@@ -26,7 +26,7 @@ from flwr_vertical_gmm.forecasting.scoring.assessment import assess
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation import fleet, results
-from flwr_vertical_gmm.simulation.nodes import helper_names, with_local_causes
+from flwr_vertical_gmm.simulation.nodes import node_names, with_local_causes
 
 
 def run(
@@ -41,7 +41,7 @@ def run(
             )
             for index, farm in enumerate(farms)
         }
-        data |= dict.fromkeys(helper_names(list(data), nodes))
+        data |= dict.fromkeys(node_names({name: name for name in data}, nodes)[len(data) :])
         listener.on_notice(f"Starting a coordinator and {nodes} nodes, with TLS.")
         with LocalFederation(work, data, Policy.accepting(settings.protocol.name)) as federation:
             federation.start_all()

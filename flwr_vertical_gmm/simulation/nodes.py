@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, cast
 
 from flwr.app import Context
 
@@ -23,31 +24,38 @@ from flwr_vertical_gmm.protocols.session import FIT
 from flwr_vertical_gmm.settings import Settings
 
 
-def helper_names(farms: list[str], nodes: int) -> list[str]:
-    """Names for the nodes beyond the farms, which no farm has."""
-    names = (f"helper {number}" for number in range(1, nodes + 1))
-    return [name for name in names if name not in farms][: max(0, nodes - len(farms))]
-
-
-def nodes_needed(farms: int, settings: Settings) -> int:
+def nodes_needed(owners: int, settings: Settings) -> int:
     protocol = protocol_named(settings.protocol.name)
-    return max(farms, protocol.least_nodes(settings.protocol, farms, FIT))
+    return max(owners, protocol.least_nodes(settings.protocol, owners, FIT))
+
+
+def node_names(owners: Mapping[str, str], nodes: int) -> list[str]:
+    """The owners in the order of their first farms, then helpers with names that nobody has."""
+    names = list(dict.fromkeys(owners.values()))
+    helpers = (f"helper {number}" for number in range(1, nodes + len(owners) + 1))
+    free = [name for name in helpers if name not in owners and name not in names]
+    return names + free[: max(0, nodes - len(names))]
 
 
 def simulated_client(
-    work: Path,
-    index: int,
-    name: str,
-    holding: Holding | None,
-    protocol: str,
-    model_file: Path | None,
+    folder: Path, name: str, farms: Mapping[str, Holding], protocol: str, results: Path | None
 ) -> VerticalGMMClient:
-    """A node enrols when its first message comes. Peers look for its card only at the second."""
-    folder, roster = work / str(index), work / "roster"
+    """A node enrols when its first message comes. Peers look for its card only at the second.
+
+    Args:
+        farms: The node's holdings by farm. A helper has none.
+        results: Where farms keep their models, in a folder each. None is the node's own folder.
+    """
+    roster = folder.with_name("roster")
     if not (folder / IDENTITY_FILE).exists():
         VerticalGMMClient.enrol(name, folder, roster)
+    own = results / file_name(name) / MODEL_FILE if results and name in farms else None
+    holding = farms[name] if list(farms) == [name] else farms or None
     policy = Policy.accepting(protocol)
-    return VerticalGMMClient(folder, holding, roster, policy=policy, model_file=model_file)
+    several: dict[str, Any] = {"farms_folder": results} if isinstance(holding, Mapping) else {}
+    return VerticalGMMClient(
+        folder, cast(Holding, holding), roster, policy=policy, model_file=own, **several
+    )
 
 
 @contextmanager
@@ -68,11 +76,16 @@ def with_local_causes(work: Path) -> Iterator[None]:
 
 
 class SimulatedNodes:
-    """The given farms, and as many helpers as the protocol needs, for the embedded grid.
+    """A node for each owner, and as many helpers as the protocol needs, for the embedded grid.
 
     Args:
         work: Where the nodes get their folders.
-        results: Where farms keep their models, in a folder each. None is their own folders.
+        holdings: The data, by farm.
+        results: Where farms keep their models, in a folder each. None is their nodes' folders.
+        owners: Each farm's owner. A farm that is not listed is its own.
+
+    Attributes:
+        names: The nodes' names, helpers last.
     """
 
     def __init__(
@@ -81,26 +94,25 @@ class SimulatedNodes:
         holdings: Mapping[str, Holding],
         settings: Settings,
         results: Path | None = None,
+        owners: Mapping[str, str] | None = None,
     ) -> None:
-        self._work, self._holdings, self._settings, self._results = (
-            work,
-            holdings,
-            settings,
-            results,
-        )
-        farms = list(holdings)
-        self.names = farms + helper_names(farms, nodes_needed(len(farms), settings))
+        self._work, self._holdings = work, holdings
+        self._settings, self._results = settings, results
+        self.owners = {farm: (owners or {}).get(farm, farm) for farm in holdings}
+        self.names = node_names(self.owners, nodes_needed(len({*self.owners.values()}), settings))
 
     def model_file(self, name: str) -> Path:
+        """Where the farm or the node of this name keeps its model."""
         if self._results and name in self._holdings:
             return self._results / file_name(name) / MODEL_FILE
-        return self._work / str(self.names.index(name)) / MODEL_FILE
+        folder = self._work / str(self.names.index(self.owners.get(name, name)))
+        return (folder if name in self.names else folder / "farms" / file_name(name)) / MODEL_FILE
 
     def client(self, context: Context) -> VerticalGMMClient:
         index = int(context.node_config["partition-id"])
         name, protocol = self.names[index], self._settings.protocol.name
-        holding = self._holdings.get(name)
-        return simulated_client(self._work, index, name, holding, protocol, self.model_file(name))
+        farms = {farm: each for farm, each in self._holdings.items() if self.owners[farm] == name}
+        return simulated_client(self._work / str(index), name, farms, protocol, self._results)
 
     @contextmanager
     def grid(self, observer: Observer | None = None) -> Iterator[EmbeddedGrid]:

@@ -1,5 +1,6 @@
 """`simulate`: from settings to a folder of results."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -38,6 +39,7 @@ def simulate(
     overwrite: bool = False,
     listener: Listener | None = None,
     fleet: "Fleet | None" = None,
+    owners: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
     """Fit before `data.test_from`, forecast after it, and write each farm's results.
 
@@ -48,6 +50,8 @@ def simulate(
         listener: Is told of notices, warnings and rounds. Without it, they go to Flower's log.
         fleet: Farms that `load_fleet` has read, in place of `data.source`. The runtime `flower`
             cannot take them, since its nodes read their data themselves.
+        owners: Each farm's owner by the farm's name, in place of `data.owners`. Each owner is one
+            node, and a farm that is not listed is its own owner.
 
     Returns:
         What `summary.json` holds.
@@ -65,10 +69,10 @@ def simulate(
             "and use the embedded or the local runtime."
         )
     with results.staged(out, overwrite=overwrite) as draft:
-        farms, notices = load(settings, fleet)
+        farms, notices, owners = load(settings, fleet, owners)
         settings = scheduled(settings, farms)
-        nodes = nodes_needed(len(farms), settings)
-        for notice in (*notices, *_helper_notice(len(farms), nodes)):
+        nodes = nodes_needed(len({*owners.values()}), settings)
+        for notice in (*notices, *_helper_notice(owners, nodes)):
             listener.on_notice(notice)
         protocol = protocol_named(settings.protocol.name)
         try:
@@ -83,7 +87,7 @@ def simulate(
             on_notice=listener.on_notice,
         )
         if settings.runtime.name == "flower":
-            flower_runtime.run(settings, nodes, draft)
+            flower_runtime.run(settings, owners, nodes, draft)
             summary = read_summary(draft)
             for note in summary["notes"]:
                 listener.on_notice(note)
@@ -94,7 +98,7 @@ def simulate(
 
             local_runtime.run(settings, farms, nodes, draft, listener)
         else:
-            _run_embedded(strategy, farms, draft, listener)
+            _run_embedded(strategy, farms, owners, draft, listener)
         _conclude(draft, listener, synthetic=data.source is None and fleet is None)
     return read_summary(out)
 
@@ -123,7 +127,11 @@ def _conclude(out: Path, listener: Listener, *, synthetic: bool) -> None:
 
 
 def _run_embedded(
-    strategy: VerticalGMMStrategy, farms: tuple[FarmData, ...], out: Path, listener: Listener
+    strategy: VerticalGMMStrategy,
+    farms: tuple[FarmData, ...],
+    owners: Mapping[str, str],
+    out: Path,
+    listener: Listener,
 ) -> None:
     data = strategy.settings.data
 
@@ -134,7 +142,7 @@ def _run_embedded(
 
     holdings = {farm.name: holding(farm) for farm in farms}
     with TemporaryDirectory(prefix="vgmm-") as work:
-        nodes = SimulatedNodes(Path(work), holdings, strategy.settings, out / results.FARMS)
+        nodes = SimulatedNodes(Path(work), holdings, strategy.settings, out / results.FARMS, owners)
         try:
             with nodes.grid() as grid:
                 fit_and_forecast(grid, strategy, out, listener.on_fitted)
@@ -143,7 +151,12 @@ def _run_embedded(
             raise TooFewRowsError(f"{error}\n{cause}") from None
 
 
-def _helper_notice(farms: int, nodes: int) -> list[str]:
-    if nodes == farms:
+def _helper_notice(owners: Mapping[str, str], nodes: int) -> list[str]:
+    if (count := len({*owners.values()})) == nodes:
         return []
-    return [f"The protocol needs {nodes} nodes, so helpers with no data join the {farms} farms."]
+    helpers = "a helper with no data joins" if nodes == count + 1 else "helpers with no data join"
+    return [
+        f"The protocol needs {nodes} nodes, so {helpers} the {count} "
+        f"{'farms' if count == len(owners) else 'owners'}. In a deployment, independent parties "
+        "must run the helpers: an owner who runs one holds two nodes' shares."
+    ]
