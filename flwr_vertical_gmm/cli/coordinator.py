@@ -63,7 +63,7 @@ def admit(
 ) -> None:
     """Let these nodes connect. A running SuperLink takes them up at once."""
     for each in _opened(folder).admit(cards):
-        services.say(f"Admitted: {each.card.fingerprint}  {each.card.name}")
+        services.say(f"Admitted: {each.card.fingerprint}  {each.card.label}")
     roster(folder)
 
 

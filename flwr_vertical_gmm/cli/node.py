@@ -13,9 +13,18 @@ from flwr_vertical_gmm.errors import InputError
 
 if TYPE_CHECKING:
     from flwr_vertical_gmm.data.options import ReadOptions
+    from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 
 app = typer.Typer(no_args_is_help=True, help="Set up and run a farm's node, or a helper.")
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The node's own folder.")]
+Owner = Annotated[
+    str | None,
+    typer.Option(
+        "--owner",
+        metavar="NAME",
+        help="The company that runs the node, for its card. A federation takes one node of each.",
+    ),
+]
 
 
 def _forecasting(text: str, *flags: str, metavar: str | None = None) -> Any:
@@ -43,7 +52,10 @@ def init(
         Path | None, typer.Option(metavar="FILE", help="The farm's output, kept up to date.")
     ] = None,
     capacity: Annotated[float | None, typer.Option(metavar="MW", help="Its capacity.")] = None,
-    helper: Annotated[bool, typer.Option("--helper", help="A node with no data.")] = False,
+    helper: Annotated[
+        bool,
+        typer.Option("--helper", help="A node with no data. An independent party must run it."),
+    ] = False,
     time: reading_options.Time = None,
     power: reading_options.Power = None,
     farm: reading_options.Farm = None,
@@ -78,6 +90,7 @@ def init(
             "data private even from a coordinator that departs from the protocol."
         ),
     ] = True,
+    owner: Owner = None,
 ) -> None:
     """Create the node's keys, its public card and its configuration."""
     from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
@@ -116,13 +129,27 @@ def init(
         )
     table = None if forecast_table is None else TableConfig(forecast_table, database)
     policy = Policy(trust_coordinator=trust_coordinator)
-    config = NodeConfig(coordinator, data=own, policy=policy, forecast_sql=table)
+    config = NodeConfig(coordinator, data=own, policy=policy, forecast_sql=table, owner=owner)
     node = NodeFolder.create(folder, name, certificate, config)
+    services.say(f"Configuration: {node.path / CONFIG_FILE}\n{policy.trust_statement}")
+    _show_card(node)
+
+
+@app.command()
+def card(folder: Folder, owner: Owner = None) -> None:
+    """Write the node's card again, as when it is to name its owner. The keys stay the same."""
+    from flwr_vertical_gmm.deploy.node import membership
+    from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+
+    _show_card(membership.write_card(NodeFolder.open(folder), owner))
+
+
+def _show_card(node: "NodeFolder") -> None:
+    own = node.card.card
     services.say(
-        f"Configuration: {node.path / CONFIG_FILE}\n"
-        f"Card: {node.card.path_in(node.roster)}\n"
-        f"Fingerprint: {node.card.card.fingerprint}\n"
-        f"{policy.trust_statement}\n"
+        f"Card: {own.path_in(node.roster)}\n"
+        f"Fingerprint: {own.fingerprint}\n"
+        f"Owner: {own.owner or 'none named, so the node counts as its own owner'}\n"
         "Send the card to the coordinator. Give the roster bundle that comes back to "
         "`vgmm node join`."
     )
@@ -177,7 +204,10 @@ def join(
     services.say(f"Joined. {'Restart the node' if change.restart else 'Run `vgmm node check`'}.")
 
 
-_COMPARED = "Do you know every member, and has each owner told you this same fingerprint?"
+_COMPARED = (
+    "Do you know that the members are independent of each other, and has each told you this same "
+    "fingerprint?"
+)
 
 
 @app.command()

@@ -2,7 +2,7 @@
 
 import json
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -27,10 +27,12 @@ class NodeCard:
     signature: bytes
 
     @classmethod
-    def of(cls, identity: Identity, key: ec.EllipticCurvePublicKey) -> "NodeCard":
+    def of(
+        cls, identity: Identity, key: ec.EllipticCurvePublicKey, owner: str | None = None
+    ) -> "NodeCard":
         text = key.public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
-        signature = identity.sign(_statement(identity.name, text.decode()))
-        return cls(identity.card, text.decode(), signature)
+        card = replace(identity.card, owner=owner)
+        return cls(card, text.decode(), identity.sign(_statement(card, text.decode())))
 
     @property
     def key(self) -> ec.EllipticCurvePublicKey:
@@ -64,7 +66,7 @@ class NodeCard:
 
     def verified(self, source: str) -> "NodeCard":
         """This card, if its node signed it. `source` names it in an error."""
-        statement = _statement(self.card.name, self.supernode_key)
+        statement = _statement(self.card, self.supernode_key)
         with suppress(ValueError, UnsupportedAlgorithm):
             if self.card.signed(statement, self.signature) and self.key:
                 return self
@@ -74,6 +76,7 @@ class NodeCard:
         )
 
 
-def _statement(name: str, supernode_key: str) -> bytes:
+def _statement(card: Card, supernode_key: str) -> bytes:
     """The identity signs this, so that one fingerprint vouches for the whole card."""
-    return json.dumps(["vgmm node card", name, supernode_key]).encode()
+    owner = [card.owner] if card.owner else []
+    return json.dumps(["vgmm node card", card.name, supernode_key, *owner]).encode()

@@ -17,14 +17,13 @@ from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.formats import VERSION_KEY, as_dataclass, require_version
 
 T = TypeVar("T")
-FORMAT_VERSION = 1
 _LARGEST_FILE = 1 << 20
 # `is_held` takes a free lock for a moment, which must not turn a starting process away.
 _LOOK_SECONDS = 0.2
 
 
-def read_toml(path: Path, kind: type[T], maker: str) -> T:
-    """The file as the dataclass `kind`. `maker` is the command that writes such a file."""
+def read_toml(path: Path, kind: type[T], maker: str, latest: int) -> T:
+    """The file as the dataclass `kind`. `maker` is the command that writes version `latest`."""
     if not path.is_file():
         raise InputError(f"There is no {path}. Give the folder that `{maker}` made.")
     try:
@@ -36,8 +35,8 @@ def read_toml(path: Path, kind: type[T], maker: str) -> T:
         ) from None
     version = fields.pop(VERSION_KEY, None)
     if type(version) is not int or version < 1:
-        raise InputError(f"{path} lacks its {VERSION_KEY}. Restore it: it is {FORMAT_VERSION}.")
-    require_version(path, version, FORMAT_VERSION)
+        raise InputError(f"{path} lacks its {VERSION_KEY}. Restore it: it is {latest}.")
+    require_version(path, version, latest)
     try:
         _require_known(fields, kind, "")
         return as_dataclass(kind, fields)

@@ -18,11 +18,11 @@ from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import Address
 from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.formats import Format
-from flwr_vertical_gmm.secure.identity import CARD, Card
+from flwr_vertical_gmm.formats import VERSION_KEY, Format
+from flwr_vertical_gmm.secure.identity import CARD, Card, require_separate_owners
 
 _REMEDY = "Ask the coordinator for the file that `vgmm coordinator roster` writes."
-_FORMAT = Format("roster bundle", 1, _REMEDY, CARD.encoding, most_bytes=1 << 20)
+_FORMAT = Format("roster bundle", 2, _REMEDY, CARD.encoding, most_bytes=1 << 20)
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,15 @@ class RosterBundle:
         return federation_fingerprint((each.card for each in self.cards), self.certificate)
 
     def save(self, path: Path) -> None:
+        """The bundle has the version of its newest card."""
+        cards = [card.document() for card in self.cards]
+        version = {VERSION_KEY: max((card[VERSION_KEY] for card in cards), default=1)}
         coordinator = {"address": self.address, "certificate": self.certificate.decode()}
-        _FORMAT.write(path, coordinator | {"cards": [card.document() for card in self.cards]})
+        _FORMAT.write(path, version | coordinator | {"cards": cards})
 
     @classmethod
     def load(cls, path: Path) -> "RosterBundle":
-        """Each card is signed by its own key, and no two have a name or a key in common."""
+        """Each card is signed by its own key, and no two have a name, key or owner in common."""
         with _FORMAT.opened(path) as fields:
             address = str(Address.of(fields["address"]))
             certificate = certificates.plain_pem(fields["certificate"].encode())
@@ -55,6 +58,7 @@ class RosterBundle:
                     f"In {path}, {one.card.name!r} and {other.card.name!r} have the same name or "
                     "the same key. Ask the coordinator for a new bundle."
                 )
+        require_separate_owners(each.card for each in cards)
         return cls(address, certificate, cards)
 
 
@@ -63,7 +67,9 @@ def federation_fingerprint(cards: Iterable[Card], authority: bytes) -> str:
 
     It is a whole digest. Whoever makes the bundles could search for two that share a short one.
     """
-    members = sorted((card.name, card.public_key.hex()) for card in cards)
+    members = sorted(
+        (card.name, card.public_key.hex(), *filter(None, [card.owner])) for card in cards
+    )
     trusted = [
         each.fingerprint(hashes.SHA256()).hex()
         for each in x509.load_pem_x509_certificates(authority)

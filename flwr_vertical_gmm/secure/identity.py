@@ -1,15 +1,18 @@
 """Who a node is: a lasting key, a public card for it, and a roster of the cards it trusts."""
 
 import json
+import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from hashlib import sha256
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.formats import VERSION_KEY, Encoding, Format
 from flwr_vertical_gmm.secure.randomness import KEY_BYTES, derive, new_key
@@ -18,16 +21,29 @@ from flwr_vertical_gmm.wire import Fields
 _REMEDY = "Copy it again from its owner or a backup."
 # Cards travel by mail, which ASCII survives.
 _ASCII = Encoding(lambda fields: json.dumps(fields, indent=2).encode() + b"\n", json.loads)
-CARD = Format("card", 1, _REMEDY, _ASCII, most_bytes=1 << 16)
+CARD = Format("card", 2, _REMEDY, _ASCII, most_bytes=1 << 16)
 _IDENTITY = Format("identity file", 1, _REMEDY, private=True)
+
+
+class SameOwnerError(RefusalError, InputError):
+    """Two nodes have one owner. The text has nothing but what their cards say."""
 
 
 @dataclass(frozen=True)
 class Card:
-    """What a node hands to its peers, by a route that they trust, before any run."""
+    """What a node hands to its peers, by a route that they trust, before any run.
+
+    Attributes:
+        owner: Who the node says runs it. It is the same node whatever it says.
+    """
 
     name: str
     public_key: bytes
+    owner: str | None = field(default=None, compare=False)
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}, owned by {self.owner}" if self.owner else self.name
 
     @property
     def fingerprint(self) -> str:
@@ -43,7 +59,9 @@ class Card:
         return True
 
     def document(self) -> Fields:
-        return {VERSION_KEY: CARD.version, "name": self.name, "public_key": self.public_key.hex()}
+        """A card that names no owner stays in version 1."""
+        fields = {VERSION_KEY: 1, "name": self.name, "public_key": self.public_key.hex()}
+        return fields | {VERSION_KEY: 2, "owner": self.owner} if self.owner else fields
 
     def path_in(self, roster: Path) -> Path:
         return roster / f"{file_name(self.name)}.json"
@@ -54,7 +72,9 @@ class Card:
 
     @classmethod
     def parse(cls, fields: Fields) -> "Card":
-        return cls(*_name_and_key(fields, "public_key"))
+        if (owner := fields.get("owner")) is not None and not is_name(owner):
+            raise ValueError
+        return cls(*_name_and_key(fields, "public_key"), owner)
 
     @classmethod
     def load(cls, path: Path) -> "Card":
@@ -104,7 +124,32 @@ def load_roster(folder: Path) -> dict[str, Card]:
                     "Remove the one that is out of date."
                 )
         roster[card.name] = card
+    if any(card.owner for card in roster.values()):
+        require_separate_owners(roster.values())
     return roster
+
+
+def require_separate_owners(cards: Iterable[Card]) -> None:
+    """The threshold counts nodes, so an owner with two would hold the shares of two parties."""
+    for one, other in combinations(cards, 2):
+        if _owner_key(one) == _owner_key(other):
+            raise SameOwnerError(
+                f"The nodes {one.name!r} and {other.name!r} have one owner, "
+                f"{one.owner or other.owner or one.name!r}, who would count as two parties and "
+                "could learn the others' data. Put all of an owner's farms on one node, and have "
+                "an independent party run each helper."
+            )
+
+
+def is_name(text: str) -> bool:
+    """Whether a node, a farm or an owner may be called so."""
+    return bool(text) and text == text.strip() and text.isprintable()
+
+
+def _owner_key(card: Card) -> str:
+    """The same in any case, Unicode form and spacing. A card that names none is its own owner."""
+    folded = unicodedata.normalize("NFKC", card.owner or card.name).casefold()
+    return "".join(unicodedata.normalize("NFKC", folded).split())
 
 
 def _name_and_key(fields: Fields, label: str) -> tuple[str, bytes]:

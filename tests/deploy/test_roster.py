@@ -9,6 +9,7 @@ import pytest
 from flwr_vertical_gmm import InputError, Policy
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import Address
+from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.local.federation import LocalFederation
 from flwr_vertical_gmm.deploy.roster import RosterBundle, federation_fingerprint
 from flwr_vertical_gmm.secure.identity import Card, Identity
@@ -23,6 +24,20 @@ def test_the_first_format_reads_and_is_written_alike(tmp_path):
     assert (bundle.address, bundle.fingerprint) == ("flower.example.com:9092", FINGERPRINT)
     bundle.save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_bytes() == FROZEN.read_bytes()
+
+
+def test_the_second_format_names_owners_and_its_fingerprint_covers_them(tmp_path):
+    folder = FROZEN.parents[1] / "v2"
+    bundle = RosterBundle.load(folder / "roster.json")
+    assert [each.card.owner for each in bundle.cards] == [None, "The University", "Ngā Hau Ltd"]
+    assert NodeCard.load(folder / "card.json") == bundle.cards[2]
+    assert bundle.fingerprint == (
+        "5212 b327 0dd6 fb9c 0aad 6e36 1879 6ac3 4671 1b09 7abb ac56 01a3 d329 0e73 cc02"
+    )
+    unowned = [replace(each.card, owner=None) for each in bundle.cards]
+    assert federation_fingerprint(unowned, bundle.certificate) != bundle.fingerprint
+    bundle.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_bytes() == (folder / "roster.json").read_bytes()
 
 
 def test_the_fingerprint_covers_every_name_every_key_and_the_certificate():
@@ -47,7 +62,7 @@ def test_a_bundle_with_two_cards_for_one_name_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda fields: fields.update(format_version=2), "later release"),
+        (lambda fields: fields.update(format_version=3), "later release"),
         (lambda fields: fields.update(format_version="one"), "not a whole roster bundle"),
         (lambda fields: fields.update(certificate="x"), "not a whole roster bundle"),
         (lambda fields: fields.update(address=9092), "not a whole roster bundle"),

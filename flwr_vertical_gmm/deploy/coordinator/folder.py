@@ -8,11 +8,12 @@ import tomli_w
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import LOOPBACK, Address
 from flwr_vertical_gmm.deploy.cards import NodeCard
-from flwr_vertical_gmm.deploy.documents import FORMAT_VERSION, new_private_folder, read_toml
+from flwr_vertical_gmm.deploy.documents import new_private_folder, read_toml
 from flwr_vertical_gmm.deploy.roster import RosterBundle, collide
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.runtime import launch
 from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.secure.identity import CARD, require_separate_owners
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import to_run_config
 
@@ -22,6 +23,7 @@ FOLDER_VARIABLE = "VGMM_COORDINATOR"
 RUN_KEYS = ("run.task", "run.first", "run.last", "run.days", "run.delay", "run.lease")
 _CERTIFICATES = ("ca.crt", "server.crt", "server.key")
 _LAST_PORT = 65535
+FORMAT_VERSION = 1
 
 
 @dataclass
@@ -50,7 +52,9 @@ class CoordinatorConfig:
 
 class CoordinatorFolder:
     def __init__(self, path: Path) -> None:
-        self.config = read_toml(path / CONFIG_FILE, CoordinatorConfig, "vgmm coordinator init")
+        self.config = read_toml(
+            path / CONFIG_FILE, CoordinatorConfig, "vgmm coordinator init", FORMAT_VERSION
+        )
         self.path = path = path.absolute()
         self.authority, self.certificate, self.key = (path / name for name in _CERTIFICATES)
         self.admitted, self.app, self.home = path / "cards", path / "app", path / "flower"
@@ -93,7 +97,8 @@ class CoordinatorFolder:
     def cards(self) -> list[NodeCard]:
         cards: list[NodeCard] = []
         for path in sorted(self.admitted.glob("[!.]*.json")):
-            if _is_new(card := NodeCard.load(path), cards, path):
+            if (card := NodeCard.load(path)) not in cards:
+                _require_distinct(card, cards, path)
                 cards.append(card)
         return cards
 
@@ -102,16 +107,21 @@ class CoordinatorFolder:
         return RosterBundle(self.config.address, authority, tuple(self.cards()))
 
     def admit(self, paths: list[Path]) -> list[NodeCard]:
-        """Admit all of these cards, or none. A card that is admitted already stays so."""
-        known, given = self.cards(), [NodeCard.load(path) for path in paths]
-        held = len(known)
-        for path, card in zip(paths, given, strict=True):
-            if _is_new(card, known, path):
-                known.append(card)
-        for card in known[held:]:
+        """Admit all of these cards, or none. An admitted node's new card replaces its old one."""
+        held = {each.card: each for each in self.cards()}
+        known, given = dict(held), [NodeCard.load(path) for path in paths]
+        for path, each in zip(paths, given, strict=True):
+            others = [other for other in known.values() if not _same_keys(other, each)]
+            _require_distinct(each, others, path)
+            known[each.card] = each
+        require_separate_owners(each.card for each in known.values())
+        files = {NodeCard.load(path).card: path for path in self.admitted.glob("[!.]*.json")}
+        for card in known.keys() - held.keys():
             if (target := card.path_in(self.admitted)).exists():
                 raise InputError(f"{target} holds another node's card. Rename that file.")
-            card.save_in(self.admitted)
+        for card, each in known.items():
+            if each != held.get(card):
+                CARD.write(files.get(card, card.path_in(self.admitted)), each.document())
         return given
 
     def remove(self, names: list[str]) -> None:
@@ -125,11 +135,14 @@ class CoordinatorFolder:
                 path.unlink()
 
 
-def _is_new(card: NodeCard, known: list[NodeCard], path: Path) -> bool:
+def _same_keys(one: NodeCard, other: NodeCard) -> bool:
+    return (one.card, one.supernode_key) == (other.card, other.supernode_key)
+
+
+def _require_distinct(card: NodeCard, known: list[NodeCard], path: Path) -> None:
     for other in known:
-        if other != card and collide(other, card):
+        if collide(other, card):
             raise InputError(
                 f"{path} has the name or a key of {other.card.name!r}, which is admitted. "
                 "To replace that node, first run `vgmm coordinator remove`."
             )
-    return card not in known

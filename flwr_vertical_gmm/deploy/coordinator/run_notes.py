@@ -12,7 +12,8 @@ from flwr_vertical_gmm.notices import Caution
 # No command reads the notes of a plain `flwr run`, or of one whose command was killed.
 _KEPT_SECONDS = 30 * 86_400
 # The kinds of note that are notices for the user.
-NOTICES = {"str": str} | {kind.__name__: kind for kind in (Caution, *Caution.__subclasses__())}
+_NOTICES: list[type[str]] = [str, Caution, *Caution.__subclasses__()]
+NOTICES = {kind.__name__: kind for kind in _NOTICES}
 
 
 class RunNotes:

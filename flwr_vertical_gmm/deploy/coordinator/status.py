@@ -106,7 +106,7 @@ class CoordinatorStatus:
             for node in self.nodes:
                 new = "  (not in the model)" if self.fit and not self._in_model(node) else ""
                 state = "online " if node.online else "offline"
-                yield f"  {state}  {node.card.card.fingerprint}  {node.name}{new}"
+                yield f"  {state}  {node.card.card.fingerprint}  {node.card.card.label}{new}"
         for run in self.runs:
             yield f"Run {run.run_id}, {run.task}: {run.ending or run.status}. {run.details}".strip()
         yield from (f"Problem: {each}" for each in self.problems() if each != self.unreachable)
@@ -142,6 +142,7 @@ class CoordinatorStatus:
                 {
                     "name": node.name,
                     "fingerprint": node.card.card.fingerprint,
+                    "owner": node.card.card.owner,
                     "online": node.online,
                     "in_model": self._in_model(node),
                 }

@@ -68,10 +68,14 @@ def _roster(node: NodeFolder, say: Tell) -> None:
     for path in node.roster.glob("[!.]*.json"):
         NodeCard.load(path)
     say(f"Federation: {fingerprint_of(node)}. Every owner must have this same fingerprint.")
-    for name, card in roster.items():
-        say(f"  {card.fingerprint}  {name}{' (this node)' if card == own else ''}")
+    for card in roster.values():
+        say(f"  {card.fingerprint}  {card.label}{' (this node)' if card == own else ''}")
     if roster.get(own.name) != own:
         raise InputError(f"{node.roster} lacks this node's own card. Run `vgmm node join`.")
+    if roster[own.name].owner != node.config.owner:
+        raise InputError(
+            "The owner in node.toml is not the one on this node's card. Run `vgmm node card`."
+        )
     policy = node.config.policy
     least = min(
         protocol_named(name).least_nodes(
@@ -82,7 +86,8 @@ def _roster(node: NodeFolder, say: Tell) -> None:
     if len(roster) < least:
         raise InputError(
             f"{node.roster} has {len(roster)} of the {least} cards that a fit needs. Give the "
-            "coordinator's newest bundle to `vgmm node join`. Too few farms need helpers."
+            "coordinator's newest bundle to `vgmm node join`. Too few owners need helpers, each "
+            "run by an independent party."
         )
 
 

@@ -11,6 +11,7 @@ from flwr_vertical_gmm.deploy.node.sql.settings import QueryConfig, TableConfig,
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.secure.identity import is_name
 from flwr_vertical_gmm.settings.horizons import duration_seconds
 from flwr_vertical_gmm.settings.layout import SHARED_STAGES
 
@@ -66,8 +67,11 @@ class NodeConfig:
     policy: Policy = field(default_factory=Policy)
     overdue_after: int | str = "15min"
     forecast_sql: TableConfig | None = None
+    owner: str | None = None
 
     def __post_init__(self) -> None:
+        if self.owner is not None and not is_name(self.owner):
+            raise InputError(f"owner cannot be {self.owner!r}. Give the company's name.")
         if self.coordinator is not None:
             Address.of(self.coordinator)
         _require_paths(certificate=self.certificate, roster=self.roster, output=self.output)
@@ -85,7 +89,7 @@ class NodeConfig:
 
     @classmethod
     def load(cls, path: Path) -> "NodeConfig":
-        return read_toml(path, cls, "vgmm node init")
+        return read_toml(path, cls, "vgmm node init", config_text.FORMAT_VERSION)
 
     def text(self) -> str:
         """The file, with a comment on every key."""

@@ -9,10 +9,11 @@ from typing import Any
 
 import tomli_w
 
-from flwr_vertical_gmm.deploy.documents import FORMAT_VERSION
 from flwr_vertical_gmm.deploy.node.sql.settings import DEFAULT_URL
 from flwr_vertical_gmm.federation.policy import Policy
 
+# Version 2 added `owner` and `farms`.
+FORMAT_VERSION = 2
 # Each key's comment and example.
 _Keys = dict[str, tuple[str, Any]]
 
@@ -21,6 +22,10 @@ _HEAD = (
     "certificate or [forecast_sql] needs a restart. Relative paths start from this folder."
 )
 _TOP: _Keys = {
+    "owner": (
+        "The company that runs this node, as its card says. Change it with `vgmm node card`.",
+        "North Wind Ltd",
+    ),
     "coordinator": (
         "The coordinator's address, as HOST:PORT. `vgmm node join` sets it.",
         "flower.example.com:9092",

@@ -22,7 +22,7 @@ from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.forecasting.forecast_file import Quantiles, read_since
 from flwr_vertical_gmm.forecasting.receipt import Receipt
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.secure.identity import Identity
+from flwr_vertical_gmm.secure.identity import Identity, is_name
 
 CONFIG_FILE, KEY_FILE, FORECAST_FILE = "node.toml", "supernode.key", "forecast.csv"
 
@@ -37,8 +37,8 @@ class NodeFolder:
         cls, path: Path, name: str, authority: Path | None, config: NodeConfig
     ) -> "NodeFolder":
         """`authority` is the coordinator's ca.crt. Without it, a roster bundle brings it later."""
-        if not name or name != name.strip() or not name.isprintable():
-            raise InputError(f"A node cannot be named {name!r}. Give it the farm's name.")
+        if not is_name(name):
+            raise InputError(f"A node cannot be named {name!r}. Give its farm's or owner's name.")
         node = cls(path.absolute(), config)
         trusted = certificates.read_authority(authority) if authority else None
         key = ec.generate_private_key(ec.SECP384R1()).private_bytes(
@@ -77,7 +77,7 @@ class NodeFolder:
 
     @property
     def card(self) -> NodeCard:
-        return NodeCard.of(self.identity, self.key.public_key())
+        return NodeCard.of(self.identity, self.key.public_key(), self.config.owner)
 
     def require_keys(self) -> None:
         require_private(self.path, self.path / IDENTITY_FILE, self.path / KEY_FILE)

@@ -3,6 +3,7 @@
 import re
 import tomllib
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,15 +11,15 @@ import tomli_w
 
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.documents import toml_text
+from flwr_vertical_gmm.deploy.node.config_text import FORMAT_VERSION
 from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
 from flwr_vertical_gmm.deploy.roster import RosterBundle, federation_fingerprint
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.secure.identity import Card, load_roster
+from flwr_vertical_gmm.secure.identity import Card, load_roster, require_separate_owners
 
 FORMER_FOLDER = "former"
 _CARDS = "[!.]*.json"
-_ADDRESS_LINE = re.compile(r"^(?:# coordinator = |[ \t]*coordinator[ \t]*=)[^\r\n]*", re.MULTILINE)
 
 
 class Change(NamedTuple):
@@ -39,15 +40,17 @@ def change_by(node: NodeFolder, bundle: RosterBundle) -> Change:
     own = node.card
     if own not in bundle.cards:
         raise InputError(
-            f"The bundle lacks this node's card. Send {own.path_in(node.roster)} to the "
-            "coordinator, and ask for a new bundle once it is admitted."
+            "The bundle lacks this node's card as it is now. Send the file that `vgmm node card` "
+            "writes to the coordinator, and ask for a new bundle once it is admitted."
         )
     known = {card.name: card for card in _cards_in(node.roster).values() if card}
     lines = [f"Coordinator: {bundle.address}", f"Members: {len(bundle.cards)}"]
     for card in (each.card for each in bundle.cards):
         earlier = known.pop(card.name, None)
         note = "" if earlier == card else " (NEW KEY)" if earlier else " (new)"
-        lines.append(f"  {card.name}{' (this node)' if card == own.card else note}")
+        if not note and earlier and earlier.owner != card.owner:
+            note = " (NEW OWNER)"
+        lines.append(f"  {card.label}{' (this node)' if card == own.card else note}")
     if known:
         lines.append(f"Leaving: {', '.join(sorted(known))}")
     trusted = node.authority.read_bytes() if node.authority.exists() else None
@@ -68,7 +71,7 @@ def require_same(bundle: RosterBundle, compared: str) -> None:
 
 def install(node: NodeFolder, bundle: RosterBundle) -> None:
     """Make the roster exactly the bundle's. Other cards move to its folder `former`."""
-    config = _with_address(node.path / CONFIG_FILE, bundle.address)
+    config = _edited(node.path / CONFIG_FILE, coordinator=bundle.address)
     wanted = {each.path_in(node.roster): each.card for each in bundle.cards}
     for path, card in _cards_in(node.roster).items():
         if card is None or wanted.get(path) != card:
@@ -79,6 +82,21 @@ def install(node: NodeFolder, bundle: RosterBundle) -> None:
     write_atomically(node.authority, bundle.certificate)
     if node.config.coordinator != bundle.address:
         write_atomically(node.path / CONFIG_FILE, config)
+
+
+def write_card(node: NodeFolder, owner: str | None) -> NodeFolder:
+    """Put the node's card into its roster. `owner` replaces the one in `node.toml`."""
+    node = replace(node, config=replace(node.config, owner=owner)) if owner is not None else node
+    own, cards = node.card.card, _cards_in(node.roster)
+    require_separate_owners([own, *(card for card in cards.values() if card and card != own)])
+    if owner is not None:
+        path = node.path / CONFIG_FILE
+        write_atomically(path, _edited(path, format_version=FORMAT_VERSION, owner=owner))
+    for path, card in cards.items():
+        if card == own and path != own.path_in(node.roster):
+            path.unlink()
+    node.card.save_in(node.roster)
+    return node
 
 
 def _cards_in(roster: Path) -> dict[Path, Card | None]:
@@ -92,13 +110,21 @@ def _cards_in(roster: Path) -> dict[Path, Card | None]:
     return cards
 
 
-def _with_address(path: Path, address: str) -> str:
-    """The file with that one line changed, so that the owner's comments stay."""
-    text, line = toml_text(path), tomli_w.dumps({"coordinator": address}).strip()
-    wanted = tomllib.loads(text) | {"coordinator": address}
-    edits = [text[: at.start()] + line + text[at.end() :] for at in _ADDRESS_LINE.finditer(text)]
+def _edited(path: Path, **values: str | int) -> str:
+    """The file with those keys' lines changed, so that the owner's comments stay."""
+    text = toml_text(path)
+    for key, value in values.items():
+        text = _with_key(text, key, value)
+    return text
+
+
+def _with_key(text: str, key: str, value: str | int) -> str:
+    line = tomli_w.dumps({key: value}).strip()
+    wanted = tomllib.loads(text) | {key: value}
+    places = re.finditer(rf"^(?:# {key} = |[ \t]*{key}[ \t]*=)[^\r\n]*", text, re.MULTILINE)
+    edits = [text[: at.start()] + line + text[at.end() :] for at in places]
     for edited in (*edits, f"{line}\n{text}"):
         with suppress(tomllib.TOMLDecodeError):
             if tomllib.loads(edited) == wanted:
                 return edited
-    raise InputError(f"{path} has its address in an unusual form. Write it as {line}.")
+    raise InputError(f"{CONFIG_FILE} has its {key} in an unusual form. Write it as {line}.")

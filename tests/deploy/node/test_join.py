@@ -1,11 +1,15 @@
 """One card up, one bundle down, and one fingerprint to compare."""
 
+import json
 from dataclasses import replace
 
 import pytest
 
+from flwr_vertical_gmm import FederationError, InputError
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import Address
+from flwr_vertical_gmm.deploy.cards import NodeCard
+from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.membership import fingerprint_of
 from flwr_vertical_gmm.deploy.roster import RosterBundle
@@ -75,3 +79,64 @@ def test_a_new_key_and_a_new_coordinator_are_pointed_out_and_comments_stay(farms
     assert fingerprint_of(farms.node()) == moved.fingerprint
     assert farms.node().config == replace(node.config, coordinator="localhost:1")
     assert "Ask Operations first" in path.read_text()
+
+
+def card_of(farms, name):
+    return farms.node(name).card.path_in(farms.node(name).roster)
+
+
+@pytest.fixture
+def hub(farms):
+    hub = CoordinatorFolder.create(farms.folder / "hub", Address("127.0.0.1", 9092))
+    hub.admit([card_of(farms, name) for name in NAMES])
+    return hub
+
+
+def test_a_released_node_names_its_owner_and_keeps_its_keys(farms, hub):
+    before, keys = hub.bundle(), farms.node().card.card
+    assert "Owner: Wind Ltd" in vgmm("card", farms.folder / "north", "--owner", "Wind Ltd").output
+    assert "format_version = 2" in (farms.folder / "north" / "node.toml").read_text()
+    assert "lacks this node's card" in str(join(farms, "north", before).exception)
+    hub.admit([card_of(farms, "north")])
+    bundle = hub.bundle()
+    assert bundle.fingerprint != before.fingerprint
+    assert [each.card.owner for each in bundle.cards if each.card == keys] == ["Wind Ltd"]
+    shown = join(farms, "east", bundle, "--fingerprint", bundle.fingerprint).output
+    assert "north, owned by Wind Ltd (NEW OWNER)" in shown
+    assert fingerprint_of(farms.node("east")) == bundle.fingerprint
+    assert farms.forecast().absent == {}, "It serves beside nodes that have not joined again."
+
+
+@pytest.mark.parametrize(
+    "owner", ["Te Āpiti", "TE A\u0304PITI", "teāpiti", "\uff34e  Āpiti", "East"]
+)
+def test_a_second_node_of_one_owner_is_refused_at_admit_and_at_join(farms, hub, owner):
+    vgmm("card", farms.folder / "north", "--owner", "Te Āpiti")
+    hub.admit([card_of(farms, "north")])
+    before = hub.bundle()
+    vgmm("init", farms.folder / "x", "--name", "x", "--helper", "--owner", owner)
+    with pytest.raises(InputError, match=r"'x' have one owner.*on one node.*independent party"):
+        hub.admit([card_of(farms, "x")])
+    assert hub.bundle() == before
+    forced = replace(before, cards=(*before.cards, farms.node("x").card))
+    refused = join(farms, "north", forced, "--fingerprint", forced.fingerprint)
+    assert "have one owner" in str(refused.exception)
+
+
+def test_a_node_whose_roster_has_two_nodes_of_one_owner_takes_no_part(farms):
+    for name in ("east", "helper"):
+        vgmm("card", farms.folder / name, "--owner", "Wind Ltd")
+        farms.node(name).card.save_in(farms.node().roster)
+    with pytest.raises(FederationError, match="'east' and 'helper' have one owner"):
+        farms.fit()
+    assert any("this node refused" in line and "one owner" in line for line in farms.log)
+
+
+def test_the_owner_on_a_card_is_signed(farms):
+    vgmm("card", farms.folder / "north", "--owner", "Wind Ltd")
+    path = card_of(farms, "north")
+    written = json.loads(path.read_bytes())
+    for owner in ("Other Ltd", None):
+        path.write_text(json.dumps(written | {"owner": owner}))
+        with pytest.raises(InputError, match="not the card that 'north' signed"):
+            NodeCard.load(path)
