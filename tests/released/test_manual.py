@@ -1,7 +1,8 @@
-"""The Python programs in the manual of release 0.1.0 run unchanged.
+"""The Python programs in the manuals of earlier releases run unchanged.
 
 They are kept as text, so that no formatter touches them. Where the manual shows a fragment, the
-test supplies only what it leaves to the reader.
+test supplies only what it leaves to the reader. A release's folder has only the programs that were
+new or changed in it.
 """
 
 import runpy
@@ -20,19 +21,39 @@ from flwr_vertical_gmm import (
 )
 from tests.harness import Federation, clustered
 
-MANUAL = Path(__file__).parent / "manual-0.1.0"
-
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return lambda name, **given: runpy.run_path(str(MANUAL / f"{name}.txt"), given, "__main__")
+
+    def run(name, release="0.1.0", **given):
+        program = Path(__file__).parent / f"manual-{release}" / f"{name}.txt"
+        return runpy.run_path(str(program), given, "__main__")
+
+    return run
 
 
 def test_the_estimator_finds_both_clusters(run):
     left = run("estimator")
     assert sorted(left["model"].means_.mean(axis=1).round()) == [0, 3]
     assert left["last"].quantile([0.05, 0.95]).shape == (2, 3, 1)
+
+
+def test_the_estimator_predicts_and_conditions_on_one_row(run):
+    left = run("estimator", "0.2.0")
+    assert sorted(left["model"].means_.mean(axis=1).round()) == [0, 3]
+    assert left["last"].quantile(0.5).item() == pytest.approx(3, abs=0.3)
+
+
+@pytest.mark.slow
+def test_the_backtest_shows_a_gain_for_all_but_the_first_farm(run):
+    gains = run("backtest", "0.2.0")["result"].scores.set_index("farm")["gain"]
+    assert sorted(gains.index[gains > 0.5]) == ["east", "hill", "lake"]
+
+
+@pytest.mark.slow
+def test_the_search_chooses_two_components(run):
+    assert run("search", "0.2.0")["search"].best_params_ == {"mixture__n_components": 2}
 
 
 def test_the_flower_app_fits_and_forecasts_under_the_default_policy(run):
@@ -44,11 +65,12 @@ def test_the_flower_app_fits_and_forecasts_under_the_default_policy(run):
         assert forecasts["q50"].between(0, 50).all()
 
 
-def test_load_fleet_reads_local_times(run):
-    Path("export.csv").write_text(
+@pytest.mark.parametrize(("release", "file"), [("0.1.0", "export.csv"), ("0.2.0", "north.csv")])
+def test_load_fleet_reads_local_times(run, release, file):
+    Path(file).write_text(
         "time,north (kW)\n" + "".join(f"2024-07-01 {hour:02}:00,{hour}\n" for hour in range(2, 9))
     )
-    (farm,) = run("load_fleet")["fleet"].farms
+    (farm,) = run("load_fleet", release)["fleet"].farms
     assert (farm.name, farm.unit, farm.power[0]) == ("north", "kW", 2)
     assert farm.times[0] == pd.Timestamp("2024-07-01T00:00Z").timestamp()
 

@@ -1,4 +1,4 @@
-"""Every call that release 0.1.0 accepted is still accepted. The frozen list never changes."""
+"""Every call that a release accepted is still accepted. The frozen lists never change."""
 
 import json
 from functools import reduce
@@ -10,7 +10,10 @@ import pytest
 import flwr_vertical_gmm
 from tests.released import surface
 
-RELEASED = json.loads((Path(__file__).parent / "surface-0.1.0.json").read_text())
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("surface-*.json")), ids=lambda p: p.stem)
+def release(request):
+    return json.loads(request.param.read_text())
 
 
 def breaks(released, today):
@@ -42,9 +45,9 @@ def test_the_comparison_tells_an_addition_from_a_break(today, broken):
     assert breaks("a b= *c=", today) == broken
 
 
-def test_names_keep_their_import_paths_and_parameters():
+def test_names_keep_their_import_paths_and_parameters(release):
     broken = {}
-    for path, released in RELEASED["names"].items():
+    for path, released in release["names"].items():
         module, name = path.split(":")
         thing = reduce(getattr, name.split("."), import_module(surface.PACKAGE + module))
         if released is not None and (found := breaks(released, surface.described(thing))):
@@ -52,21 +55,21 @@ def test_names_keep_their_import_paths_and_parameters():
     assert broken == {}
 
 
-def test_names_stay_exported():
-    exported = {path[1:].split(".")[0] for path in RELEASED["names"] if path.startswith(":")}
+def test_names_stay_exported(release):
+    exported = {path[1:].split(".")[0] for path in release["names"] if path.startswith(":")}
     assert exported - set(flwr_vertical_gmm.__all__) == set()
 
 
-def test_commands_keep_their_flags():
+def test_commands_keep_their_flags(release):
     today = surface.commands()
     assert [
         f"{command} {flag}"
-        for command, flags in RELEASED["commands"].items()
+        for command, flags in release["commands"].items()
         for flag in flags.split()
         if flag not in today[command].split()
     ] == []
-    assert RELEASED["commands"].keys() <= today.keys()
+    assert release["commands"].keys() <= today.keys()
 
 
-def test_settings_keep_their_keys():
-    assert set(RELEASED["keys"]) - set(surface.keys()) == set()
+def test_settings_keep_their_keys(release):
+    assert set(release["keys"]) - set(surface.keys()) == set()
