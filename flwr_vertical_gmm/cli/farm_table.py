@@ -13,7 +13,7 @@ _STYLES = {"better": "green", "worse": "red", "unclear": ""}
 
 def print_farm_table(run_folder: str | Path) -> None:
     from flwr_vertical_gmm.report.findings import headline
-    from flwr_vertical_gmm.report.run import read_run
+    from flwr_vertical_gmm.report.page import read_run
 
     summary, cards = read_run(Path(run_folder))
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)

@@ -55,8 +55,7 @@ def report(
     from flwr_vertical_gmm.model import FarmModel
     from flwr_vertical_gmm.report.findings import headline
     from flwr_vertical_gmm.report.own_files import write_farm_report
-    from flwr_vertical_gmm.report.page import render
-    from flwr_vertical_gmm.report.run import read_contributions, read_run
+    from flwr_vertical_gmm.report.page import read_contributions, read_run, render
 
     out = out or (run or Path()) / "report.html"
     if out.exists() and not overwrite:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from statistics import fmean
 
+from flwr_vertical_gmm.federation.server.summary import Summary
 from flwr_vertical_gmm.forecasting.scoring.scorecard import Scorecard
-from flwr_vertical_gmm.report.run import Summary
 
 _MOST_COLUMNS = 4
 

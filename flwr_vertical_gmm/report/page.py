@@ -1,13 +1,15 @@
-"""Filling the page's template."""
+"""The page, from a simulation's folder or from farms' scores."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.server.summary import SUMMARY, Summary
 from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.forecasting.contributions import Contributions
-from flwr_vertical_gmm.forecasting.scoring.scorecard import Gain, Scorecard
+from flwr_vertical_gmm.forecasting.contributions import Contributions, contributions
+from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Gain, Scorecard
+from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.report import findings
-from flwr_vertical_gmm.report.run import Summary, read_contributions, read_run
 from flwr_vertical_gmm.settings.layout import iso
 
 
@@ -19,10 +21,30 @@ def write_report(run_folder: str | Path) -> Path:
     return path
 
 
+def read_run(folder: Path) -> tuple[Summary, list[Scorecard]]:
+    """The summary, and the scores of its farms in its order."""
+    if not (path := folder / SUMMARY).is_file():
+        raise InputError(f"There is no {path}. Give a folder that vgmm simulate has written.")
+    summary = Summary.load(folder)
+    cards = map(Scorecard.load, sorted(folder.glob(f"farms/*/{FILE_NAME}")))
+    by_name = {card.name: card for card in cards}
+    if absent := [name for name in summary.farms if name not in by_name]:
+        raise InputError(
+            f"{folder} holds no scores of the farm {absent[0]!r}. Run vgmm simulate to its end."
+        )
+    return summary, [by_name[name] for name in summary.farms]
+
+
+def read_contributions(folder: Path) -> Contributions | None:
+    """Who helps whom, from any farm's copy of the model. None if the folder has none."""
+    path = min(folder.glob("farms/*/model.npz"), default=None)
+    return None if path is None else contributions(FarmModel.load(path))
+
+
 def render(
     cards: Sequence[Scorecard],
     summary: Summary | None = None,
-    contributions: Contributions | None = None,
+    help_given: Contributions | None = None,
 ) -> str:
     """The page. A deployed farm has no summary, and so no convergence or traffic."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -49,7 +71,7 @@ def render(
         summary=summary,
         headline=findings.headline(cards, summary),
         horizons=findings.shown_horizons(cards),
-        help=contributions and contributions.in_order([card.name for card in cards]),
+        help=help_given and help_given.in_order([card.name for card in cards]),
         axis=_Axis(gains),
         charts=charts,
     )

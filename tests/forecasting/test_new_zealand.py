@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import DataSettings, Settings, simulate
-from flwr_vertical_gmm.report.run import read_run
+from flwr_vertical_gmm.report.page import read_run
 
 
 @pytest.mark.slow

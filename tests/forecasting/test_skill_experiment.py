@@ -8,7 +8,7 @@ from experiments.experiment import Job
 from experiments.skill_gaps import Gaps
 from experiments.skill_references import autoregression, boosted
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS
-from flwr_vertical_gmm.report.run import read_run
+from flwr_vertical_gmm.report.page import read_run
 from flwr_vertical_gmm.settings.parsing import settings_from
 from tests.forecasting.plain_fit import make_farms
 

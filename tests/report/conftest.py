@@ -35,6 +35,8 @@ def run_folder(tmp_path_factory):
         "synthetic": True,
         "settings": {"protocol": {"name": "blind"}},
         "farms": NAMES,
+        "helpers": [],
+        "threshold": 1,
         "rows": 692,
         "n_components": 2,
         "rounds": rounds,

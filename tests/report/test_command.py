@@ -19,7 +19,7 @@ from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.results import save_results
 from flwr_vertical_gmm.forecasting.scoring.scorecard import Scorecard
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.report.run import read_run
+from flwr_vertical_gmm.report.page import read_run
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 from tests.forecasting.plain_fit import answer, blurred, fit, make_farms
 

@@ -11,8 +11,7 @@ import pytest
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.scoring.scorecard import Gain
 from flwr_vertical_gmm.report import findings, write_report
-from flwr_vertical_gmm.report.page import render
-from flwr_vertical_gmm.report.run import read_contributions, read_run
+from flwr_vertical_gmm.report.page import read_contributions, read_run, render
 
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "

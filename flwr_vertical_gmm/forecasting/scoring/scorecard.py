@@ -1,14 +1,13 @@
 """What a farm finds when it scores its own forecasts, and the file `scores.json` that holds it."""
 
-import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.forecasting.versioned import read_versioned
+from flwr_vertical_gmm.formats import Format
 
 FILE_NAME = "scores.json"
-FORMAT_VERSION = 2
+# Private, because the excerpt holds the farm's own output.
+FORMAT = Format("file of scores", 2, "Simulate again.", private=True)
 
 
 @dataclass(frozen=True)
@@ -91,10 +90,8 @@ class Scorecard:
     notes: list[str] = field(default_factory=list)
 
     def save(self, path: Path) -> None:
-        content = {"format_version": FORMAT_VERSION, **asdict(self)}
-        # The excerpt holds the farm's own output.
-        write_atomically(path, json.dumps(content, allow_nan=False) + "\n", private=True)
+        FORMAT.write(path, asdict(self))
 
     @classmethod
     def load(cls, path: Path) -> "Scorecard":
-        return read_versioned(path, cls, FORMAT_VERSION, "file of scores")
+        return FORMAT.load(path, cls)

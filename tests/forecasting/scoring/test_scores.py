@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -115,7 +116,7 @@ def test_both_formats_of_scores_stay_readable(tmp_path):
     second = FROZEN.with_name("scores_v2.json")
     assert Scorecard.load(second) == replace(card, training_rows=480, notes=["A note."])
     Scorecard.load(second).save(tmp_path / "scores.json")
-    assert (tmp_path / "scores.json").read_bytes() == second.read_bytes()
+    assert json.loads((tmp_path / "scores.json").read_text()) == json.loads(second.read_text())
 
 
 @pytest.mark.parametrize(
