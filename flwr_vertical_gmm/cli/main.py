@@ -6,27 +6,20 @@ from typing import Annotated
 import typer
 
 from flwr_vertical_gmm import __version__
-from flwr_vertical_gmm.cli import (
-    audit,
-    console,
-    coordinator,
-    data,
-    deploy,
-    node,
-    read,
-    report,
-    simulate,
-)
+from flwr_vertical_gmm.cli import audit, console, coordinator, data, node, read, report, simulate
+from flwr_vertical_gmm.cli.model_options import with_settings
 from flwr_vertical_gmm.data.wording import FLAGS, worded
 from flwr_vertical_gmm.errors import VgmmError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command()(simulate.simulate)
+deploy = typer.Typer(no_args_is_help=True, help="Try a deployment on this machine.")
+deploy.command()(with_settings()(simulate.local))
+app.command()(with_settings()(simulate.simulate))
 app.command()(report.report)
 app.command()(audit.audit)
 app.command()(read.read)
 app.add_typer(data.app, name="data")
-app.add_typer(deploy.app, name="deploy")
+app.add_typer(deploy, name="deploy")
 app.add_typer(coordinator.app, name="coordinator")
 app.add_typer(node.app, name="node")
 

@@ -1,13 +1,15 @@
-"""`vgmm simulate`: the whole federation on this machine."""
+"""`vgmm simulate` and `vgmm deploy local`: the whole federation on this machine."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from rich import box
+from rich.table import Table
+from rich.text import Text
 
 from flwr_vertical_gmm.cli import console, services
-from flwr_vertical_gmm.cli.model_options import with_settings
 from flwr_vertical_gmm.cli.progress import describe, progress_line
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.settings import Settings
@@ -17,9 +19,9 @@ Out = Annotated[
     typer.Option(metavar="DIR", help="The folder for the results.", show_default="runs/<time>"),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in DIR.")]
+_STYLES = {"better": "green", "worse": "red", "unclear": ""}
 
 
-@with_settings()
 def simulate(
     settings: Settings,
     out: Out = None,
@@ -33,10 +35,6 @@ def simulate(
     ] = "embedded",
 ) -> None:
     """Fit one mixture over all farms privately, then forecast the test period for each."""
-    run_and_show(settings, runtime, out, overwrite=overwrite)
-
-
-def run_and_show(settings: Settings, runtime: str, out: Path | None, *, overwrite: bool) -> None:
     from flwr_vertical_gmm.simulation import results, run
 
     if runtime != "embedded":  # The other runtimes start processes, which must end with this one.
@@ -51,12 +49,16 @@ def run_and_show(settings: Settings, runtime: str, out: Path | None, *, overwrit
             on_fitted=lambda: show("Forecasting and scoring the test period"),
         )
         summary = run.simulate(settings, out, overwrite=overwrite, listener=listener)
-    show_results(out, summary)
+    _show_results(out, summary)
 
 
-def show_results(out: Path, summary: dict[str, Any]) -> None:
+def local(settings: Settings, out: Out = None, overwrite: Overwrite = False) -> None:
+    """Do what simulate does, with a process for each party and TLS between them."""
+    simulate(settings, out, overwrite, "local")
+
+
+def _show_results(out: Path, summary: dict[str, Any]) -> None:
     """Write the report, and print the closing lines and each farm's gain."""
-    from flwr_vertical_gmm.cli.farm_table import print_farm_table
     from flwr_vertical_gmm.report import write_report
 
     write_report(out)
@@ -71,3 +73,41 @@ def show_results(out: Path, summary: dict[str, Any]) -> None:
     )
     print_farm_table(out)
     console.output.print(f"Results and report.html: {console.printable(str(out))}", soft_wrap=True)
+
+
+def print_farm_table(run_folder: str | Path) -> None:
+    from flwr_vertical_gmm.report.findings import headline
+    from flwr_vertical_gmm.report.page import read_run
+
+    summary, cards = read_run(Path(run_folder))
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("Synthetic farm" if summary.synthetic else "Farm", overflow="fold")
+    for title in (
+        "Loss\nalone",
+        "Loss\njoined",
+        "Gain by\njoining",
+        "Gain over\npersistence",
+        "Within\n5-95 %",
+    ):
+        table.add_column(title, justify="right", no_wrap=True)
+    for card in cards:
+        name = Text(console.printable(card.name).replace("\n", "\\n"))
+        if (scores := card.overall) is None:
+            table.add_row(name, *["n/a"] * 5)
+            continue
+        table.add_row(
+            name,
+            f"{100 * scores.alone.pinball:.2f}",
+            f"{100 * scores.joint.pinball:.2f}",
+            Text(_plain(str(scores.over_alone)), _STYLES[scores.over_alone.verdict]),
+            _plain(str(scores.over_persistence)),
+            f"{100 * scores.joint.coverage:.1f} %",
+        )
+    console.output.print(table)
+    console.output.print("Pinball loss over all horizons, in % of capacity. Margins are at 95 %.")
+    console.output.print(headline(cards, summary), style="bold", soft_wrap=True)
+
+
+def _plain(text: str) -> str:
+    """Not every terminal can show the sign for plus or minus."""
+    return text.replace("±", "+-") if console.output.options.ascii_only else text

@@ -5,8 +5,8 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from flwr_vertical_gmm.cli.farm_table import print_farm_table
 from flwr_vertical_gmm.cli.report import report
+from flwr_vertical_gmm.cli.simulate import print_farm_table
 from flwr_vertical_gmm.data.clean_table import clean_table
 from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm, synthetic_weather
 from flwr_vertical_gmm.data.options import ReadOptions
