@@ -99,6 +99,7 @@ def load_farm(
     capacity_from: Mapping[str, float] | None = None,
     watch: Watch | None = None,
     since: int | None = None,
+    exact: bool = False,
 ) -> Fleet:
     """Read one farm: of several, the one that the option `farm` names, or else `name`.
 
@@ -114,6 +115,8 @@ def load_farm(
             left out.
         since: Give only the rows from this UTC time on, but at least the newest value. Little
             more than that is parsed, so the notices about the whole record are not given.
+        exact: Whether to refuse a source whose only farm has another name. Set it where farms
+            share a source, so that none is given another's output when its own is gone.
     """
     options = options or ReadOptions()
     options = replace(options, farm=options.farm or name)
@@ -124,14 +127,15 @@ def load_farm(
     findings = Findings()
 
     def read(files: list[File] | None, notices: list[str]) -> tuple[Readings, set[str]]:
-        reader = Reader(source, options, {}, require_timezone, None, Findings(notices), files)
+        found = Findings(notices)
+        reader = Reader(source, options, {}, require_timezone, None, found, files, exact)
         series = reader.read()
         if len(series) > 1:
             raise InputError(
                 f"{reader.place}: {names.listed(each.data.name for each in series)} all resemble "
                 f"{names.quoted(name)}. Give {option('farm')} one of them exactly."
             )
-        findings.tables = reader.findings.tables
+        findings.tables = found.tables
         return _checked([_rated(series[0].renamed(name), rating)], False, notices)[0], reader.opened
 
     if isinstance(source, pd.DataFrame) or (watch is None and since is None):

@@ -44,9 +44,14 @@ def _literal(key: str, value: str) -> str:
     return json.dumps([value] if TYPES[key] == list[str] else value, ensure_ascii=False)
 
 
-def _toml_key(key: str, value: str | None, scope: str | None) -> str:
-    entry = key if value is None else f"{key} = {_literal(key, value)}"
-    return f"{entry} under [data.{'weather_' * (scope == 'weather')}read]"
+def node_toml(table: str) -> Wording:
+    """For the farm that `table` of node.toml describes, such as `data` or `farms.north`."""
+
+    def spell(key: str, value: str | None, scope: str | None) -> str:
+        entry = key if value is None else f"{key} = {_literal(key, value)}"
+        return f"{entry} under [{table}.{'weather_' * (scope == 'weather')}read]"
+
+    return Wording(spell)
 
 
 def _argument(key: str, value: str | None, scope: str | None) -> str:
@@ -59,7 +64,7 @@ def _setting(key: str, value: str | None, scope: str | None) -> str:
     return f"{_item(key, value, scope)!r} in data.read"
 
 
-FLAGS, NODE_TOML, PYTHON = Wording(_flag), Wording(_toml_key), Wording(_argument)
+FLAGS, NODE_TOML, PYTHON = Wording(_flag), node_toml("data"), Wording(_argument)
 NO_OPTIONS = Wording(lambda key, value, scope: f"the reading option {key}")
 _WORDING = ContextVar("wording", default=PYTHON)
 _SCOPE = ContextVar[str | None]("scope", default=None)

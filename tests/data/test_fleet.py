@@ -106,3 +106,20 @@ def test_a_node_takes_its_own_farm_and_never_another(write):
     check(load_farm(write(WIDE), "mine", ReadOptions(farm="north")), mine=[1, 2])
     with pytest.raises(InputError, match=r"no farm 'west'.*'north', 'south'"):
         load_farm(write(WIDE), "west")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("export.csv", table("south", [1, 2, 3])),
+        ("export.csv", table("farm,power", ["south,1", "south,2", "south,3"])),
+        ("south.csv", table("power", [1, 2, 3])),
+    ],
+    ids=["column", "rows", "file"],
+)
+def test_read_exactly_a_farm_is_never_given_the_only_other_farms_output(write, name, text):
+    folder = write(text, f"exports/{name}").parent
+    check(load_farm(folder, "north"), north=[1, 2, 3])
+    check(load_farm(folder, "south", exact=True), south=[1, 2, 3])
+    with pytest.raises(InputError, match=r"it has no farm 'north'.*one of: 'south'"):
+        load_farm(folder, "north", exact=True)

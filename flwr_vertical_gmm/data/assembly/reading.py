@@ -40,6 +40,7 @@ class Reader:
     Attributes:
         skip: A file in the source's folder that holds no output.
         files: The source's files, if the caller has read them.
+        exact: Whether a source's only farm must bear the name that the option `farm` gives.
         opened: The names of the files that were looked into.
     """
 
@@ -50,6 +51,7 @@ class Reader:
     skip: Path | None = None
     findings: Findings = field(default_factory=Findings)
     files: Sequence[File] | None = None
+    exact: bool = False
     opened: set[str] = field(default_factory=set)
 
     @property
@@ -230,6 +232,11 @@ class Reader:
         sites = [name for name in sites if name in (group.site for group in groups)]
         if len(sites) > 1:
             known = others = sites
+        if self.exact:
+            raise InputError(
+                f"{self.place}: it has no farm {names.quoted(farm)}. Restore that farm's data, or "
+                f"give {option('farm')} its name there, one of: {names.listed(known, 40)}."
+            )
         if len(others) > 1:
             raise InputError(
                 f"{self.place}: it has no farm {names.quoted(farm)}. Give {option('farm')} one of: "
