@@ -19,7 +19,6 @@ from experiments.experiment import Experiment, Job, Row
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.federation.node.client import MODEL_FILE
-from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, LEVELS
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
@@ -89,18 +88,15 @@ def _fit(settings: Settings, farms: list[FarmData], out: Path) -> Fit:
     simulate(settings, out)
     models = [_model(out, farm) for farm in farms]
     quantiles = [
-        pd.read_csv(_folder(out, farm) / results.FORECASTS)[_QUANTILES] / model.local["capacity"]
+        pd.read_csv(results.folder_of(out, farm.name) / results.FORECASTS)[_QUANTILES]
+        / model.local["capacity"]
         for farm, model in zip(farms, models, strict=True)
     ]
     return Fit(models[0], np.vstack(quantiles))
 
 
-def _folder(out: Path, farm: FarmData) -> Path:
-    return out / results.FARMS / file_name(farm.name)
-
-
 def _model(out: Path, farm: FarmData) -> FarmModel:
-    return FarmModel.load(_folder(out, farm) / MODEL_FILE)
+    return FarmModel.load(results.folder_of(out, farm.name) / MODEL_FILE)
 
 
 def _training_rows(settings: Settings, farms: list[FarmData], out: Path) -> Floats:

@@ -24,7 +24,6 @@ from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.fleet import Fleet
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.node.client import MODEL_FILE
-from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, Quantiles, read_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.layouts import row_span
@@ -66,7 +65,7 @@ class Member(NamedTuple):
 
     @classmethod
     def of(cls, farm: FarmData, whole: FarmData, settings: Settings, run: Path) -> "Member":
-        folder = run / results.FARMS / file_name(farm.name)
+        folder = results.folder_of(run, farm.name)
         noise = protocol_named(settings.protocol.name).forecast_noise(settings.protocol)
         stage = fleet.own_stage(settings.data.stages, farm.name)
         return cls(

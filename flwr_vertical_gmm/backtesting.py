@@ -15,7 +15,6 @@ from flwr_vertical_gmm.data.fleet import load_fleet
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.federation.server.listener import Listener
-from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, read_forecast
 from flwr_vertical_gmm.forecasting.scoring import scorecard
 from flwr_vertical_gmm.forecasting.series import on_grid, usable
@@ -104,7 +103,7 @@ def backtest(
             for text in dict.fromkeys(said):
                 warnings.warn(text, stacklevel=2)
         joined = [farm for farm in fleet.farms if farm.name in summary["farms"]]
-        folders = [Path(out, results.FARMS, file_name(farm.name)) for farm in joined]
+        folders = [results.folder_of(Path(out), farm.name) for farm in joined]
         forecasts = pd.concat(map(_forecasts, joined, folders), ignore_index=True)
         scores = [row for folder in folders for row in _scores(folder)]
     table = pd.DataFrame(scores, columns=["farm", "horizon", *_SCORES])

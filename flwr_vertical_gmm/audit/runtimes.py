@@ -26,8 +26,11 @@ from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import LayoutSettings, Settings
 from flwr_vertical_gmm.settings.layout import seconds
 from flwr_vertical_gmm.simulation import flower_runtime
-from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, with_local_causes
-from flwr_vertical_gmm.simulation.server import forecast_test_period
+from flwr_vertical_gmm.simulation.nodes import (
+    SimulatedNodes,
+    forecast_test_period,
+    with_local_causes,
+)
 
 
 class Record(NamedTuple):

@@ -14,14 +14,15 @@ from flwr.serverapp import Grid
 from flwr_vertical_gmm.data.datasets import synthetic
 from flwr_vertical_gmm.errors import FederationError, InputError, RefusalError
 from flwr_vertical_gmm.federation.node.client import ERROR_FILE, VerticalGMMClient
+from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
-from flwr_vertical_gmm.files import file_name, write_atomically
+from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import from_run_config
 from flwr_vertical_gmm.simulation import fleet, results
 from flwr_vertical_gmm.simulation.nodes import node_names, simulated_client
-from flwr_vertical_gmm.simulation.server import fit_and_forecast
+from flwr_vertical_gmm.simulation.run import fit_and_forecast
 
 _PLACE_FILE = "place.json"
 
@@ -31,7 +32,7 @@ def serve(grid: Grid, context: Context) -> None:
     results.require_free(out)
     nodes = int(context.run_config.get("run.nodes") or _registered(grid, settings.runtime.timeout))
     try:
-        fit_and_forecast(grid, VerticalGMMStrategy(settings, nodes=nodes), out)
+        fit_and_forecast(grid, VerticalGMMStrategy(settings, nodes=nodes), out, Listener())
     except FederationError as error:
         if any(_work(context).glob(f"*/{ERROR_FILE}")):
             raise FederationError(f"{error}\nThe nodes' folders are in {_work(context)}.") from None
@@ -39,6 +40,8 @@ def serve(grid: Grid, context: Context) -> None:
     finally:
         if not any(_work(context).glob(f"*/{ERROR_FILE}")):
             shutil.rmtree(_work(context), ignore_errors=True)
+    if settings.data.test_from:  # The job is done, and its user owns all the farms.
+        results.score(out, _fleet(context, nodes).farms, settings)
     getLogger("flwr").info("Results: %s", out)
 
 
@@ -51,17 +54,9 @@ def client_for(context: Context) -> VerticalGMMClient:
         write_atomically(folder / _PLACE_FILE, json.dumps(_place(context, index, nodes)))
     name, farms = json.loads((folder / _PLACE_FILE).read_bytes())
     loaded = cache(lambda: {farm.name: farm for farm in _fleet(context, nodes).farms})
-    out = _out(context) / results.FARMS
-
-    def holding(farm: str) -> results.ScoredHolding:
-        stage = fleet.own_stage(settings.data.stages, farm)
-        forecasts = out / file_name(farm) / results.FORECASTS
-        return results.ScoredHolding(
-            lambda: loaded()[farm], forecasts, stage, settings.data.tracking
-        )
-
-    holdings = {farm: holding(farm) for farm in farms}
-    return simulated_client(folder, name, holdings, settings.protocol.name, out)
+    out, data = _out(context), settings.data
+    holdings = {farm: results.holding(out, farm, lambda k: loaded()[k], data) for farm in farms}
+    return simulated_client(folder, name, holdings, settings.protocol.name, out / results.FARMS)
 
 
 def _fleet(context: Context, nodes: int) -> fleet.SimulatedFleet:
@@ -87,7 +82,7 @@ def _place(context: Context, index: int, nodes: int) -> tuple[str, list[str]]:
 
 
 def _public_times(settings: Settings) -> Settings:
-    """The server opens no data file, so with one it goes by the settings and the clock alone."""
+    """The strategy sees no data file, so with one it goes by the settings and the clock alone."""
     data = settings.data
     if data.source is None:
         end = synthetic.START + 86_400 * data.days

@@ -1,6 +1,5 @@
 """Running a simulation as a real deployment on loopback, as `vgmm deploy local` does."""
 
-import json
 import shutil
 from dataclasses import asdict
 from pathlib import Path
@@ -12,18 +11,10 @@ from flwr_vertical_gmm.deploy.coordinator import submit
 from flwr_vertical_gmm.deploy.local.farm_files import exported
 from flwr_vertical_gmm.deploy.local.federation import LocalFederation
 from flwr_vertical_gmm.deploy.node.config import FILE_STAGE, DataConfig
-from flwr_vertical_gmm.deploy.node.folder import FORECAST_FILE
 from flwr_vertical_gmm.errors import FederationError
-from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.listener import Listener
-from flwr_vertical_gmm.federation.server.summary import SUMMARY, read_summary
-from flwr_vertical_gmm.files import file_name, write_atomically
-from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
-from flwr_vertical_gmm.forecasting.forecaster import Forecaster
-from flwr_vertical_gmm.forecasting.scoring import scorecard
-from flwr_vertical_gmm.forecasting.scoring.assessment import assess
-from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.federation.server.summary import FORMAT, SUMMARY, read_summary
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation import fleet, results
 from flwr_vertical_gmm.simulation.nodes import node_names, with_local_causes
@@ -48,14 +39,9 @@ def run(
             with with_local_causes(work):
                 summary = _fit_and_forecast(federation, settings, listener)
         for farm in farms:
-            node, own = federation.nodes[farm.name], out / results.FARMS / file_name(farm.name)
-            # A simulated farm keeps no track, since no later forecast follows.
-            shutil.copytree(node.output, own, ignore=shutil.ignore_patterns("tracking.npz", ".*"))
-            model, rows = FarmModel.load(own / MODEL_FILE), read_forecast(own / FORECAST_FILE)
-            assess(Forecaster(farm, node.stage, tracking), model, rows).save(
-                own / scorecard.FILE_NAME
-            )
-    write_atomically(out / SUMMARY, json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
+            own, hidden = results.folder_of(out, farm.name), shutil.ignore_patterns(".*")
+            shutil.copytree(federation.nodes[farm.name].output, own, ignore=hidden)
+    FORMAT.write(out / SUMMARY, summary)
 
 
 def _stage(settings: Settings, farm: FarmData) -> str | None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from flwr.app import Context
+from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.errors import FederationError, InputError
 from flwr_vertical_gmm.federation.node.client import (
@@ -18,10 +19,12 @@ from flwr_vertical_gmm.federation.node.client import (
 from flwr_vertical_gmm.federation.node.holdings import Holding
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.runtime.embedded import EmbeddedGrid, Observer
+from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import FIT
 from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings.layout import seconds
 
 
 def nodes_needed(owners: int, settings: Settings) -> int:
@@ -122,3 +125,13 @@ class SimulatedNodes:
             EmbeddedGrid(app, len(self.names), workers=workers, observer=observer) as grid,
         ):
             yield grid
+
+
+def forecast_test_period(grid: Grid, strategy: VerticalGMMStrategy) -> None:
+    """A live service goes on without a farm, but a simulation would lack that farm's results."""
+    data = strategy.settings.data
+    if data.test_from and data.test_until:
+        absent = strategy.forecast(grid, seconds(data.test_from), seconds(data.test_until)).absent
+        if absent:
+            reasons = (f"{name!r}: {reason}" for name, reason in absent.items())
+            raise FederationError("\n".join(["The forecast stopped.", *reasons]))

@@ -1,47 +1,59 @@
 """A simulation's output folder. It appears whole or not at all."""
 
-import json
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
+from threadpoolctl import threadpool_limits
+
+from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.farm_columns import Answer
+from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding
-from flwr_vertical_gmm.federation.server.summary import SUMMARY, read_summary
-from flwr_vertical_gmm.files import file_name, write_atomically
+from flwr_vertical_gmm.federation.server.summary import SUMMARY
+from flwr_vertical_gmm.files import file_name
+from flwr_vertical_gmm.forecasting import tracking_file
+from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
+from flwr_vertical_gmm.forecasting.forecaster import Forecaster
+from flwr_vertical_gmm.forecasting.scoring import scorecard
+from flwr_vertical_gmm.forecasting.scoring.assessment import assess
 from flwr_vertical_gmm.model import FarmModel
-
-if TYPE_CHECKING:
-    from flwr_vertical_gmm.forecasting.scoring.scorecard import Scorecard
+from flwr_vertical_gmm.settings import DataSettings, Settings
+from flwr_vertical_gmm.simulation.fleet import own_stage
 
 FARMS, REPORT, FORECASTS = "farms", "report.html", "forecast.csv"
 _RESULTS = (FARMS, REPORT, SUMMARY)
+# Each thread that scores holds all of a farm's forecasts in memory.
+_AT_ONCE = min(os.cpu_count() or 1, 4)
 
 
-class ScoredHolding(FarmHolding):
-    """A farm whose record covers the test period, so that it can score its own forecasts."""
-
-    def receive(self, model: FarmModel, answers: Sequence[Answer]) -> None:
-        from flwr_vertical_gmm.forecasting.results import save_results
-
-        save_results(self.forecast_file.parent, self.forecaster(), model, answers)
+def folder_of(out: Path, farm: str) -> Path:
+    return out / FARMS / file_name(farm)
 
 
-def amend_summary(folder: Path, **fields: Any) -> None:
-    """Add what the simulation knows and the strategy does not."""
-    text = json.dumps(read_summary(folder) | fields, indent=2, ensure_ascii=False)
-    write_atomically(folder / SUMMARY, text + "\n")
+def holding(
+    out: Path, farm: str, load: Callable[[str], FarmData], data: DataSettings
+) -> FarmHolding:
+    """A farm that writes its forecasts into `out`. `load` gives a farm by its name."""
+    stage = own_stage(data.stages, farm)
+    return FarmHolding(lambda: load(farm), folder_of(out, farm) / FORECASTS, stage, data.tracking)
 
 
-def scorecard_of(out: Path, farm: str) -> "Scorecard":
-    from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Scorecard
+def score(out: Path, farms: Sequence[FarmData], settings: Settings) -> None:
+    """Write each farm's `scores.json`, from the files that any runtime has left in `out`."""
 
-    return Scorecard.load(out / FARMS / file_name(farm) / FILE_NAME)
+    def scored(farm: FarmData) -> None:
+        own, stage = folder_of(out, farm.name), own_stage(settings.data.stages, farm.name)
+        forecaster = Forecaster(farm, stage, (own / tracking_file.FILE_NAME).exists())
+        model, rows = FarmModel.load(own / MODEL_FILE), read_forecast(own / FORECASTS)
+        assess(forecaster, model, rows).save(own / scorecard.FILE_NAME)
+
+    with threadpool_limits(1), ThreadPoolExecutor(settings.runtime.workers or _AT_ONCE) as pool:
+        list(pool.map(scored, farms))
 
 
 def default_folder() -> Path:

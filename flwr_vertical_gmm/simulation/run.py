@@ -1,9 +1,12 @@
 """`simulate`: from settings to a folder of results."""
 
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
+
+from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError, RefusalError, TooFewRowsError
@@ -11,8 +14,8 @@ from flwr_vertical_gmm.federation.node.admission import default_refusals
 from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
-from flwr_vertical_gmm.federation.server.summary import read_summary
-from flwr_vertical_gmm.files import file_name
+from flwr_vertical_gmm.federation.server.summary import amend_summary, read_summary, write_summary
+from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Scorecard
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
@@ -25,8 +28,7 @@ from flwr_vertical_gmm.simulation.fleet import (
     rough_size,
     scheduled,
 )
-from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, nodes_needed
-from flwr_vertical_gmm.simulation.server import fit_and_forecast
+from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, forecast_test_period, nodes_needed
 
 if TYPE_CHECKING:
     from flwr_vertical_gmm.data.fleet import Fleet
@@ -99,21 +101,35 @@ def simulate(
             local_runtime.run(settings, farms, nodes, draft, listener)
         else:
             _run_embedded(strategy, farms, owners, draft, listener)
+        if settings.runtime.name != "flower":  # There the server app has done it.
+            results.score(draft, farms, settings)
         _conclude(draft, listener, synthetic=data.source is None and fleet is None)
     return read_summary(out)
+
+
+def fit_and_forecast(
+    grid: Grid, strategy: VerticalGMMStrategy, out: Path, listener: Listener
+) -> None:
+    """What the server does, in this process or on Flower's runtime."""
+    began = time.perf_counter()
+    strategy.start(grid)
+    fit = {**strategy.traffic(), "seconds": time.perf_counter() - began}
+    listener.on_fitted()
+    forecast_test_period(grid, strategy)
+    write_summary(out, strategy, seconds=time.perf_counter() - began, fit=fit)
 
 
 def _conclude(out: Path, listener: Listener, *, synthetic: bool) -> None:
     """Add to the summary what only the owner of every farm can know."""
     summary = read_summary(out)
     settings, farms = settings_from(summary["settings"]), summary["farms"]
-    cards = {farm: results.scorecard_of(out, farm) for farm in farms}
+    cards = {farm: Scorecard.load(results.folder_of(out, farm) / FILE_NAME) for farm in farms}
     for card in cards.values():
         for note in card.notes:
             listener.on_warning(note)
     refusals = default_refusals(
         settings,
-        FarmModel.load(out / results.FARMS / file_name(farms[0]) / MODEL_FILE),
+        FarmModel.load(results.folder_of(out, farms[0]) / MODEL_FILE),
         len(farms) + len(summary["helpers"]),
         summary["rows"],
         [own_stage(settings.data.stages, farm) or settings.layout.stage for farm in farms],
@@ -123,7 +139,7 @@ def _conclude(out: Path, listener: Listener, *, synthetic: bool) -> None:
             f"A deployed node with the default policy would have refused this. {refusal}"
         )
     rows = {farm: card.training_rows for farm, card in cards.items()}
-    results.amend_summary(out, synthetic=synthetic, training_rows=rows, default_refusals=refusals)
+    amend_summary(out, synthetic=synthetic, training_rows=rows, default_refusals=refusals)
 
 
 def _run_embedded(
@@ -133,19 +149,13 @@ def _run_embedded(
     out: Path,
     listener: Listener,
 ) -> None:
-    data = strategy.settings.data
-
-    def holding(farm: FarmData) -> results.ScoredHolding:
-        forecasts = out / results.FARMS / file_name(farm.name) / results.FORECASTS
-        stage = own_stage(data.stages, farm.name)
-        return results.ScoredHolding(lambda: farm, forecasts, stage, data.tracking)
-
-    holdings = {farm.name: holding(farm) for farm in farms}
+    by_name, data = {farm.name: farm for farm in farms}, strategy.settings.data
+    holdings = {name: results.holding(out, name, by_name.__getitem__, data) for name in by_name}
     with TemporaryDirectory(prefix="vgmm-") as work:
         nodes = SimulatedNodes(Path(work), holdings, strategy.settings, out / results.FARMS, owners)
         try:
             with nodes.grid() as grid:
-                fit_and_forecast(grid, strategy, out, listener.on_fitted)
+                fit_and_forecast(grid, strategy, out, listener)
         except TooFewRowsError as error:
             cause = least_overlapping(farms, strategy.settings)
             raise TooFewRowsError(f"{error}\n{cause}") from None

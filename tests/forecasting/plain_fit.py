@@ -8,7 +8,8 @@ from sklearn.mixture import GaussianMixture
 
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.farm_columns import Answer
-from flwr_vertical_gmm.forecasting.forecast_file import Quantiles
+from flwr_vertical_gmm.federation.node.holdings import FarmHolding
+from flwr_vertical_gmm.forecasting.forecast_file import Quantiles, read_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.layouts import views_at
 from flwr_vertical_gmm.forecasting.scoring.assessment import assess
@@ -94,3 +95,11 @@ def last_farms_quantiles(forecasters, models, times):
 def scored(forecasters, models, times):
     untracked = Forecaster(forecasters[-1].farm, forecasters[-1].stage, tracking=False)
     return assess(untracked, models[-1], last_farms_rows(forecasters, models, times))
+
+
+def save_results(folder, forecaster, model, answers):
+    """Leave a farm's forecasts in `folder` as its node does, and its scores beside them."""
+    file = folder / "forecast.csv"
+    FarmHolding(lambda: forecaster.farm, file, forecaster.stage).receive(model, answers)
+    rival = Forecaster(forecaster.farm, forecaster.stage, forecaster.tracks(model, answers))
+    assess(rival, model, read_forecast(file)).save(folder / "scores.json")

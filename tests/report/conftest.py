@@ -4,8 +4,7 @@ import pytest
 
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
-from flwr_vertical_gmm.forecasting.results import save_results
-from tests.forecasting.plain_fit import answer, blurred, fit, make_farms, make_layout
+from tests.forecasting.plain_fit import answer, blurred, fit, make_farms, make_layout, save_results
 
 NAMES = ('"><script>alert(1)</script><img src=x>', "../[red]$x^$ {{7*7}} 風\x1b[2J")
 

@@ -16,12 +16,11 @@ from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
-from flwr_vertical_gmm.forecasting.results import save_results
 from flwr_vertical_gmm.forecasting.scoring.scorecard import Scorecard
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.report.page import read_run
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
-from tests.forecasting.plain_fit import answer, blurred, fit, make_farms
+from tests.forecasting.plain_fit import answer, blurred, fit, make_farms, save_results
 
 
 def vgmm_report(*arguments):

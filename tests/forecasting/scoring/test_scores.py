@@ -10,10 +10,9 @@ from sklearn.metrics import mean_pinball_loss
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, read_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
-from flwr_vertical_gmm.forecasting.results import save_results
 from flwr_vertical_gmm.forecasting.scoring import baselines, scores
 from flwr_vertical_gmm.forecasting.scoring.scorecard import Gain, Scorecard
-from tests.forecasting.plain_fit import HOUR, START, answer, scored
+from tests.forecasting.plain_fit import HOUR, START, answer, save_results, scored
 
 FROZEN = Path(__file__).parents[1] / "fixtures" / "scores_v1.json"
 

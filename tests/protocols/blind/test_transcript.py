@@ -26,8 +26,7 @@ from flwr_vertical_gmm.protocols.blind import precision
 from flwr_vertical_gmm.protocols.blind.forecast import _ODDS_RING
 from flwr_vertical_gmm.secure import masking, products, sharing
 from flwr_vertical_gmm.simulation import fleet
-from flwr_vertical_gmm.simulation.nodes import SimulatedNodes
-from flwr_vertical_gmm.simulation.server import forecast_test_period
+from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, forecast_test_period
 from tests.audit import faults
 from tests.audit.small import small
 
