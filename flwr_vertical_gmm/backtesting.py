@@ -100,7 +100,7 @@ def backtest(
                 settings or Settings(), out, listener=listener, fleet=fleet, owners=owners
             )
         finally:  # What was assumed may be the reason why the run failed.
-            for text in dict.fromkeys(said):
+            for text in said:
                 warnings.warn(text, stacklevel=2)
         joined = [farm for farm in fleet.farms if farm.name in summary["farms"]]
         folders = [results.folder_of(Path(out), farm.name) for farm in joined]

@@ -3,6 +3,10 @@
 Code that must treat one notice differently from another goes by its class, and never by its words.
 """
 
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
 
 class Caution(str):
     """A warning: something is probably wrong."""
@@ -14,3 +18,23 @@ class Suspicion(Caution):
 
 class NotConverged(Caution):
     """EM reached its last iteration before it met its tolerance."""
+
+
+@contextmanager
+def logged_cautions_to(warn: Callable[[str], None]) -> Iterator[None]:
+    """A farm's own warnings are logged, since they must not leave its node. Where one user is
+    the farm's owner and the listener too, they go to `warn` in place of the log.
+    """
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            with suppress(OSError):  # A full disk must not end a service by way of its log.
+                warn(Caution(record.getMessage()))
+
+    log = logging.getLogger(__package__)
+    before = log.handlers, log.propagate
+    log.handlers, log.propagate = [Handler(logging.WARNING)], False
+    try:
+        yield
+    finally:
+        log.handlers, log.propagate = before

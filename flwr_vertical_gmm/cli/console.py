@@ -1,9 +1,6 @@
 """The terminal. Markup is off, so that a farm's name or a file's content stays text."""
 
-import logging
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 
 from rich.console import Console
 
@@ -40,20 +37,3 @@ def error(text: str) -> None:
 
 def _with_flags(text: str) -> str:
     return _SETTING.sub(lambda setting: "--" + setting[0].replace("_", "-"), text)
-
-
-class _Warnings(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        with suppress(OSError):  # A full disk must not end a service by way of its log.
-            warn(record.getMessage())
-
-
-@contextmanager
-def showing_logged_warnings() -> Iterator[None]:
-    """A farm's own warnings are logged, since they must not leave its node. Show them alike."""
-    package, handler = logging.getLogger("flwr_vertical_gmm"), _Warnings(logging.WARNING)
-    package.addHandler(handler)
-    try:
-        yield
-    finally:
-        package.removeHandler(handler)

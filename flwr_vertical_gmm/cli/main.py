@@ -10,6 +10,7 @@ from flwr_vertical_gmm.cli import audit, console, coordinator, data, node, read,
 from flwr_vertical_gmm.cli.model_options import with_settings
 from flwr_vertical_gmm.data.wording import FLAGS, worded
 from flwr_vertical_gmm.errors import VgmmError
+from flwr_vertical_gmm.notices import logged_cautions_to
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 deploy = typer.Typer(no_args_is_help=True, help="Try a deployment on this machine.")
@@ -41,7 +42,7 @@ def vgmm(
     """Wind farms fit one Gaussian mixture and forecast together, without sharing their data."""
     if context:
         context.with_resource(worded(FLAGS))
-        context.with_resource(console.showing_logged_warnings())
+        context.with_resource(logged_cautions_to(console.warn))
 
 
 def main() -> None:

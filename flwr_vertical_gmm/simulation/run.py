@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -17,6 +19,7 @@ from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.federation.server.summary import amend_summary, read_summary, write_summary
 from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Scorecard
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.notices import Caution, logged_cautions_to
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import settings_from
@@ -70,12 +73,15 @@ def simulate(
             "These farms are read already. Leave out data.source, data.capacities and data.read, "
             "and use the embedded or the local runtime."
         )
-    with results.staged(out, overwrite=overwrite) as draft:
+    # Several parties may come upon the same thing, and the user needs to hear it once.
+    listener = replace(
+        listener, on_notice=cache(listener.on_notice), on_warning=cache(listener.on_warning)
+    )
+    with logged_cautions_to(listener.on_warning), results.staged(out, overwrite=overwrite) as draft:
         farms, notices, owners = load(settings, fleet, owners)
         settings = scheduled(settings, farms)
         nodes = nodes_needed(len({*owners.values()}), settings)
-        for notice in (*notices, *_helper_notice(owners, nodes)):
-            listener.on_notice(notice)
+        listener.tell(*notices, *_helper_notice(owners, nodes))
         protocol = protocol_named(settings.protocol.name)
         try:
             protocol.require_room(settings, nodes, *rough_size(farms, settings.layout))
@@ -91,10 +97,8 @@ def simulate(
         if settings.runtime.name == "flower":
             flower_runtime.run(settings, owners, nodes, draft)
             summary = read_summary(draft)
-            for note in summary["notes"]:
-                listener.on_notice(note)
-            for warning in filter(None, [protocol.exposure, *summary["warnings"]]):
-                listener.on_warning(warning)
+            warnings = filter(None, [protocol.exposure, *summary["warnings"]])
+            listener.tell(*summary["notes"], *map(Caution, warnings))
         elif settings.runtime.name == "local":
             from flwr_vertical_gmm.simulation import local_runtime  # Slow to import.
 
@@ -124,9 +128,7 @@ def _conclude(out: Path, listener: Listener, *, synthetic: bool) -> None:
     summary = read_summary(out)
     settings, farms = settings_from(summary["settings"]), summary["farms"]
     cards = {farm: Scorecard.load(results.folder_of(out, farm) / FILE_NAME) for farm in farms}
-    for card in cards.values():
-        for note in card.notes:
-            listener.on_warning(note)
+    listener.tell(*(Caution(note) for card in cards.values() for note in card.notes))
     refusals = default_refusals(
         settings,
         FarmModel.load(results.folder_of(out, farms[0]) / MODEL_FILE),
@@ -134,10 +136,8 @@ def _conclude(out: Path, listener: Listener, *, synthetic: bool) -> None:
         summary["rows"],
         [own_stage(settings.data.stages, farm) or settings.layout.stage for farm in farms],
     )
-    for refusal in refusals:
-        listener.on_notice(
-            f"A deployed node with the default policy would have refused this. {refusal}"
-        )
+    would = "A deployed node with the default policy would have refused this."
+    listener.tell(*(f"{would} {refusal}" for refusal in refusals))
     rows = {farm: card.training_rows for farm, card in cards.items()}
     amend_summary(out, synthetic=synthetic, training_rows=rows, default_refusals=refusals)
 
