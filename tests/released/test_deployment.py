@@ -21,7 +21,7 @@ import pytest
 
 from flwr_vertical_gmm import FarmModel, FederationError, ProtocolSettings, Settings
 from flwr_vertical_gmm.deploy.node.sql.settings import TableConfig
-from flwr_vertical_gmm.deploy.node.sql.sink import ForecastTable
+from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
 from flwr_vertical_gmm.federation.runtime import launch
 from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
 from tests.deploy.parties import Command, wait_until
@@ -111,7 +111,7 @@ def test_forecasts_tracking_and_the_table_go_on_as_in_the_release(deployment):
     status = deployment.status("north")
     assert (status["gain"], status["coverage"]) == pytest.approx((0.04095629, 0.78643285), abs=1e-6)
     north = deployment.folder / "north"
-    table = ForecastTable(TableConfig("forecasts", "file:database.url"), north, "north")
+    table = SqlTable(TableConfig("forecasts", "file:database.url"), north, "north")
     table.prepare()
     table.add(read_forecast(north / "output/forecast.csv"))
     assert_the_table_follows_the_file(deployment)
