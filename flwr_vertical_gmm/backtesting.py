@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -24,6 +24,7 @@ from flwr_vertical_gmm.simulation import results
 from flwr_vertical_gmm.simulation.run import simulate
 
 _SCORES = ["rows", "loss", "loss_alone", "loss_persistence", "gain", "gain_margin", "coverage"]
+_OWNERS_SCORES = ["owner", "loss_own_fleet", "gain_own_fleet", "gain_own_fleet_margin"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +36,13 @@ class Backtest:
             quantiles `q05` to `q95`, and the `outcome` that followed, which is NaN if it is missing
             or excluded. Times are UTC, and values are in the unit of the farm's data.
         scores: A row for each `farm` and `horizon` that has outcomes, with the number of `rows`
-            scored. `loss` is the forecasts' pinball loss as a share of capacity. `loss_alone` is
-            that of the farm by itself, and `loss_persistence` that of a forecast around its last
-            value. `gain` is the share of `loss_alone` that joining saves, give or take
-            `gain_margin` at 95 %. `coverage` is the share of outcomes from `q05` to `q95`.
+            scored. `loss` is the forecasts' pinball loss as a share of capacity. `loss_own_fleet`
+            is that of the `owner`'s farms together with nobody else, `loss_alone` that of the farm
+            by itself, and `loss_persistence` that of a forecast around its last value.
+            `gain_own_fleet` is the share of `loss_own_fleet` that joining saves, give or take
+            `gain_own_fleet_margin` at 95 %. `gain` and `gain_margin` say the same of `loss_alone`,
+            and are equal to these for an owner of one farm. `coverage` is the share of outcomes
+            from `q05` to `q95`.
         summary: What `summary.json` holds: the settings, the course of the fit and its traffic.
 
     Examples:
@@ -106,8 +110,9 @@ def backtest(
         folders = [results.folder_of(Path(out), farm.name) for farm in joined]
         forecasts = pd.concat(map(_forecasts, joined, folders), ignore_index=True)
         scores = [row for folder in folders for row in _scores(folder)]
-    table = pd.DataFrame(scores, columns=["farm", "horizon", *_SCORES])
-    return Backtest(forecasts, table.astype({"gain": float, "gain_margin": float}), summary)
+    table = pd.DataFrame(scores, columns=["farm", "horizon", *_SCORES, *_OWNERS_SCORES])
+    gains = {name: float for name in table if str(name).startswith("gain")}
+    return Backtest(forecasts, table.astype(gains), summary)
 
 
 def _forecasts(farm: FarmData, folder: Path) -> pd.DataFrame:
@@ -123,5 +128,6 @@ def _scores(folder: Path) -> Iterator[tuple[object, ...]]:
     card = scorecard.Scorecard.load(folder / scorecard.FILE_NAME)
     for horizon, each in card.horizons.items():
         losses = (method.pinball for method in (each.joint, each.alone, each.persistence))
-        gain = (each.over_alone.share, each.over_alone.margin)
-        yield card.name, horizon, each.rows, *losses, *gain, each.joint.coverage
+        gain = astuple(each.over_alone)
+        owners = (card.owner, each.own_fleet.pinball, *astuple(each.over_own_fleet))
+        yield card.name, horizon, each.rows, *losses, *gain, each.joint.coverage, *owners

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich import box
@@ -13,6 +13,9 @@ from flwr_vertical_gmm.cli import console, services
 from flwr_vertical_gmm.cli.progress import describe, progress_line
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.settings import Settings
+
+if TYPE_CHECKING:
+    from flwr_vertical_gmm.forecasting.scoring.scorecard import Comparison
 
 Out = Annotated[
     Path | None,
@@ -76,36 +79,47 @@ def _show_results(out: Path, summary: dict[str, Any]) -> None:
 
 
 def print_farm_table(run_folder: str | Path) -> None:
-    from flwr_vertical_gmm.report.findings import headline
+    """If an owner has several farms, they follow a row with their mean gains."""
+    from flwr_vertical_gmm.report.findings import by_owner, has_sisters, headline, mean_gain
     from flwr_vertical_gmm.report.page import read_run
 
     summary, cards = read_run(Path(run_folder))
+    grouped, first = has_sisters(cards), "Synthetic farm" if summary.synthetic else "Farm"
+    titles = ["Loss\nalone", "Loss\njoined", "Gain by\njoining", "Gain over\npersistence"]
+    if grouped:
+        first = f"Owner and\n{first.lower()}"
+        titles = ["Loss, own\nfleet", "Loss\njoined", "Gain over\nown fleet", "Gain over\nalone"]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    table.add_column("Synthetic farm" if summary.synthetic else "Farm", overflow="fold")
-    for title in (
-        "Loss\nalone",
-        "Loss\njoined",
-        "Gain by\njoining",
-        "Gain over\npersistence",
-        "Within\n5-95 %",
-    ):
+    table.add_column(first, overflow="fold")
+    for title in (*titles, "Within\n5-95 %"):
         table.add_column(title, justify="right", no_wrap=True)
-    for card in cards:
-        name = Text(console.printable(card.name).replace("\n", "\\n"))
-        if (scores := card.overall) is None:
-            table.add_row(name, *["n/a"] * 5)
-            continue
-        table.add_row(
-            name,
-            f"{100 * scores.alone.pinball:.2f}",
-            f"{100 * scores.joint.pinball:.2f}",
-            Text(_plain(str(scores.over_alone)), _STYLES[scores.over_alone.verdict]),
-            _plain(str(scores.over_persistence)),
-            f"{100 * scores.joint.coverage:.1f} %",
-        )
+    for owner, farms in by_owner(cards).items():
+        if headed := grouped and [card.name for card in farms] != [owner]:
+            means = (str(mean_gain(farms, over)) for over in ("own_fleet", "alone"))
+            table.add_row(_name(owner), "", "", *means, style="bold")
+        for card in farms:
+            table.add_row(_name("  " * headed + card.name), *_cells(card.overall, grouped=grouped))
     console.output.print(table)
     console.output.print("Pinball loss over all horizons, in % of capacity. Margins are at 95 %.")
+    if grouped:
+        console.output.print("The own fleet is the owner's farms together, with nobody else.")
     console.output.print(headline(cards, summary), style="bold", soft_wrap=True)
+
+
+def _name(name: str) -> Text:
+    return Text(console.printable(name).replace("\n", "\\n"))
+
+
+def _cells(scores: "Comparison | None", *, grouped: bool) -> list[str | Text]:
+    if scores is None:
+        return ["n/a"] * 5
+    return [
+        f"{100 * scores.own_fleet.pinball:.2f}",
+        f"{100 * scores.joint.pinball:.2f}",
+        Text(_plain(str(scores.over_own_fleet)), _STYLES[scores.over_own_fleet.verdict]),
+        _plain(str(scores.over_alone if grouped else scores.over_persistence)),
+        f"{100 * scores.joint.coverage:.1f} %",
+    ]
 
 
 def _plain(text: str) -> str:

@@ -1,8 +1,9 @@
-"""Who helps whom: each farm's gain, shared out among its neighbours from the model alone.
+"""Who helps whom: each owner's gain, shared out among the other owners from the model alone.
 
-A farm's gain is the part of its error's variance that the others' columns explain beyond its own.
-A neighbour's part is its Shapley value: what it adds when the farms join one after another, as
-the mean over the orders of joining. In every order the parts add up to the gain.
+An owner's gain is the part of its farms' error variance that the others' columns explain beyond
+those of its own farms. Another owner's part is its Shapley value: what it adds when the owners join
+one after another, as the mean over the orders of joining. In every order the parts add up to the
+gain.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,17 +16,21 @@ from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.farm_columns import View
 from flwr_vertical_gmm.model import FarmModel
 
-_MOST_FARMS_FOR_ALL_ORDERS = 5
-# Larger fleets take a sample of orders, in which each farm holds each place equally often.
-_FARM_ORDERS, _MOST_VIEWS = 3000, 3
+_MOST_OWNERS_FOR_ALL_ORDERS = 5
+# Larger fleets take a sample of orders, in which each owner holds each place equally often.
+_OWNER_ORDERS, _MOST_VIEWS = 3000, 3
 _NUGGET = 1e-8
 
 
 class Contributions(NamedTuple):
-    """`parts[i, j]` is the share of farm i's own error variance that farm j removes."""
+    """`parts[i, j]` is the share of owner i's own error variance that owner j removes.
+
+    `farms` is how many the owners have between them.
+    """
 
     names: tuple[str, ...]
     parts: Floats
+    farms: int
 
     @property
     def received(self) -> Floats:
@@ -36,17 +41,17 @@ class Contributions(NamedTuple):
         return np.asarray(self.parts.sum(axis=0))
 
     def in_order(self, first: Sequence[str]) -> "Contributions":
-        """With these farms first."""
+        """With these owners first."""
         names = tuple(dict.fromkeys([*(name for name in first if name in self.names), *self.names]))
         places = [self.names.index(name) for name in names]
-        return Contributions(names, self.parts[np.ix_(places, places)])
+        return Contributions(names, self.parts[np.ix_(places, places)], self.farms)
 
     def helpers_of(self, name: str) -> dict[str, float]:
-        """Each neighbour's share of this farm's gain, largest first."""
+        """Each other owner's share of this owner's gain, largest first."""
         return self._shares(self.parts[self.names.index(name)], name)
 
     def helped_by(self, name: str) -> dict[str, float]:
-        """Each neighbour's share of all the help that this farm gives, largest first."""
+        """Each other owner's share of all the help that this owner gives, largest first."""
         return self._shares(self.parts[:, self.names.index(name)], name)
 
     def _shares(self, parts: Floats, own: str) -> dict[str, float]:
@@ -58,7 +63,7 @@ class Contributions(NamedTuple):
 
 def contributions(model: FarmModel) -> Contributions:
     """The same for every farm's copy of the model. A mixture counts by its overall covariance."""
-    mixture, names = model.mixture, tuple(part.name for part in model.parts)
+    mixture, names = model.mixture, tuple(dict.fromkeys(model.owners.values()))
     offsets = mixture.means - mixture.weights @ mixture.means
     covariance = np.tensordot(mixture.weights, mixture.covariances, 1)
     covariance += (mixture.weights * offsets.T) @ offsets
@@ -66,15 +71,21 @@ def contributions(model: FarmModel) -> Contributions:
     correlation, count = covariance / np.outer(spreads, spreads), len(model.parts[0].views)
     # With a row per day there is a view for each hour, and a few of them stand for all.
     views = np.unique(count * np.arange(_MOST_VIEWS) // _MOST_VIEWS).tolist()
-    parts = [_shapley(correlation, [model.view(name, k) for name in names]) for k in views]
-    return Contributions(names, np.mean(parts, axis=0))
+    parts = [_shapley(correlation, [_view_of(model, name, k) for name in names]) for k in views]
+    return Contributions(names, np.mean(parts, axis=0), len(model.parts))
+
+
+def _view_of(model: FarmModel, owner: str, index: int) -> View:
+    """The columns of all of an owner's farms, as if they were one."""
+    views = [model.view(farm, index) for farm, its in model.owners.items() if its == owner]
+    return View(*(sum(side, ()) for side in zip(*views, strict=True)))
 
 
 def _shapley(correlation: Floats, views: Sequence[View]) -> Floats:
-    """One Cholesky factor for each order gives every farm's variance after each arrival."""
+    """One Cholesky factor for each order gives every owner's variance after each arrival."""
     from scipy.linalg import solve_triangular
 
-    # Each farm's own columns, given ones first, padded with columns that nothing correlates with.
+    # Each owner's own columns, given ones first, padded with columns that nothing correlates with.
     given, targets = (max(len(view[side]) for view in views) for side in (0, 1))
     own = np.array(
         [[*_padded(view.given, given), *_padded(view.targets, targets)] for view in views]
@@ -87,22 +98,22 @@ def _shapley(correlation: Floats, views: Sequence[View]) -> Floats:
 
     total, orders = np.zeros((len(views), len(views))), list(_orders(len(views)))
     for order in orders:
-        columns = [column for farm in order for column in views[farm].given]
+        columns = [column for owner in order for column in views[owner].given]
         factor = np.linalg.cholesky(correlation[np.ix_(columns, columns)])
         news = solve_triangular(factor, padded[columns], lower=True, check_finite=False)
         left, before, start = alone.copy(), own_variances, 0
-        for farm in order:
-            arrived = news[start : start + len(views[farm].given)][:, own]
+        for owner in order:
+            arrived = news[start : start + len(views[owner].given)][:, own]
             left -= arrived.transpose(1, 2, 0) @ arrived.transpose(1, 0, 2)
             after = _target_variances(left, given)
-            total[:, farm] += ((before - after) * weights).sum(axis=1)
+            total[:, owner] += ((before - after) * weights).sum(axis=1)
             before, start = after, start + len(arrived)
     np.fill_diagonal(total, 0.0)
     return np.maximum(total / len(orders), 0.0)
 
 
 def _target_variances(covariances: Floats, given: int) -> Floats:
-    """(farms, K) the variance of each farm's targets, once its own given columns are known."""
+    """(owners, K) the variance of each owner's targets, once its own given columns are known."""
     diagonal = np.arange(given, covariances.shape[1])
     cross = covariances[:, :given, given:]
     explained = (cross * np.linalg.solve(covariances[:, :given, :given], cross)).sum(axis=1)
@@ -110,14 +121,14 @@ def _target_variances(covariances: Floats, given: int) -> Floats:
     return variances
 
 
-def _orders(farms: int) -> Iterator[Sequence[int] | Integers]:
-    if farms <= _MOST_FARMS_FOR_ALL_ORDERS:
-        yield from permutations(range(farms))
+def _orders(owners: int) -> Iterator[Sequence[int] | Integers]:
+    if owners <= _MOST_OWNERS_FOR_ALL_ORDERS:
+        yield from permutations(range(owners))
         return
     generator = np.random.default_rng(0)
-    for _ in range(max(_FARM_ORDERS // farms**2, 1)):
-        order = generator.permutation(farms)
-        yield from (np.roll(order, shift) for shift in range(farms))
+    for _ in range(max(_OWNER_ORDERS // owners**2, 1)):
+        order = generator.permutation(owners)
+        yield from (np.roll(order, shift) for shift in range(owners))
 
 
 def _padded(columns: Sequence[int], length: int) -> list[int]:

@@ -79,7 +79,7 @@ class Forecaster:
         """
         series = self.series(model)
         blocks = list(self._joint_blocks(model, series, answers))
-        if blocks and (self._can_track(model) if exact_too else self.tracks(model, answers)):
+        if blocks and (self.can_track(model) if exact_too else self.tracks(model, answers)):
             blocks = tracked(blocks, series, "", None)[0]
         return _forecast(blocks, series, model.layout)
 
@@ -97,16 +97,20 @@ class Forecaster:
         blocks, joint = tracked(blocks, series, subject, tracks.joint if tracks else None)
         return _forecast(blocks, series, model.layout), Tracks(joint, alone)
 
+    def can_track(self, model: FarmModel) -> bool:
+        """Whether the farm wants tracking, and its model's stage allows it."""
+        return self.tracking and gives_scores(self._stage(model)) and not _of_first_release(model)
+
     def tracks(self, model: FarmModel, answers: Sequence[Answer]) -> bool:
         """Whether these answers get tracked. An exact conditional distribution is left as it is."""
-        return self._can_track(model) and any(is_blurred(model, each) for each in answers[:1])
+        return self.can_track(model) and any(is_blurred(model, each) for each in answers[:1])
 
     def alone(self, model: FarmModel, times: Integers) -> Forecast:
         """The farm's own quantile forecast, tracked as the joint one would be."""
         series = self.series(model)
         block = self._own_block(model, series, times, 0)[0]
         blocks = [block.take(block.scale.known)]
-        if self._can_track(model):
+        if self.can_track(model):
             blocks = tracked(blocks, series, "", None)[0]
         return _forecast(blocks, series, model.layout)
 
@@ -152,9 +156,6 @@ class Forecaster:
 
     def _stage(self, model: FarmModel) -> Stage:
         return fitted_stage(self.farm, self.stage, model.local)
-
-    def _can_track(self, model: FarmModel) -> bool:
-        return self.tracking and gives_scores(self._stage(model)) and not _of_first_release(model)
 
     def _joint_blocks(
         self, model: FarmModel, series: Series, answers: Sequence[Answer]

@@ -16,11 +16,12 @@ from matplotlib.ticker import MaxNLocator
 from flwr_vertical_gmm.federation.server.outcome import Round
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS
 from flwr_vertical_gmm.forecasting.scoring.scorecard import Excerpt, Scorecard
-from flwr_vertical_gmm.report.findings import all_horizons
+from flwr_vertical_gmm.report.findings import all_horizons, has_sisters
 
 _JOINT, _INK, _FAINT = "#1769aa", "#1c2530", "#d9dee4"
 _METHODS = {
     "joint": ("Joined", _JOINT, "o-"),
+    "own_fleet": ("Own fleet", "#2e7d4f", "D-."),
     "alone": ("Alone", "#c96a00", "s--"),
     "persistence": ("Persistence", "#6b7580", "^:"),
 }
@@ -47,7 +48,7 @@ def fan(card: Scorecard, excerpt: Excerpt) -> str:
 def reliability(cards: Sequence[Scorecard]) -> str:
     axes = _axes("Quantile, %", "Outcomes below it, %")
     axes.plot([0, 100], [0, 100], color=_INK, lw=0.7)
-    for method, (label, colour, style) in _METHODS.items():
+    for method, (label, colour, style) in _methods(cards).items():
         shares = 100 * np.array(
             [getattr(card.overall, method).reliability for card in cards if card.overall]
         )
@@ -67,7 +68,7 @@ def skill(cards: Sequence[Scorecard]) -> str:
         return np.array([np.mean([getattr(each, method).pinball for each in row]) for row in found])
 
     hours, reference = np.array(horizons) * cards[0].step / 3600, losses("persistence")
-    for method, (label, colour, style) in _METHODS.items():
+    for method, (label, colour, style) in _methods(cards).items():
         relative = 100 * losses(method) / np.where(reference > 0, reference, np.nan)
         axes.plot(hours, relative, style, color=colour, label=label, ms=4, lw=1.3)
     axes.set_xlim(left=0)
@@ -87,6 +88,10 @@ def convergence(rounds: Sequence[Round]) -> str:
     axes.set_ylim(min(low, high - 0.05), max(high, low + 0.05))
     axes.ticklabel_format(axis="y", useOffset=False)
     return _image(axes)
+
+
+def _methods(cards: Sequence[Scorecard]) -> dict[str, tuple[str, str, str]]:
+    return {k: look for k, look in _METHODS.items() if k != "own_fleet" or has_sisters(cards)}
 
 
 def _axes(

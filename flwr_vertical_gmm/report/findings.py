@@ -4,26 +4,30 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from flwr_vertical_gmm.federation.server.summary import Summary
-from flwr_vertical_gmm.forecasting.scoring.scorecard import Scorecard
+from flwr_vertical_gmm.forecasting.scoring.scorecard import Gain, Scorecard
 
 _MOST_COLUMNS = 4
 
 
 def headline(cards: Sequence[Scorecard], summary: Summary | None) -> str:
-    return ("Synthetic fleet: " if summary and summary.synthetic else "") + _finding(cards)
+    text = ("Synthetic fleet: " if summary and summary.synthetic else "") + _finding(cards)
+    if has_sisters(cards) and (alone := mean_gain(cards, "alone")).share is not None:
+        text += f" The gain over each farm alone is {alone}."
+    return text
 
 
 def _finding(cards: Sequence[Scorecard]) -> str:
-    gains = [card.overall.over_alone for card in cards if card.overall]
-    shares = [gain.share for gain in gains if gain.share is not None]
+    gains = [card.overall.over_own_fleet for card in cards if card.overall]
     if not gains:
         return "No forecast has an outcome yet, so there is nothing to score."
-    if not shares:
+    if (mean := mean_gain(cards, "own_fleet").share) is None:
         return "The forecasts made alone have no error, so joining has nothing to improve."
-    mean, verdicts = fmean(shares), [gain.verdict for gain in gains]
-    change = (
-        f"Joining {'cuts' if mean >= 0 else 'raises'} forecast error by {100 * abs(mean):.1f} %"
-    )
+    verdicts = [gain.verdict for gain in gains]
+    change = f"{'cuts' if mean >= 0 else 'raises'} forecast error by {100 * abs(mean):.1f} %"
+    if has_sisters(cards):
+        change = f"Compared with pooling an owner's own farms, joining {change}"
+    else:
+        change = f"Joining {change}"
     if len(cards) == 1:
         doubt = "within" if verdicts == ["unclear"] else "beyond"
         return f"{change}, which is {doubt} the margin of error."
@@ -32,6 +36,23 @@ def _finding(cards: Sequence[Scorecard]) -> str:
         f"{change} on average. Of {len(cards)} farms, {better} clearly gain{'s' * (better == 1)} "
         f"and {worse or 'none'} clearly lose{'s' * (worse < 2)}."
     )
+
+
+def has_sisters(cards: Sequence[Scorecard]) -> bool:
+    """Whether `own_fleet` says more than `alone`, and so needs a place of its own."""
+    return any(card.sisters for card in cards)
+
+
+def by_owner(cards: Sequence[Scorecard]) -> dict[str, list[Scorecard]]:
+    owners = dict.fromkeys(card.owner for card in cards)
+    return {owner: [card for card in cards if card.owner == owner] for owner in owners}
+
+
+def mean_gain(cards: Sequence[Scorecard], over: str) -> Gain:
+    """The farms' mean gain over a baseline. Their errors move together, so it has no margin."""
+    shares = [getattr(card.overall, f"over_{over}").share for card in cards if card.overall]
+    known = [share for share in shares if share is not None]
+    return Gain(fmean(known) if known else None, None)
 
 
 def all_horizons(cards: Sequence[Scorecard]) -> list[int]:

@@ -63,15 +63,18 @@ def render(
         count=lambda number: f"{number:,}",
         day=lambda time: iso(time)[:10],
         lead_time=findings.lead_time,
+        mean_gain=findings.mean_gain,
     )
-    gains = [card.overall.over_alone for card in cards if card.overall]
+    gains = [card.overall.over_own_fleet for card in cards if card.overall]
     return pages.get_template("page.html").render(
         cards=cards,
         scored=[card for card in cards if card.overall],
         summary=summary,
         headline=findings.headline(cards, summary),
         horizons=findings.shown_horizons(cards),
-        help=help_given and help_given.in_order([card.name for card in cards]),
+        help=help_given and help_given.in_order([card.owner for card in cards]),
+        owners=findings.by_owner(cards),
+        grouped=findings.has_sisters(cards),
         axis=_Axis(gains),
         charts=charts,
     )

@@ -41,7 +41,7 @@ def serve(grid: Grid, context: Context) -> None:
         if not any(_work(context).glob(f"*/{ERROR_FILE}")):
             shutil.rmtree(_work(context), ignore_errors=True)
     if settings.data.test_from:  # The job is done, and its user owns all the farms.
-        results.score(out, _fleet(context, nodes).farms, settings)
+        results.score(out, _fleet(context, nodes), settings)
     getLogger("flwr").info("Results: %s", out)
 
 

@@ -2,12 +2,13 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from flwr_vertical_gmm.data.farm import FarmData
@@ -17,13 +18,13 @@ from flwr_vertical_gmm.federation.node.holdings import FarmHolding
 from flwr_vertical_gmm.federation.server.summary import SUMMARY
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.forecasting import tracking_file
-from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
+from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, LEVELS, Quantiles
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.scoring import scorecard
-from flwr_vertical_gmm.forecasting.scoring.assessment import assess
+from flwr_vertical_gmm.forecasting.scoring.assessment import FarmFiles, assess_owner
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings import DataSettings, Settings
-from flwr_vertical_gmm.simulation.fleet import own_stage
+from flwr_vertical_gmm.simulation.fleet import SimulatedFleet, own_stage
 
 FARMS, REPORT, FORECASTS = "farms", "report.html", "forecast.csv"
 _RESULTS = (FARMS, REPORT, SUMMARY)
@@ -43,17 +44,33 @@ def holding(
     return FarmHolding(lambda: load(farm), folder_of(out, farm) / FORECASTS, stage, data.tracking)
 
 
-def score(out: Path, farms: Sequence[FarmData], settings: Settings) -> None:
+def score(out: Path, fleet: SimulatedFleet, settings: Settings) -> None:
     """Write each farm's `scores.json`, from the files that any runtime has left in `out`."""
 
-    def scored(farm: FarmData) -> None:
+    def files_of(farm: FarmData) -> FarmFiles:
         own, stage = folder_of(out, farm.name), own_stage(settings.data.stages, farm.name)
         forecaster = Forecaster(farm, stage, (own / tracking_file.FILE_NAME).exists())
-        model, rows = FarmModel.load(own / MODEL_FILE), read_forecast(own / FORECASTS)
-        assess(forecaster, model, rows).save(own / scorecard.FILE_NAME)
+        return FarmFiles(forecaster, FarmModel.load(own / MODEL_FILE), own / FORECASTS)
+
+    def score_owner(owner: str) -> None:
+        farms = [files_of(farm) for farm in fleet.farms if fleet.owners[farm.name] == owner]
+        for card in assess_owner(farms, _as_written):
+            card.save(folder_of(out, card.name) / scorecard.FILE_NAME)
 
     with threadpool_limits(1), ThreadPoolExecutor(settings.runtime.workers or _AT_ONCE) as pool:
-        list(pool.map(scored, farms))
+        list(pool.map(score_owner, dict.fromkeys(fleet.owners.values())))
+
+
+def _as_written(path: Path) -> Quantiles:
+    """A file that this run wrote needs no checks, and may pass the limits on a user's files."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    time = pa.timestamp("s", "UTC")
+    kinds = dict(zip(COLUMNS, [time, time, pa.int64(), *[pa.float64()] * len(LEVELS)], strict=True))
+    table = csv.read_csv(path, convert_options=csv.ConvertOptions(column_types=kinds))
+    issued, targets, horizons = (np.asarray(each.cast(pa.int64())) for each in table.columns[:3])
+    return Quantiles(issued, targets, horizons, np.column_stack(table.columns[3:]))
 
 
 def default_folder() -> Path:

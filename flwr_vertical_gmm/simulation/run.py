@@ -78,7 +78,7 @@ def simulate(
         listener, on_notice=cache(listener.on_notice), on_warning=cache(listener.on_warning)
     )
     with logged_cautions_to(listener.on_warning), results.staged(out, overwrite=overwrite) as draft:
-        farms, notices, owners = load(settings, fleet, owners)
+        farms, notices, owners = loaded = load(settings, fleet, owners)
         settings = scheduled(settings, farms)
         nodes = nodes_needed(len({*owners.values()}), settings)
         listener.tell(*notices, *_helper_notice(owners, nodes))
@@ -106,7 +106,7 @@ def simulate(
         else:
             _run_embedded(strategy, farms, owners, draft, listener)
         if settings.runtime.name != "flower":  # There the server app has done it.
-            results.score(draft, farms, settings)
+            results.score(draft, loaded, settings)
         _conclude(draft, listener, synthetic=data.source is None and fleet is None)
     return read_summary(out)
 

@@ -9,13 +9,13 @@ from sklearn.mixture import GaussianMixture
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding
-from flwr_vertical_gmm.forecasting.forecast_file import Quantiles, read_forecast
+from flwr_vertical_gmm.forecasting.forecast_file import Quantiles
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.layouts import views_at
-from flwr_vertical_gmm.forecasting.scoring.assessment import assess
+from flwr_vertical_gmm.forecasting.scoring.assessment import FarmFiles, assess, assess_owner
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.mixture.gaussian import Mixture
-from flwr_vertical_gmm.model import FarmModel, Part
+from flwr_vertical_gmm.model import FarmModel, Membership, Part
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso, seconds
 
 START = seconds("2024-01-01")
@@ -52,6 +52,13 @@ def fit(forecasters, layout, components=2):
         FarmModel(part.name, mixture, parts, layout, table.local)
         for part, table in zip(parts, tables, strict=True)
     ]
+
+
+def owned(models, owners):
+    """The same models, as if the farms had these owners."""
+    each = tuple(owners.get(part.name, part.name) for part in models[0].parts)
+    membership = Membership(tuple(dict.fromkeys(each)), 1, "", each)
+    return [replace(model, membership=membership) for model in models]
 
 
 def answer(forecasters, models, times, place=-1):
@@ -101,5 +108,5 @@ def save_results(folder, forecaster, model, answers):
     """Leave a farm's forecasts in `folder` as its node does, and its scores beside them."""
     file = folder / "forecast.csv"
     FarmHolding(lambda: forecaster.farm, file, forecaster.stage).receive(model, answers)
-    rival = Forecaster(forecaster.farm, forecaster.stage, forecaster.tracks(model, answers))
-    assess(rival, model, read_forecast(file)).save(folder / "scores.json")
+    tracking = Forecaster(forecaster.farm, forecaster.stage, forecaster.tracks(model, answers))
+    assess_owner([FarmFiles(tracking, model, file)])[0].save(folder / "scores.json")

@@ -9,7 +9,7 @@ from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel, Part
 from flwr_vertical_gmm.settings import LayoutSettings
-from tests.forecasting.plain_fit import fit, make_farms, make_layout
+from tests.forecasting.plain_fit import fit, make_farms, make_layout, owned
 
 
 def random_model(widths):
@@ -49,6 +49,18 @@ def test_a_small_fleet_gets_the_exact_shapley_values():
     model = random_model([2, 1, 3, 2])
     wanted = [shapley(model, part.name) for part in model.parts]
     np.testing.assert_allclose(contributions(model).parts, wanted, atol=1e-6)
+
+
+def test_an_owner_is_helped_by_what_the_others_add_to_its_own_farms():
+    model = random_model([2, 1, 3, 2])
+    found = contributions(owned([model], {"f0": "x", "f2": "x", "f1": "y", "f3": "y"})[0])
+    assert found.names == ("x", "y")
+    # Both of x's farms have one target.
+    left = [
+        (1 - explained(model, farm, [sister, "f1", "f3"])) / (1 - explained(model, farm, [sister]))
+        for farm, sister in permutations(["f0", "f2"])
+    ]
+    assert found.parts[0].tolist() == pytest.approx([0, 1 - np.mean(left)], abs=1e-6)
 
 
 def test_a_sample_of_orders_comes_close():

@@ -115,7 +115,7 @@ def test_a_farm_with_no_outcomes_is_listed_as_such(run_folder):
 )
 def test_the_headline_owns_up_to_losses_and_doubt(run_folder, shares, words):
     card = read_run(run_folder)[1][0]
-    overalls = [replace(card.overall, over_alone=Gain(share, 0.02)) for share in shares]
+    overalls = [replace(card.overall, over_own_fleet=Gain(share, 0.02)) for share in shares]
     assert words in findings.headline([replace(card, overall=each) for each in overalls], None)
 
 

@@ -3,11 +3,11 @@
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from flwr_vertical_gmm.formats import Format
+from flwr_vertical_gmm.formats import VERSION_KEY, Format, as_dataclass
 
 FILE_NAME = "scores.json"
 # Private, because the excerpt holds the farm's own output.
-FORMAT = Format("file of scores", 2, "Simulate again.", private=True)
+FORMAT = Format("file of scores", 3, "Simulate again.", private=True)
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,14 @@ class Gain:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The three methods on the same rows."""
+    """The methods on the same rows. For an owner of one farm, `own_fleet` equals `alone`."""
 
     rows: int
     joint: Skill
+    own_fleet: Skill
     alone: Skill
     persistence: Skill
+    over_own_fleet: Gain
     over_alone: Gain
     over_persistence: Gain
 
@@ -68,6 +70,8 @@ class Scorecard:
     """`overall` takes all horizons together. It is None while no forecast has an outcome.
 
     Attributes:
+        sisters: The owner's other farms that the baseline `own_fleet` has.
+        tracked: Whether the forecasts were tracked, and so the baselines.
         forecasts: All rows of the forecast file, scored or not.
         in_training: The scored rows that the baselines were trained on, as after a refit.
         period: The first and last target time that was scored.
@@ -76,6 +80,9 @@ class Scorecard:
     """
 
     name: str
+    owner: str
+    sisters: list[str]
+    tracked: bool
     stage: str
     capacity: float
     unit: str
@@ -94,4 +101,9 @@ class Scorecard:
 
     @classmethod
     def load(cls, path: Path) -> "Scorecard":
-        return FORMAT.load(path, cls)
+        with FORMAT.opened(path) as fields:
+            if fields[VERSION_KEY] < 3:  # Every farm was its own owner, and tracked by default.
+                fields |= {"owner": fields["name"], "sisters": [], "tracked": True}
+                for each in filter(None, [fields["overall"], *fields["horizons"].values()]):
+                    each |= {"own_fleet": each["alone"], "over_own_fleet": each["over_alone"]}
+            return as_dataclass(cls, fields)

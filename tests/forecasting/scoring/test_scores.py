@@ -1,4 +1,3 @@
-import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -108,20 +107,27 @@ def test_a_short_test_has_no_margin_and_a_perfect_reference_no_gain():
     ]
 
 
-def test_both_formats_of_scores_stay_readable(tmp_path):
+def test_all_formats_of_scores_stay_readable(tmp_path):
     card = Scorecard.load(FROZEN)
     assert (card.name, card.horizons[1].rows, card.excerpt.outcomes[-1]) == ("north", 2, 30)
     assert (card.training_rows, card.notes) == (None, [])
     second = FROZEN.with_name("scores_v2.json")
     assert Scorecard.load(second) == replace(card, training_rows=480, notes=["A note."])
-    Scorecard.load(second).save(tmp_path / "scores.json")
-    assert json.loads((tmp_path / "scores.json").read_text()) == json.loads(second.read_text())
+    assert (card.owner, card.sisters) == ("north", [])
+    for each in (card.overall, card.horizons[1]):
+        assert (each.own_fleet, each.over_own_fleet) == (each.alone, each.over_alone)
+    third = FROZEN.with_name("scores_v3.json")
+    owned = Scorecard.load(third)
+    assert (owned.owner, owned.sisters, owned.tracked) == ("Acme", ["south"], False)
+    assert owned.overall.over_own_fleet == Gain(0.125, None) != owned.overall.over_alone
+    owned.save(tmp_path / "scores.json")
+    assert (tmp_path / "scores.json").read_bytes() == third.read_bytes()
 
 
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ('{"format_version": 3}', "later release"),
+        ('{"format_version": 4}', "later release"),
         ('{"format_version": 1}', "not a whole"),
         ("[", "not a whole"),
     ],
