@@ -11,21 +11,20 @@ from flwr_vertical_gmm.deploy.coordinator import submit
 from flwr_vertical_gmm.deploy.local.farm_files import exported
 from flwr_vertical_gmm.deploy.local.federation import LocalFederation
 from flwr_vertical_gmm.deploy.node.config import FILE_STAGE, DataConfig
-from flwr_vertical_gmm.errors import FederationError
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.summary import FORMAT, SUMMARY, read_summary
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation import fleet, results
-from flwr_vertical_gmm.simulation.nodes import node_names, with_local_causes
+from flwr_vertical_gmm.simulation.nodes import node_names, require_all, with_local_causes
 
 
 def run(
-    settings: Settings, farms: tuple[FarmData, ...], nodes: int, out: Path, listener: Listener
+    settings: Settings, given: fleet.SimulatedFleet, nodes: int, out: Path, listener: Listener
 ) -> None:
     """Give each farm its own file, folder and process, and gather their results in `out`."""
     with TemporaryDirectory(prefix="vgmm-") as name:
-        work, tracking = Path(name), settings.data.tracking
+        work, farms, tracking = Path(name), given.farms, settings.data.tracking
         data: dict[str, DataConfig | None] = {
             farm.name: exported(
                 farm, work / f"farm-{index}.csv", _stage(settings, farm), tracking=tracking
@@ -61,9 +60,7 @@ def _fit_and_forecast(
     period = {"run.first": data.test_from, "run.last": data.test_until}
     timeout = {"runtime.timeout": settings.runtime.timeout}
     forecast = submit.run(coordinator, "forecast", period | timeout, listener)["forecast"]
-    # A live service goes on without a farm. Here that farm's results would be lacking.
-    if forecast["absent"]:
-        raise FederationError(f"The forecast went without {', '.join(forecast['absent'])}.")
+    require_all(dict.fromkeys(forecast["absent"], "It did not take part."), "forecast")
 
     summary = read_summary(coordinator.path)
     summary["settings"]["data"], summary["synthetic"] = asdict(data), data.source is None

@@ -128,10 +128,14 @@ class SimulatedNodes:
 
 
 def forecast_test_period(grid: Grid, strategy: VerticalGMMStrategy) -> None:
-    """A live service goes on without a farm, but a simulation would lack that farm's results."""
     data = strategy.settings.data
     if data.test_from and data.test_until:
-        absent = strategy.forecast(grid, seconds(data.test_from), seconds(data.test_until)).absent
-        if absent:
-            reasons = (f"{name!r}: {reason}" for name, reason in absent.items())
-            raise FederationError("\n".join(["The forecast stopped.", *reasons]))
+        done = strategy.forecast(grid, seconds(data.test_from), seconds(data.test_until))
+        require_all(done.absent, "forecast")
+
+
+def require_all(reasons: Mapping[str, str], job: str) -> None:
+    """A deployment goes on without a farm or a node, but a simulation would lack its results."""
+    if reasons:
+        lines = (f"{name!r}: {reason}" for name, reason in reasons.items())
+        raise FederationError("\n".join([f"The {job} stopped.", *lines]))

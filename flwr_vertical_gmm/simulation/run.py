@@ -102,7 +102,7 @@ def simulate(
         elif settings.runtime.name == "local":
             from flwr_vertical_gmm.simulation import local_runtime  # Slow to import.
 
-            local_runtime.run(settings, farms, nodes, draft, listener)
+            local_runtime.run(settings, loaded, nodes, draft, listener)
         else:
             _run_embedded(strategy, farms, owners, draft, listener)
         if settings.runtime.name != "flower":  # There the server app has done it.
