@@ -1,16 +1,35 @@
+import numpy as np
 import pytest
 from flwr.app import ConfigRecord, Error, Message, RecordDict
+from flwr.common.serde import recorddict_from_proto, recorddict_to_proto
 
 from flwr_vertical_gmm import FederationError, __version__
 from flwr_vertical_gmm.errors import RefusalError
-from flwr_vertical_gmm.federation.packets import Packet
+from flwr_vertical_gmm.federation.packets import _INLINE_BYTES, PART_BYTES, Packet
 from tests.harness import Federation, clustered
 
 
-@pytest.mark.parametrize("size", [0, 10, 2_000_000])
-def test_a_packet_comes_back_whole(size):
-    packet = Packet("session", "fit", 3, body=bytes(size))
-    assert Packet.of(packet.content()) == packet
+@pytest.mark.parametrize(
+    ("size", "in_array"),
+    [
+        (0, False),
+        (10, False),
+        (_INLINE_BYTES, False),
+        (_INLINE_BYTES + 1, True),
+        (PART_BYTES, True),
+    ],
+)
+def test_a_packet_comes_back_whole_and_a_large_body_travels_as_an_array(size, in_array):
+    packet = Packet("session", "fit", 3, body=np.random.default_rng(0).bytes(size))
+    content = packet.content()
+    assert ("body" in content.array_records) == in_array
+    assert ("body" in content["header"]) == (size > 0 and not in_array)
+    assert Packet.of(recorddict_from_proto(recorddict_to_proto(content))) == packet
+
+
+def test_a_body_beyond_one_part_is_refused():
+    with pytest.raises(RefusalError, match="Send it in parts"):
+        Packet.of(Packet(body=bytes(PART_BYTES + 1)).content())
 
 
 @pytest.mark.parametrize(
