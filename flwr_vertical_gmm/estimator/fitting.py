@@ -22,10 +22,15 @@ from flwr_vertical_gmm.simulation.nodes import SimulatedNodes
 
 
 class Fit(NamedTuple):
-    """`mixture` has the columns in the caller's order, whichever party holds them."""
+    """What a fit gave.
+
+    Attributes:
+        mixture: It has the columns in the caller's order, whichever party holds them.
+        outcome: None if `max_iter=0` left a given start as it was, so that no row went into it.
+    """
 
     mixture: Mixture
-    outcome: FitOutcome
+    outcome: FitOutcome | None
     warnings: list[str]
 
 
@@ -35,7 +40,8 @@ def fit_afresh(rows: Rows, settings: Settings, given: dict[str, Floats]) -> Fit:
         return _federate(rows, settings, None)
     if len(given) < 3:
         given = vars(_federate(rows, _with_model(settings, max_iter=0), None).mixture) | given
-    return _federate(rows, settings, Mixture(**given))
+    start = Mixture(**given)
+    return _federate(rows, settings, start) if settings.model.max_iter else Fit(start, None, [])
 
 
 def fit_onward(rows: Rows, settings: Settings, start: Mixture, lower_bound: float) -> Fit:
@@ -50,8 +56,10 @@ def fit_onward(rows: Rows, settings: Settings, start: Mixture, lower_bound: floa
             f"warm_start carries on from the last fit's {len(start.weights)} component(s), and "
             f"n_components is {model.n_components}. Set warm_start=False to start afresh."
         )
-    first = _federate(rows, _with_model(settings, max_iter=min(1, model.max_iter)), start)
-    if abs(first.outcome.lower_bound - lower_bound) < model.tol:
+    if not model.max_iter:
+        return Fit(start, None, [])
+    first = _federate(rows, _with_model(settings, max_iter=1), start)
+    if first.outcome and abs(first.outcome.lower_bound - lower_bound) < model.tol:
         others = [each for each in first.warnings if not isinstance(each, NotConverged)]
         return Fit(first.mixture, replace(first.outcome, converged=True), others)
     return first if model.max_iter == 1 else _federate(rows, settings, start)

@@ -1,5 +1,7 @@
 """The estimator: scikit-learn's `GaussianMixture`, with a federation behind `fit`."""
 
+# ruff: noqa: N803 (scikit-learn calls the data X)
+
 import secrets
 import warnings
 from collections.abc import Iterable
@@ -20,6 +22,7 @@ from flwr_vertical_gmm.estimator.parties import Parties
 from flwr_vertical_gmm.mixture import gaussian
 from flwr_vertical_gmm.mixture.softmax import softmax
 from flwr_vertical_gmm.notices import NotConverged
+from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import settings_from
 
@@ -37,6 +40,8 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
     `score`, `score_samples`, the labels of `fit_predict`, and `bic` and `aic` when given data, pool
     the parts that you pass, here in your process. They are for a caller who holds all the columns.
 
+    Every method that takes `parts` also takes the same data as `X=`, its name in scikit-learn.
+
     Args:
         n_components: The number of components.
         parties: Which columns of one array or DataFrame are whose: `[[0, 1], [2]]`, or
@@ -45,7 +50,7 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
             is a list with an array for each party.
         protocol: `blind`; or `paper` or `pooled`, which are not private.
         covariance_type: Only `full`: parties join for the ties between their columns.
-        max_iter: The most iterations of EM.
+        max_iter: The most iterations of EM. With 0, the model is the start.
         tol: EM stops when an iteration gains less than this in mean log-likelihood.
         reg_covar: Added to each covariance's diagonal. The default is scikit-learn's, for numbers
             in any unit. That of `ModelSettings` is larger, because it is for farms' scaled
@@ -122,20 +127,21 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
         self.threshold = threshold
         self.min_component_rows = min_component_rows
 
-    def fit(self, parts: Data, y: object = None) -> Self:
+    def fit(self, parts: Data | None = None, y: object = None, *, X: Data | None = None) -> Self:
         """Fit the mixture through the protocol. A fit that fails leaves the last one in place.
 
         Args:
             parts: `[X_1, ..., X_M]`, each party's columns of the same rows. If `parties` is set,
                 one array or DataFrame with all the columns.
             y: Not used.
+            X: The same as `parts`.
 
         Raises:
             InputError: The data or a parameter cannot be used, or pandas indexes show that the
                 parts' rows do not belong together.
             FederationError: There are too few rows, in all or in a component.
         """
-        rows, settings = inputs.split_rows(parts, self.parties), self._settings()
+        rows, settings = inputs.split_rows(_given(parts, X), self.parties), self._settings()
         _warn(rows.doubts)
         if self.warm_start and hasattr(self, "mixture_"):
             _warn(self._check_columns(rows))
@@ -148,34 +154,36 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
         _warn(fit.warnings)
         return self
 
-    def fit_predict(self, parts: Data, y: object = None) -> Integers:
+    def fit_predict(
+        self, parts: Data | None = None, y: object = None, *, X: Data | None = None
+    ) -> Integers:
         """`fit`, through the protocol, and then `predict`, which pools the parts."""
-        return self.fit(parts).predict(parts)
+        return self.fit(parts, X=X).predict(parts, X=X)
 
-    def predict(self, parts: Data) -> Integers:
+    def predict(self, parts: Data | None = None, *, X: Data | None = None) -> Integers:
         """(n_samples,) each row's likeliest component. Pools the parts in this process."""
-        labels: Integers = self._log_joint(parts).argmax(axis=1)
+        labels: Integers = self._log_joint(_given(parts, X)).argmax(axis=1)
         return labels
 
-    def predict_proba(self, parts: Data) -> Floats:
+    def predict_proba(self, parts: Data | None = None, *, X: Data | None = None) -> Floats:
         """(n_samples, n_components) each component's probability. Pools the parts here."""
-        return softmax(self._log_joint(parts))[0]
+        return softmax(self._log_joint(_given(parts, X)))[0]
 
-    def score_samples(self, parts: Data) -> Floats:
+    def score_samples(self, parts: Data | None = None, *, X: Data | None = None) -> Floats:
         """(n_samples,) each row's log-density. Pools the parts in this process."""
-        return softmax(self._log_joint(parts))[1]
+        return softmax(self._log_joint(_given(parts, X)))[1]
 
-    def score(self, parts: Data, y: object = None) -> float:
+    def score(self, parts: Data | None = None, y: object = None, *, X: Data | None = None) -> float:
         """The rows' mean log-density. Pools the parts in this process."""
-        return float(self.score_samples(parts).mean())
+        return float(self.score_samples(parts, X=X).mean())
 
-    def bic(self, parts: Data | None = None) -> float:
+    def bic(self, parts: Data | None = None, *, X: Data | None = None) -> float:
         """The BIC of the training rows, as the protocol found it; or of `parts`, pooled here."""
-        return gaussian.bic(*self._fit_and_size(parts))
+        return gaussian.bic(*self._fit_and_size(parts, X))
 
-    def aic(self, parts: Data | None = None) -> float:
+    def aic(self, parts: Data | None = None, *, X: Data | None = None) -> float:
         """The AIC of the training rows, as the protocol found it; or of `parts`, pooled here."""
-        return gaussian.aic(*self._fit_and_size(parts))
+        return gaussian.aic(*self._fit_and_size(parts, X))
 
     def sample(self, n_samples: int = 1) -> tuple[Floats, Integers]:
         """Draw rows (n_samples, n_features) from the model, with the component of each.
@@ -207,10 +215,11 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
     def _keep(self, fit: fitting.Fit, rows: Rows) -> None:
         self.mixture_: gaussian.Mixture = fit.mixture
         self.weights_, self.means_, self.covariances_ = vars(fit.mixture).values()
-        self.lower_bound_: float = fit.outcome.lower_bound
-        self.n_iter_, self.converged_ = fit.outcome.n_iter, fit.outcome.converged
-        self._outcome, self._groups = fit.outcome, rows.groups
-        self.n_features_in_ = fit.outcome.columns
+        self._outcome = outcome = fit.outcome
+        self.lower_bound_: float = outcome.lower_bound if outcome else -np.inf
+        self.n_iter_ = outcome.n_iter if outcome else 0
+        self.converged_ = outcome.converged if outcome else False
+        self._groups, self.n_features_in_ = rows.groups, rows.values.shape[1]
         if rows.names:
             self.feature_names_in_ = np.array(rows.names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
@@ -252,13 +261,17 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
             return [f"The parts have {now} columns, and those of the fit had {then}. {remedy}"]
         return []
 
-    def _fit_and_size(self, parts: Data | None) -> tuple[float, int, int, int]:
+    def _fit_and_size(self, parts: Data | None, X: Data | None) -> tuple[float, int, int, int]:
         check_is_fitted(self)
-        outcome = self._outcome
-        if parts is None:
-            return outcome.log_likelihood, outcome.rows, outcome.n_components, outcome.columns
-        scores = self.score_samples(parts)
-        return float(scores.mean()), len(scores), outcome.n_components, outcome.columns
+        size = len(self.weights_), self.n_features_in_
+        if parts is not None or X is not None:
+            scores = self.score_samples(parts, X=X)
+            return float(scores.mean()), len(scores), *size
+        if self._outcome is None:
+            raise InputError(
+                "With max_iter=0 and a start, the protocol found no likelihood. Give the data."
+            )
+        return self._outcome.log_likelihood, self._outcome.rows, *size
 
     def _settings(self) -> Settings:
         def plain(*names: str) -> dict[str, Any]:
@@ -272,6 +285,7 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
             )
         if not isinstance(self.warm_start, bool | np.bool_):
             raise InputError(f"warm_start cannot be {self.warm_start!r}. Give True or False.")
+        protocol_named(self.protocol)  # A start that stays as it is meets no protocol.
         model = plain("n_components", "max_iter", "tol", "reg_covar", "n_init")
         protocol = plain("threshold", "min_component_rows")
         return settings_from(
@@ -287,6 +301,14 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
         if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
             return int.from_bytes(self.random_state.bytes(4))
         return np.asarray(self.random_state).tolist()
+
+
+def _given(parts: Data | None, X: Data | None) -> Data:
+    if parts is not None and X is None:
+        return parts
+    if X is not None and parts is None:
+        return X
+    raise InputError("Give the data once: as the first argument, as parts= or as X=.")
 
 
 def _warn(texts: Iterable[str]) -> None:

@@ -1,5 +1,7 @@
 """What a fitted estimator offers, against scikit-learn's from the same start."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,6 +36,12 @@ def quick(n_components=1, **options):
     return VerticalGaussianMixture(n_components, protocol="pooled", **options)
 
 
+def assert_same_fit(ours, theirs):
+    assert_same_mixture(ours.mixture_, theirs)
+    assert (ours.n_iter_, ours.converged_) == (theirs.n_iter_, theirs.converged_)
+    assert ours.lower_bound_ == pytest.approx(theirs.lower_bound_, abs=1e-6)
+
+
 @pytest.fixture(scope="module")
 def fitted():
     options = {"covariance_type": "full", "max_iter": 3, "random_state": 7, **START}
@@ -50,6 +58,85 @@ def test_methods_equal_scikit_learns(fitted, method, form):
     np.testing.assert_allclose(ours(form(NEW)), theirs(NEW), rtol=1e-7, atol=1e-6)
     with pytest.raises(NotFittedError):
         getattr(VerticalGaussianMixture(), method)(form(NEW))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        name
+        for name, each in inspect.getmembers(GaussianMixture, inspect.isfunction)
+        if not name.startswith("_") and {"X", "n_samples"} & set(inspect.signature(each).parameters)
+    ],
+)
+def test_every_method_takes_scikit_learns_keywords(fitted, method):
+    ours, theirs = fitted
+    if method.startswith("fit"):
+        ours, theirs = quick(parties="each", max_iter=1), GaussianMixture(max_iter=1)
+    values = {"X": NEW, "y": None, "n_samples": 1}
+    keywords = {
+        name: values[name] for name in inspect.signature(getattr(theirs, method)).parameters
+    }
+    found, expected = (getattr(model, method)(**keywords) for model in (ours, theirs))
+    if method == "fit":
+        found, expected = found.means_, expected.means_
+    elif method == "sample":
+        found, expected = found[0], expected[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-5)
+
+
+def test_the_data_is_given_once_under_either_name(fitted):
+    model = fitted[0]
+    assert model.score(parts=split(NEW)) == model.score(X=split(NEW))
+    for call in (model.predict, model.fit, lambda: model.bic(NEW, X=NEW)):
+        with pytest.raises(InputError, match="Give the data once"):
+            call()
+
+
+@pytest.mark.parametrize(
+    "edge",
+    [
+        {"max_iter": 1, "tol": 1e300},
+        {"max_iter": 3, "tol": 1e300},
+        {"max_iter": 2, "tol": 0, "reg_covar": 0},
+        {"max_iter": np.int8(1), "tol": np.float32(0.5), "reg_covar": 1, "n_init": np.int64(1)},
+        {"max_iter": 1, "random_state": 2**32 - 1, "warm_start": np.True_},
+    ],
+    ids=str,
+)
+def test_edge_values_give_scikit_learns_fit(edge):
+    ours, theirs = quick(2, **edge, **START), GaussianMixture(2, **edge, **START)
+    assert_same_fit(ours.fit(split(ROWS)), theirs.fit(ROWS))
+    assert ours.bic(NEW) == pytest.approx(theirs.bic(NEW))
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+def test_no_iteration_leaves_any_start_as_it_is():
+    """scikit-learn 1.9 itself fails on `precisions_init` here, so it is given the means alone."""
+    options = {"max_iter": 0, "random_state": 0}
+    theirs = GaussianMixture(2, means_init=ROWS[:2], **options).fit(ROWS)
+    clusters, partly, wholly = (
+        quick(2, **options, **start).fit(split(ROWS))
+        for start in ({}, {"means_init": ROWS[:2]}, {"n_init": 3, **START})
+    )
+    for name in ("n_iter_", "converged_", "lower_bound_"):
+        assert {getattr(each, name) for each in (clusters, partly, wholly)} == {
+            getattr(theirs, name)
+        }
+    np.testing.assert_array_equal(partly.means_, theirs.means_)
+    np.testing.assert_allclose(partly.covariances_, clusters.covariances_)
+    for name, given in START.items():
+        np.testing.assert_allclose(getattr(wholly, name.removesuffix("init")), given)
+    with pytest.raises(InputError, match="found no likelihood"):
+        partly.bic()
+    with pytest.raises(InputError, match="no protocol 'blnd'"):
+        VerticalGaussianMixture(2, protocol="blnd", max_iter=0, **START).fit(split(ROWS))
+
+
+def test_a_warm_start_may_pause_for_a_fit_with_no_iteration():
+    ours, theirs = quick(2, warm_start=True, **START), GaussianMixture(2, warm_start=True, **START)
+    for max_iter in (1, 0, 1):
+        ours.set_params(max_iter=max_iter).fit(split(ROWS))
+        assert_same_fit(ours, theirs.set_params(max_iter=max_iter).fit(ROWS))
 
 
 @pytest.mark.parametrize("name", ["precisions_", "precisions_cholesky_"])
@@ -85,9 +172,7 @@ def test_a_warm_start_carries_on_as_in_scikit_learn(protocol, options, later):
     theirs = GaussianMixture(2, **options)
     for rows in (ROWS, later):
         ours.fit(split(rows))
-        assert_same_mixture(ours.mixture_, theirs.fit(rows))
-        assert (ours.n_iter_, ours.converged_) == (theirs.n_iter_, theirs.converged_)
-        assert ours.lower_bound_ == pytest.approx(theirs.lower_bound_, abs=1e-6)
+        assert_same_fit(ours, theirs.fit(rows))
 
 
 def test_a_refused_fit_leaves_the_last_one_in_place():
