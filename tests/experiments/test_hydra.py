@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import dataclass, replace
 from importlib import import_module
 
@@ -12,8 +13,12 @@ from matplotlib.image import imread
 
 from experiments import equivalence, gather, traffic
 from experiments.experiment import CONF, ROWS
+from flwr_vertical_gmm.data.datasets.new_zealand import CAPACITIES
+from flwr_vertical_gmm.data.options import ReadOptions
+from flwr_vertical_gmm.data.owners import owners_of, read_owners
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings.unchosen import is_chosen
 
 SMALL = ["data.farms=2", "data.days=20", "model.max_iter=1", "model.kmeans_rounds=1"]
 SMALL += ["layout.lags=1", "layout.horizons=[1]", "runtime.workers=1"]
@@ -40,7 +45,25 @@ def differences(rows):
 
 def test_the_defaults_are_those_of_the_typed_settings(tmp_path):
     experiment = equivalence.EXPERIMENT
-    assert experiment.job(composed(experiment, name="common"), tmp_path).settings == Settings()
+    settings = experiment.job(composed(experiment, name="common"), tmp_path).settings
+    assert settings == Settings()
+    # A default that a fit may adapt equals the same number chosen on purpose, so ask each.
+    assert not any(map(is_chosen, (settings.model.n_components, settings.model.reg_covar)))
+
+
+@pytest.mark.parametrize(("key", "default"), [("n_components", 2), ("reg_covar", 0.001)])
+def test_a_stated_number_is_kept_even_if_it_is_the_default(tmp_path, key, default):
+    experiment = equivalence.EXPERIMENT
+    model = experiment.job(composed(experiment, f"model.{key}={default}"), tmp_path).settings.model
+    assert getattr(model, key) == default and is_chosen(getattr(model, key))
+
+
+def test_the_three_new_zealand_owners_hold_the_ten_farms(tmp_path):
+    experiment = equivalence.EXPERIMENT
+    data = experiment.job(composed(experiment, "data=nz_owners"), tmp_path).settings.data
+    assert data.source == "data/nz/hourly.csv"
+    owners = owners_of([*CAPACITIES], read_owners(CONF.parent / data.owners, ReadOptions(), []))
+    assert sorted(Counter(owners.values()).values()) == [1, 4, 5]
 
 
 def test_every_option_of_every_group_gives_other_valid_settings(tmp_path):
