@@ -41,11 +41,11 @@ class Options:
 
 def rows(job: Job) -> Iterator[Row]:
     """Two audits: the shortest fit, and the earliest refit after it."""
-    farms = fleet.load(job.settings).farms
+    farms, _, owners = fleet.load(job.settings)
     settings = fleet.scheduled(job.settings, farms)
     layout, policy, components = settings.layout, Policy(), int(settings.model.n_components)
     settings = replace(settings, model=replace(settings.model, n_components=components))
-    threshold = threshold_of(settings.protocol, nodes_needed(len(farms), settings))
+    threshold = threshold_of(settings.protocol, nodes_needed(len({*owners.values()}), settings))
     short = _on_rows(settings, FEWEST_ROWS, 0).layout
     widths = tuple(Forecaster(farm).table(short).values.shape[1] for farm in farms)
     demand = policy.demand(

@@ -37,6 +37,8 @@ class Options:
 def rows(job: Job) -> Iterator[Row]:
     if job.settings.protocol.name != "blind" or job.settings.runtime.name != "embedded":
         raise InputError("This measures the blind protocol on the embedded grid. Leave both as is.")
+    if job.settings.data.owners:
+        raise InputError("The cost model has one farm on each node. Leave out data.owners.")
     with fresh_process() as process:  # So that the peak memory is this job's alone.
         yield process.submit(_measured, job.settings, job.options, job.folder).result()
 

@@ -28,6 +28,7 @@ from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, Quantiles, read_
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.layouts import row_span
 from flwr_vertical_gmm.forecasting.scoring import baselines, scores
+from flwr_vertical_gmm.forecasting.scoring.own_fleet import OwnFleet
 from flwr_vertical_gmm.forecasting.series import Series, usable
 from flwr_vertical_gmm.forecasting.stages.history import History
 from flwr_vertical_gmm.model import FarmModel
@@ -37,7 +38,7 @@ from flwr_vertical_gmm.simulation import fleet, results
 from flwr_vertical_gmm.simulation.run import simulate
 
 JOINED, ALONE, PERSISTENCE, VAR = "joined", "alone", "persistence", "vector autoregression"
-UNTRACKED = "alone, not tracked"
+UNTRACKED, OWN_FLEET = "alone, not tracked", "own fleet"
 OWN_TREES, POOLED_TREES = "own LightGBM", "pooled LightGBM"
 
 
@@ -92,8 +93,15 @@ def rows(job: Job) -> Iterator[Row]:
     members = _joined(job)
     training, test = _common_times(members)
     inputs = _reference_inputs(members, np.concatenate([training, test]), len(training))
+    owners = members[0].model.owners
+    fleets = {
+        owner: OwnFleet([(m.forecaster, m.model) for m in members if owners[m.model.name] == owner])
+        if len({*owners.values()}) < len(owners)
+        else None
+        for owner in {*owners.values()}
+    }
     for member, own_inputs in zip(members, inputs, strict=True):
-        own_methods = _own_methods(member)
+        own_methods = _own_methods(member, fleets[owners[member.model.name]])
         for horizon in member.model.layout.horizons:
             outcomes, made = member.usable.output(test, [horizon])[:, 0], member.forecasts
             kept = (made.horizons == horizon) & np.isin(made.issue_times, test)
@@ -103,6 +111,7 @@ def rows(job: Job) -> Iterator[Row]:
                 yield {
                     "synthetic": job.settings.data.source is None,
                     "farm": member.model.name,
+                    "owner": owners[member.model.name],
                     "horizon": horizon,
                     "method": method,
                     "training rows": int(member.model.local["training_rows"]),
@@ -141,7 +150,7 @@ def figure(rows: pd.DataFrame) -> Figure:
     grid = drawing.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, (horizon, panel) in zip(grid, panels, strict=True):
         places = [jobs.index(job) for job in panel.index.get_level_values("job")]
-        for method, mark in zip(panel.columns, "osv^x+", strict=False):
+        for method, mark in zip(panel.columns, "osv^x+d", strict=False):
             axes.plot(panel[method], places, mark, label=method, fillstyle="none")
         axes.set(title=f"Horizon {horizon}", xlabel="Loss / persistence's")
         axes.set_yticks(range(len(jobs)), jobs, parse_math=False)
@@ -155,12 +164,14 @@ def _labelled(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _joined(job: Job) -> list[Member]:
     """Run the federation on the farms with their gaps."""
-    settings, run, whole = job.settings, job.folder / "run", fleet.load(job.settings).farms
+    settings, run = job.settings, job.folder / "run"
+    whole, _, owners = fleet.load(settings)
     if job.options.lost or job.options.outages or job.options.newcomers:
         settings = fleet.scheduled(settings, whole)
         farms = job.options.applied(whole, settings.layout.end_time)
         read = replace(settings.data, source=None, capacities=None, read=[], weather=None)
-        simulate(replace(settings, data=read), run, fleet=Fleet(farms))
+        read.owners = None
+        simulate(replace(settings, data=read), run, fleet=Fleet(farms), owners=owners)
     else:
         farms = whole
         simulate(settings, run)
@@ -215,16 +226,20 @@ def _weather(farm: FarmData, times: Integers, horizon: int) -> Floats:
     return farm.weather.latest(times, targets, sorted(farm.weather.columns)).reshape(len(times), -1)
 
 
-def _own_methods(member: Member) -> dict[str, Floats]:
+def _own_methods(member: Member, own_fleet: OwnFleet | None) -> dict[str, Floats]:
     """Quantiles per unit for each of the farm's forecasts."""
     forecaster, _, model, made = member
     untracked = Forecaster(forecaster.farm, forecaster.stage, tracking=False)
-    return {
+    asked = model, made.issue_times, made.horizons
+    found = {
         JOINED: made.values / forecaster.series(model).capacity_ahead(made.target_times, [0]),
-        ALONE: baselines.alone(forecaster, model, made.issue_times, made.horizons),
-        UNTRACKED: baselines.alone(untracked, model, made.issue_times, made.horizons),
-        PERSISTENCE: baselines.persistence(forecaster, model, made.issue_times, made.horizons),
+        ALONE: baselines.alone(forecaster, *asked),
+        UNTRACKED: baselines.alone(untracked, *asked),
+        PERSISTENCE: baselines.persistence(forecaster, *asked),
     }
+    if own_fleet:
+        found[OWN_FLEET] = baselines.own_fleet(own_fleet, found[ALONE], forecaster, *asked)
+    return found
 
 
 def _references(

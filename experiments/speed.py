@@ -56,6 +56,8 @@ class Options:
 
 
 def rows(job: Job) -> Iterator[Row]:
+    if job.settings.data.owners:
+        raise InputError("The shapes have one farm on each node. Leave out data.owners.")
     warnings.simplefilter("ignore", UserWarning)  # The fits stop early, and one is not private.
     for number, shape in enumerate(job.options.shapes):
         parts, components = _parts(shape, job.settings)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import category
 
 import numpy as np
 import pandas as pd
@@ -74,8 +75,13 @@ def owners_of(farms: Sequence[str], lines: Sequence[Ownership]) -> dict[str, str
 def _require_clear_names(owners: Mapping[str, str], lines: Sequence[Ownership]) -> None:
     """It must be plain whether two farms have the same owner."""
     for line in lines:
-        alike = {each for each in owners.values() if names.folded(each) == names.folded(line.owner)}
-        if len(alike) > 1:
+        if any(category(letter) == "Cc" for letter in line.owner):
+            raise InputError(
+                f"{line.place}: the owner {names.quoted(line.owner)} holds a control character. "
+                "Remove it."
+            )
+        key = names.squeezed(line.owner)
+        if len(alike := {each for each in owners.values() if names.squeezed(each) == key}) > 1:
             raise InputError(
                 f"{line.place}: the owners {names.listed(sorted(alike))} are spelled nearly alike. "
                 "Spell one owner in one way, and give different owners different names."
@@ -127,7 +133,7 @@ def _lines(table: TextTable) -> list[Ownership]:
     lines = [
         Ownership(names.tidy(row[farm]), names.tidy(row[owner]), table.places[number])
         for number, row in enumerate(text_rows(table, len(table)))
-        if any(row) and not (row[0].startswith("#") and not any(row[1:]))
+        if any(row) and not (row[0].startswith(("#", "```")) and not any(row[1:]))
     ]
     if not lines:
         raise InputError(f"{table.source}: there are no lines below the header. {_FORM}")

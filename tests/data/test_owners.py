@@ -66,6 +66,8 @@ def test_an_owner_may_have_the_name_of_one_of_its_farms(owners):
         ("synthetic_01,a\nsynthetic_02", "line 3: 'synthetic_02' has no owner"),
         (",a", "line 2: it names no farm"),
         ("synthetic_01,Acme\nsynthetic_02,ACME", "'ACME', 'Acme' are spelled nearly alike"),
+        ("synthetic_01,Acme Inc\nsynthetic_02,Acme Inc.\u200b", "spelled nearly alike"),
+        ("synthetic_01,\x1b[32mAcme", "holds a control character"),
         ("synthetic_01,Synthetic_02", "'Synthetic_02', 'synthetic_02' are spelled nearly alike"),
         ("synthetic_01,synthetic_02\nsynthetic_02,b", "has the name of a farm that belongs to 'b'"),
         ("synthetic_01,Acme, Inc.", "line 2: it has more cells"),

@@ -95,12 +95,7 @@ def assess(
     outcomes = (Series(usable(series.farm), 1.0).output(rows.target_times, [0]) / capacities)[:, 0]
     asked = forecaster, model, rows.issue_times, rows.horizons
     persistence, alone = baselines.persistence(*asked), baselines.alone(*asked)
-    together, sisters = alone, []
-    if fleet and model.name in fleet.names and len(fleet.names) > 1:
-        together, sisters = baselines.own_fleet(fleet, *asked), [*fleet.names]
-        sisters.remove(model.name)
-        # Where none of the owner's farms has a current value, each is on its own.
-        np.copyto(together, alone, where=np.isnan(together))
+    together = baselines.own_fleet(fleet, alone, *asked) if fleet else alone
     methods = [rows.values / capacities, together, alone, persistence]
     scored: Flags = ~np.isnan(outcomes + sum(each.sum(axis=1) for each in methods))
     times, horizons = rows.target_times[scored], np.unique(rows.horizons[scored]).tolist()
@@ -123,7 +118,7 @@ def assess(
     return Scorecard(
         name=model.name,
         owner=model.owners[model.name],
-        sisters=sisters,
+        sisters=fleet.sisters_of(model.name) if fleet else [],
         tracked=forecaster.can_track(model),
         stage=str(model.local["stage"]).partition(":")[0],
         capacity=float(capacities.max()) if len(capacities) else series.capacity,

@@ -51,14 +51,21 @@ def alone(
 
 def own_fleet(
     fleet: OwnFleet,
+    by_itself: Floats,
     forecaster: Forecaster,
     model: FarmModel,
     issue_times: Integers,
     horizons: Integers,
 ) -> Floats:
-    """The same local stage with the owner's other farms, and nobody else."""
+    """The same local stage with the owner's other farms, and nobody else.
+
+    `by_itself` is the baseline `alone`. It stands wherever the owner has no other farm to go by.
+    """
+    if not fleet.sisters_of(model.name):
+        return by_itself
     forecast = partial(fleet.forecast, forecaster, model)
-    return _at_rows(forecast, forecaster, model, issue_times, horizons)
+    found = _at_rows(forecast, forecaster, model, issue_times, horizons)
+    return np.where(np.isnan(found), by_itself, found)
 
 
 def _at_rows(

@@ -44,6 +44,9 @@ class OwnFleet:
             components = len(farms[0][1].mixture.weights)
             self._mixture = _fitted(_side_by_side(list(tables.values())), components)
 
+    def sisters_of(self, farm: str) -> list[str]:
+        return [name for name in self.names if name != farm and farm in self.names]
+
     def forecast(self, forecaster: Forecaster, model: FarmModel, times: Integers) -> Forecast:
         """One farm's forecasts. As in the joint one, a farm with no current values is left out."""
         model = replace(model, mixture=self._mixture, parts=self._parts, membership=None)
