@@ -50,7 +50,7 @@ def synthetic(
 ) -> None:
     """Write the made-up fleet of `vgmm simulate`: a table, capacities, and a file for each farm."""
     from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm
-    from flwr_vertical_gmm.data.datasets.synthetic_files import write_fleet
+    from flwr_vertical_gmm.data.writing import write_fleet
 
     DataSettings(farms=farms, days=days)  # Refuses a fleet that is too large.
     _show(write_fleet([synthetic_farm(index, days, seed) for index in range(farms)], out))

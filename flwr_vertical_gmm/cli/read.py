@@ -31,9 +31,9 @@ def read(
     ] = False,
 ) -> None:
     """Show how a production file is understood: columns, zone, step, span, unit and gaps."""
-    from flwr_vertical_gmm.data.clean_table import clean_table
     from flwr_vertical_gmm.data.fleet import load_fleet
     from flwr_vertical_gmm.data.options import parse_read_options
+    from flwr_vertical_gmm.data.writing import clean_table
 
     items = reading_options.read_items(
         read, time=time, power=power, farm=farm, timezone=timezone, unit=unit

@@ -1,8 +1,12 @@
-"""Names in CSV files, kept from being run as formulas by a spreadsheet."""
+"""Times and names in CSV files. A spreadsheet must not run a name as a formula."""
 
 import csv
 import io
 from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Integers
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
@@ -14,6 +18,13 @@ def as_text(name: str) -> str:
 
 def from_text(cell: str) -> str:
     return cell.removeprefix("'")
+
+
+def time_texts(times: Integers) -> list[str]:
+    """Like 2024-01-31T13:00:00Z. A time that occurs many times is written out once."""
+    distinct, places = np.unique(times, return_inverse=True)
+    texts = np.datetime_as_string(distinct.astype("datetime64[s]"), timezone="UTC")
+    return list(texts.astype(object)[places])
 
 
 def csv_lines(rows: Iterable[Sequence[object]]) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
-from flwr_vertical_gmm.data.csv_text import as_text, csv_lines, from_text
+from flwr_vertical_gmm.data.csv_text import as_text, csv_lines, from_text, time_texts
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import atomic_writer, write_atomically
 from flwr_vertical_gmm.forecasting.appending import (
@@ -93,7 +93,7 @@ def append_forecast(path: str | Path, forecast: Forecast) -> Quantiles:
     # Release 0.1 added old issue times at the end, so an end that lies far back proves nothing.
     trusted = last is None or first - last.issued <= _LONGEST_PAUSE
     issued = {line.partition(",")[0] for line in _lines_from(path, first if trusted else None)}
-    rows = rows.take(np.array([time not in issued for time in _texts(rows.issue_times)], bool))
+    rows = rows.take(np.array([time not in issued for time in time_texts(rows.issue_times)], bool))
     if not len(rows.issue_times):
         return rows
     missing = {time: forecast.missing.get(time, ()) for time in rows.issue_times.tolist()}
@@ -226,13 +226,7 @@ def _lines(rows: Quantiles) -> bytes:
     places = np.clip(_DIGITS - 1 - np.floor(np.log10(np.maximum(rows.values, 1e-22))), -22, 22)
     up, down = 10.0 ** np.maximum(places, 0), 10.0 ** np.maximum(-places, 0)
     rounded = np.round(rows.values * up / down) * down / up
-    cells = [_texts(rows.issue_times), _texts(rows.target_times), rows.horizons, *rounded.T]
+    cells = [time_texts(rows.issue_times), time_texts(rows.target_times), rows.horizons, *rounded.T]
     options, text = arrow_csv.WriteOptions(include_header=False, quoting_style="none"), BytesIO()
     arrow_csv.write_csv(pa.table(cells, names=COLUMNS), text, options)
     return text.getvalue()
-
-
-def _texts(times: Integers) -> list[str]:
-    distinct, places = np.unique(times, return_inverse=True)
-    texts = np.datetime_as_string(distinct.astype("datetime64[s]"), timezone="UTC")
-    return list(texts.astype(object)[places])

@@ -16,8 +16,8 @@ from flwr_vertical_gmm.forecasting.denoising import denoised, is_blurred
 from flwr_vertical_gmm.forecasting.forecast import Block, Forecast
 from flwr_vertical_gmm.forecasting.scale import Scale
 from flwr_vertical_gmm.forecasting.series import Series, on_grid, training_part
-from flwr_vertical_gmm.forecasting.stages.base import Stage
 from flwr_vertical_gmm.forecasting.stages.choice import (
+    Stage,
     StageChoice,
     chosen_stage,
     fitted_stage,

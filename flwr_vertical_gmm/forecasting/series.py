@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
-from flwr_vertical_gmm.data.assembly.resample import resample
-from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.data.farm import FarmData, resample
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.capacity import capacity_of, recent_peak, stated

@@ -15,8 +15,7 @@ from flwr_vertical_gmm.forecasting import layouts
 from flwr_vertical_gmm.forecasting.anchors import fit_anchors
 from flwr_vertical_gmm.forecasting.capacity import capacity_of
 from flwr_vertical_gmm.forecasting.series import Series, on_grid, training_part
-from flwr_vertical_gmm.forecasting.stages.base import Stage
-from flwr_vertical_gmm.forecasting.stages.choice import gives_scores, stage_record
+from flwr_vertical_gmm.forecasting.stages.choice import Stage, gives_scores, stage_record
 from flwr_vertical_gmm.forecasting.stale import fit_drift
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 

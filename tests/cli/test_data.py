@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from flwr_vertical_gmm.cli.main import main
-from flwr_vertical_gmm.data.datasets import download
+from flwr_vertical_gmm.data.datasets import new_zealand
 from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm
 from flwr_vertical_gmm.data.fleet import load_fleet
 from flwr_vertical_gmm.notices import Suspicion
@@ -38,7 +38,7 @@ def server(monkeypatch):
         def log_message(self, *_):
             pass
 
-    monkeypatch.setattr(download, "_PAUSES", (0, 0))
+    monkeypatch.setattr(new_zealand, "_PAUSES", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files = {"202301_Generation_MD.csv": made_up("2023-01-31")}

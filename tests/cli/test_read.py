@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from flwr_vertical_gmm.cli.main import main
-from flwr_vertical_gmm.data.clean_table import csv_line
 from flwr_vertical_gmm.data.options import ReadOptions
+from flwr_vertical_gmm.data.writing import csv_line
 
 EXPORT = "Zeit;Leistung (kW)\n31.01.2024 01:00;1.500,5\n31.01.2024 02:00;\n31.01.2024 03:00;-2,0\n"
 

@@ -7,10 +7,9 @@ from typer.testing import CliRunner
 
 from flwr_vertical_gmm.cli.report import report
 from flwr_vertical_gmm.cli.simulate import print_farm_table
-from flwr_vertical_gmm.data.clean_table import clean_table
 from flwr_vertical_gmm.data.datasets.synthetic import synthetic_farm, synthetic_weather
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.weather.writing import write_weather
+from flwr_vertical_gmm.data.writing import clean_table, write_weather
 from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.errors import InputError

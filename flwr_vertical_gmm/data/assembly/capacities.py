@@ -25,9 +25,9 @@ from flwr_vertical_gmm.data.files.sources import read_files
 from flwr_vertical_gmm.data.files.text_table import TextTable
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.time.dates import NUMERIC_TIME, STARTS_WITH_DATE
-from flwr_vertical_gmm.data.time.moments import in_utc, stated_zone
 from flwr_vertical_gmm.data.time.stamps import read_stamps
 from flwr_vertical_gmm.data.time.time_columns import END_WORDS, START_WORDS
+from flwr_vertical_gmm.data.time.zone_choice import in_utc, stated_zone
 from flwr_vertical_gmm.data.time.zones import NEVER, parse_zone
 from flwr_vertical_gmm.data.wording import option, scoped
 from flwr_vertical_gmm.errors import InputError

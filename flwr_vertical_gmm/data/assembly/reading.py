@@ -11,15 +11,14 @@ from flwr_vertical_gmm.data.assembly.file_groups import (
     FileGroup,
     chosen,
     grouped,
+    joined_by_site,
     labels,
     own_options,
 )
 from flwr_vertical_gmm.data.assembly.readings import Readings, combined
-from flwr_vertical_gmm.data.assembly.turbine_files import joined_by_site
 from flwr_vertical_gmm.data.columns import names
-from flwr_vertical_gmm.data.files.containers import open_cells
+from flwr_vertical_gmm.data.files.containers import from_frame, open_cells
 from flwr_vertical_gmm.data.files.decoding import has_mark
-from flwr_vertical_gmm.data.files.frames import from_frame
 from flwr_vertical_gmm.data.files.header import time_key, with_header
 from flwr_vertical_gmm.data.files.last_line import Shape, unended_line
 from flwr_vertical_gmm.data.files.sources import File, read_files

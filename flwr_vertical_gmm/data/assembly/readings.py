@@ -9,9 +9,8 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.data import limits
-from flwr_vertical_gmm.data.assembly.resample import resample
 from flwr_vertical_gmm.data.columns import names, units
-from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.data.farm import FarmData, resample
 from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.files.text_table import Places
 from flwr_vertical_gmm.data.options import ReadOptions

@@ -19,7 +19,6 @@ from flwr_vertical_gmm.data.files.text_table import TextTable
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.time.clocks import CLOCK
 from flwr_vertical_gmm.data.time.dates import NUMERIC_TIME, STARTS_WITH_DATE
-from flwr_vertical_gmm.data.time.moments import in_utc, stated_zone
 from flwr_vertical_gmm.data.time.stamps import DAY, Stamps, read_stamps
 from flwr_vertical_gmm.data.time.time_columns import (
     END_WORDS,
@@ -27,6 +26,7 @@ from flwr_vertical_gmm.data.time.time_columns import (
     columns_like,
     is_whole_day,
 )
+from flwr_vertical_gmm.data.time.zone_choice import in_utc, stated_zone
 from flwr_vertical_gmm.data.wording import NO_OPTIONS, worded
 from flwr_vertical_gmm.errors import InputError
 

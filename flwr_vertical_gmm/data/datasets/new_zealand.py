@@ -2,22 +2,24 @@
 
 import gzip
 import re
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
+import httpx
 import numpy as np
 
+from flwr_vertical_gmm.data import limits
 from flwr_vertical_gmm.data.assembly.reading import Reader
 from flwr_vertical_gmm.data.assembly.readings import Readings, at_one_step, combined, on_one_grid
-from flwr_vertical_gmm.data.clean_table import clean_table, csv_line
 from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.columns.units import converted
-from flwr_vertical_gmm.data.datasets.download import download
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.time.zones import instants, parse_zone
+from flwr_vertical_gmm.data.writing import clean_table, csv_line
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import write_atomically
 
@@ -47,6 +49,10 @@ CAPACITIES = {
 }
 _FIRST_MONTH = np.datetime64("1997-01")
 Report = Callable[[str], None]
+_PAUSES = (1.0, 3.0, 9.0)
+_SILENCE_SECONDS, _TOTAL_SECONDS = 30.0, 300.0
+_LARGEST = 50_000_000
+_PASSING = {408, 425, 429, 500, 502, 503, 504}
 
 
 def months_between(first: str, last: str) -> list[str]:
@@ -98,7 +104,7 @@ def _month(month: str, source: str, cache: Path, report: Report) -> tuple[list[R
             return _read(path, month), "from the cache"
         except InputError as error:
             report(f"{error} Downloading it again.")
-    write_atomically(path, download(f"{source.rstrip('/')}/{name}", report))
+    write_atomically(path, _download(f"{source.rstrip('/')}/{name}", report))
     try:
         return _read(path, month), "downloaded"
     except InputError:
@@ -137,3 +143,38 @@ def _in_megawatts(series: Readings) -> Readings:
     power = converted(series.data.power, series.data.unit, "MW")
     farm = replace(series.data, name=series.data.name.lower(), power=power, unit="MW")
     return replace(series, data=farm)
+
+
+def _download(url: str, report: Callable[[str], None]) -> bytes:
+    """The body at `url`. A failure that may pass is reported and tried again."""
+    pauses = list(_PAUSES)
+    while True:
+        try:
+            return _get(url)
+        except httpx.HTTPStatusError as error:
+            status = error.response.status_code
+            cause, passing = f"the server answered {status}", status in _PASSING
+            cause += ", so that month may not be published" if status == 404 else ""
+        except (httpx.InvalidURL, httpx.UnsupportedProtocol, httpx.TooManyRedirects) as error:
+            cause, passing = str(error).rstrip("."), False
+        except httpx.HTTPError as error:
+            cause, passing = str(error).rstrip(".") or type(error).__name__, True
+        if not passing or not pauses:
+            raise InputError(
+                f"{url}: {cause}. Check the months and the connection and run the command again, "
+                "or download the files by hand and give their folder as --source."
+            )
+        report(f"{url}: {cause}. Trying again in {pauses[0]:g} s.")
+        time.sleep(pauses.pop(0))
+
+
+def _get(url: str) -> bytes:
+    deadline, body = time.monotonic() + _TOTAL_SECONDS, bytearray()
+    with httpx.stream("GET", url, timeout=_SILENCE_SECONDS, follow_redirects=True) as response:
+        response.raise_for_status()
+        for chunk in response.iter_bytes():
+            body += chunk
+            limits.check(url, len(body), _LARGEST, "bytes in a download")
+            if time.monotonic() > deadline:
+                raise httpx.ReadTimeout(f"it took more than {_TOTAL_SECONDS:g} s")
+    return bytes(body)

@@ -1,14 +1,14 @@
 """Placing clock readings in UTC across the hour that clocks skip and the one that they repeat."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Flags, Integers
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.time import zones
-from flwr_vertical_gmm.data.time.repeated_hour import second_pass
 from flwr_vertical_gmm.data.time.stamps import DAY
 from flwr_vertical_gmm.data.time.time_columns import HOUR_WORDS
 from flwr_vertical_gmm.data.time.time_rows import TimeRows
@@ -17,6 +17,7 @@ from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
 
 _HOUR = 3600
+_IN_ORDER = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class LocalClock:
         if (skipped := self.local & (early == NEVER) & self.rows.valued).any():
             self._check_padding(skipped)
         repeated = self.local & (early != late)
-        turn = self.turn if self.turn is not None else flagged_turns(self.rows, self.wall, repeated)
+        turn = _flagged_turns(self.rows, self.wall, repeated) if self.turn is None else self.turn
         if turn is not None:
             second = repeated & (turn == 2)
             early = np.where(second, late, early)
@@ -125,7 +126,7 @@ class LocalClock:
         second, unsettled, once = (np.zeros_like(repeated) for _ in range(3))
         for series in rows.series:
             wall, values = self.wall[series], [column[series] for column in rows.values]
-            second[series], unsettled[series] = second_pass(
+            second[series], unsettled[series] = _second_pass(
                 wall, repeated[series], values, trust_order=choice == "order"
             )
             if self.numbered:  # Such files keep 24 hours to a day by leaving the second one out.
@@ -155,7 +156,7 @@ class LocalClock:
         return np.where(unsettled & ~once, NEVER, np.where(second, late, early))
 
 
-def flagged_turns(rows: TimeRows, wall: Integers, repeated: Flags) -> Integers | None:
+def _flagged_turns(rows: TimeRows, wall: Integers, repeated: Flags) -> Integers | None:
     """The pass of each repeated row, where a column such as `DSTFlag` tells the two apart.
 
     Some publishers flag summer time, and others only the second pass. In both, the first pass
@@ -171,3 +172,53 @@ def flagged_turns(rows: TimeRows, wall: Integers, repeated: Flags) -> Integers |
         if len(before) and len(np.unique(codes[twice])) == 2:
             turn[twice] = 1 + (codes[twice] != codes[before[wall[before].argmax()]])
     return turn
+
+
+def _second_pass(
+    wall: Integers, repeated: Flags, values: Sequence[Floats], *, trust_order: bool
+) -> tuple[Flags, Flags]:
+    """Which rows of one series lie in the second pass, and which the file does not settle.
+
+    All arguments are in file order. A file that runs backwards in time is read backwards.
+    """
+    second, unsettled = np.zeros_like(repeated), np.zeros_like(repeated)
+    moves = np.sign(np.diff(wall[~repeated]))
+    trend = moves[moves != 0].mean() if moves.any() else 0.0
+    backwards = trend < -0.5
+    rows = np.flatnonzero(repeated)[:: -1 if backwards else 1]
+    nights = wall[rows] // DAY
+    for night in np.unique(nights):
+        group = rows[nights == night]
+        in_order = abs(trend) >= 2 * _IN_ORDER - 1 and _in_place(wall, group, backwards)
+        if backwards and not in_order:
+            group = group[::-1]
+        folds = np.flatnonzero(np.diff(wall[group]) <= 0)
+        twice = (np.unique(wall[group], return_counts=True)[1] >= 2).all()
+        readings = np.array([column[group] for column in values]).T
+        if len(folds) == 1 and (in_order or trust_order):
+            second[group[folds[0] + 1 :]] = True
+        elif twice or trust_order:
+            second[group], same = _by_occurrence(wall[group], readings)
+            unsettled[group] = not (same or in_order or trust_order)
+        else:  # A file that ends within the first pass has yet to come to the second.
+            unsettled[group] = not (in_order and not len(folds) and wall[group[-1]] == wall.max())
+    return second, unsettled
+
+
+def _in_place(wall: Integers, group: Integers, backwards: bool) -> bool:
+    """Whether each run of the group's rows follows an earlier row, and precedes a later one."""
+    direction = -1 if backwards else 1
+    before, after = (np.setdiff1d(group + side, group) for side in (-direction, direction))
+    before, after = (rows[(rows >= 0) & (rows < len(wall))] for rows in (before, after))
+    return bool((wall[before] < wall[group[0]]).all() and (wall[after] > wall[group[0]]).all())
+
+
+def _by_occurrence(wall: Integers, readings: Floats) -> tuple[Flags, bool]:
+    """Take each stamp's first reading as the first pass; and say if the passes are the same."""
+    second, same = np.zeros(len(wall), dtype=bool), True
+    for stamp in np.unique(wall):
+        rows = np.flatnonzero(wall == stamp)
+        differs = ~np.isclose(readings[rows], readings[rows[0]], 0, 0, equal_nan=True).all(axis=1)
+        second[rows] = differs if differs.any() else rows > rows[0]
+        same = same and not differs.any()
+    return second, same

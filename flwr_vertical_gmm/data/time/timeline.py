@@ -9,12 +9,12 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.data.files import cells
-from flwr_vertical_gmm.data.time import rounding, trading_days, zones
+from flwr_vertical_gmm.data.time import trading_days, zones
 from flwr_vertical_gmm.data.time.clock_changes import LocalClock
 from flwr_vertical_gmm.data.time.dates import OPEN_ORDER
 from flwr_vertical_gmm.data.time.periods import Periods, period_length
 from flwr_vertical_gmm.data.time.stamps import DAY, Stamps, read_stamps
-from flwr_vertical_gmm.data.time.steps import commonest, usual_gap
+from flwr_vertical_gmm.data.time.steps import commonest, rounded, usual_gap, without_strays
 from flwr_vertical_gmm.data.time.time_columns import END_WORDS, HOUR_WORDS
 from flwr_vertical_gmm.data.time.time_rows import TimeRows
 from flwr_vertical_gmm.data.time.zone_choice import (
@@ -147,7 +147,7 @@ def _clock_times(
     rows: TimeRows, stamps: Stamps, offsets: Integers, zone: tzinfo, *, at_end: bool
 ) -> Integers:
     step, local = rows.options.step, offsets == NEVER
-    wall = rounding.rounded(stamps.wall, step)
+    wall = rounded(stamps.wall, step)
     times = wall - np.where(local, 0, offsets)
     if local.any():
         end_step = (step or usual_gap(wall) or 0) if at_end else 0
@@ -156,7 +156,7 @@ def _clock_times(
         times = np.where(local, clock.in_utc(), times)
     if step is None or wall is stamps.wall:
         return times
-    return rounding.without_strays(rows, times, wall - stamps.wall, step)
+    return without_strays(rows, times, wall - stamps.wall, step)
 
 
 def _hint(stamps: Stamps, zone: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from flwr_vertical_gmm.data.columns import units
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.weather.writing import write_weather
+from flwr_vertical_gmm.data.writing import write_weather
 from flwr_vertical_gmm.deploy.node.config import DataConfig
 from flwr_vertical_gmm.settings.layout import iso
 

@@ -1,14 +1,17 @@
-"""From what a user wrote to a local stage."""
+"""What every local stage offers, and the way from what a user wrote to one."""
 
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
+from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.farm_columns import Arrays
-from flwr_vertical_gmm.forecasting.stages.base import Stage
-from flwr_vertical_gmm.forecasting.stages.outside import OutsideForecast
+from flwr_vertical_gmm.forecasting.scale import Scale
+from flwr_vertical_gmm.forecasting.series import Series
+from flwr_vertical_gmm.forecasting.stages.outside import OutsideFile, OutsideForecast
 from flwr_vertical_gmm.forecasting.stages.plain import PlainStage
 from flwr_vertical_gmm.forecasting.stages.quantile import QuantileStage
 from flwr_vertical_gmm.settings import LayoutSettings
@@ -18,6 +21,32 @@ StageChoice = str | OutsideForecast | None
 # Models hold the stage's arrays. Whatever changes their meaning needs a new version.
 STAGE_VERSION = 2
 _FILE, _OBJECT = "file:", "object"
+
+
+class Stage(Protocol):
+    """A stage holds no state: `fit` returns plain arrays, and the other methods take them back."""
+
+    @property
+    def name(self) -> str: ...
+
+    def width(self, farm: FarmData, layout: LayoutSettings) -> int:
+        """The number of columns from `given`. It follows from configuration, never from values."""
+
+    def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
+        """Learn from the rows at `times`, which have a present value and the anchors' outcomes."""
+
+    def given(
+        self, fitted: Arrays, series: Series, times: Integers, layout: LayoutSettings
+    ) -> Floats:
+        """(n, g) the columns of the rows at `times` that are never targets, NaN if unknown."""
+
+    def targets(self, fitted: Arrays, series: Series, times: Integers, steps: Integers) -> Floats:
+        """(n, K) the columns that stand for the output that many steps after each time."""
+
+    def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
+        """What the target columns stand for at these issue times."""
+
+
 _BUILT_IN: dict[str, Stage] = {
     "none": PlainStage("none", angular=False),
     "arcsine": PlainStage("arcsine", angular=True),
@@ -72,8 +101,6 @@ def _stage(farm: FarmData, choice: str | OutsideForecast) -> Stage:
             "Give a name, or an object with `levels` and `predict(issue_times, target_times)`."
         )
     if choice.startswith(_FILE):
-        from flwr_vertical_gmm.forecasting.stages.outside_file import OutsideFile
-
         path = Path(choice.removeprefix(_FILE)).expanduser().absolute()
         return QuantileStage(f"{_FILE}{path}", OutsideFile(farm.name, path, farm.unit))
     if choice not in _BUILT_IN:

@@ -8,10 +8,13 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.farm_columns import Arrays
-from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE
+from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE, angle
+from flwr_vertical_gmm.forecasting.series import Series
 from flwr_vertical_gmm.forecasting.stages.history import History
 from flwr_vertical_gmm.forecasting.stages.implied import Implied
 from flwr_vertical_gmm.forecasting.stages.network import SCORES, mean_size, restored, stored, train
+from flwr_vertical_gmm.forecasting.stages.outside import Outlook
+from flwr_vertical_gmm.forecasting.stages.plain import standard_extras
 
 _NAME = "informed"
 _FEWEST_ROWS, _MOST_PAIRS = 30, 40_000
@@ -102,3 +105,20 @@ def _inputs(
             *(departures, np.abs(departures).mean(axis=1), recent, np.sqrt(now)),
         ]
     )
+
+
+def first_informed_knots(
+    fitted: Arrays,
+    series: Series,
+    times: Integers,
+    horizons: Integers,
+    history: History,
+    bought: Outlook,
+) -> Floats:
+    """(n, K, L) for a model of release 0.1: one network over the inputs of all horizons."""
+    inputs = [history.inputs(), standard_extras(fitted, series, times, [0, *horizons])]
+    guesses = history.now[:, None].repeat(len(horizons), axis=1)
+    if bought.has_points:
+        inputs.append(leads := angle(bought.values[..., 0]) - guesses)
+        guesses = guesses + fitted["trust"] * leads
+    return restored(_NAME, fitted).knots(np.hstack(inputs), guesses)

@@ -1,14 +1,21 @@
 """A forecast that the farm makes or buys elsewhere, as quantiles or as points."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE, Scale, angle
 from flwr_vertical_gmm.forecasting.series import Series
+
+if TYPE_CHECKING:
+    from flwr_vertical_gmm.forecasting.forecast_table import ForecastTable
 
 # Equal quantiles are parted by this angle per unit of score, so that the scale can be inverted.
 _LEAST_SLOPE = 1e-6
@@ -106,3 +113,35 @@ def outlook(
             "and mark a missing value with NaN or an empty cell."
         )
     return Outlook(levels, values)
+
+
+@dataclass(frozen=True)
+class OutsideFile:
+    """Bought forecasts. For each target time it gives the latest one that was issued in time."""
+
+    farm: str
+    path: Path
+    unit: str
+
+    @property
+    def levels(self) -> Sequence[float]:
+        return list(self._table.levels)
+
+    def predict(self, issue_times: Integers, target_times: Integers) -> Floats:
+        table = self._table
+        whole = ~np.isnan(table.values).any(axis=1)
+        # Complex numbers sort by their real part first: by target time, then by issue time.
+        keys = np.append(-np.inf, (table.target_times + 1j * table.issue_times)[whole])
+        rows = np.searchsorted(keys, target_times + 1j * issue_times[:, None], side="right") - 1
+        values = np.vstack([np.full(len(table.levels), np.nan), table.values[whole]])
+        found: Floats = values[np.where(keys[rows].real == target_times, rows, 0)]
+        return found
+
+    @cached_property
+    def _table(self) -> "ForecastTable":
+        from flwr_vertical_gmm.forecasting.forecast_table import read_forecast_table
+
+        try:
+            return read_forecast_table(self.path, self.unit)
+        except InputError as error:
+            raise InputError(f"Farm {self.farm!r}, outside forecast: {error}") from None

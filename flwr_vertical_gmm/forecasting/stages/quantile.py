@@ -5,7 +5,8 @@ farms know nothing, it stays standard normal and the farm keeps its own forecast
 """
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from hashlib import sha256
 
 import numpy as np
 
@@ -15,21 +16,26 @@ from flwr_vertical_gmm.farm_columns import Arrays
 from flwr_vertical_gmm.forecasting.layouts import anchors, is_far_ahead
 from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE, Scale, angle
 from flwr_vertical_gmm.forecasting.series import Series
-from flwr_vertical_gmm.forecasting.stages.basic import basic_knots, fit_basic
-from flwr_vertical_gmm.forecasting.stages.first_version import first_informed_knots
 from flwr_vertical_gmm.forecasting.stages.history import History
 from flwr_vertical_gmm.forecasting.stages.implied import fit_implied, has_curve, implied_output
-from flwr_vertical_gmm.forecasting.stages.informed import fit_informed, informed_knots, is_informed
+from flwr_vertical_gmm.forecasting.stages.informed import (
+    first_informed_knots,
+    fit_informed,
+    informed_knots,
+    is_informed,
+)
 from flwr_vertical_gmm.forecasting.stages.lacking import warn_of_lack
-from flwr_vertical_gmm.forecasting.stages.network import SCORES
+from flwr_vertical_gmm.forecasting.stages.network import SCORES, restored, stored, train
 from flwr_vertical_gmm.forecasting.stages.outside import Outlook, OutsideForecast, outlook
-from flwr_vertical_gmm.forecasting.stages.ties import tie_breakers
 from flwr_vertical_gmm.settings import LayoutSettings
 
 _LOG = logging.getLogger(__name__)
 _AMPLE_ROWS = 8760
 # The columns' sizes set how hard `reg_covar` shrinks the other farms' weights on them.
 _IMPLIED_SIZE, _RECENT_SIZE_BESIDE_IMPLIED = 0.21, 0.6
+_BASIC = "basic"
+# The basic network learns this many horizons at most. Those between them are interpolated.
+_MOST_HORIZONS = 9
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ class QuantileStage:
         bought.check_size(training, training.output(times, horizons))
         recent, implied = self._shares(training.farm, layout)
         fitted = {
-            **fit_basic(history, training, times, layout),
+            **_fit_basic(history, training, times, layout),
             "horizons": horizons,
             "typical_change": np.array(history.typical_change()),
             # Smaller columns get a stronger ridge, which a short record needs.
@@ -105,7 +111,7 @@ class QuantileStage:
 
     def targets(self, fitted: Arrays, series: Series, times: Integers, steps: Integers) -> Floats:
         scale = self._scale(fitted, series, times, steps)[0]
-        return scale.normal_scores(series.output(times, steps), tie_breakers(series, times, steps))
+        return scale.normal_scores(series.output(times, steps), _tie_breakers(series, times, steps))
 
     def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
         scale, lacking = self._scale(fitted, series, times, horizons)
@@ -131,7 +137,7 @@ class QuantileStage:
             ahead = implied.ahead[:, np.searchsorted(fitted["horizons"], horizons)]
             departure = implied.departures[:, 0]
         if (lacking := np.isnan(ahead)).any():
-            medians = basic_knots(fitted, history, horizons)[..., len(SCORES) // 2]
+            medians = _basic_knots(fitted, history, horizons)[..., len(SCORES) // 2]
             ahead = np.where(lacking, np.clip(medians, 0.0, FULL_ANGLE), ahead)
         columns = _IMPLIED_SIZE * np.column_stack([ahead - FULL_ANGLE / 2, departure])
         return np.where(np.isnan(history.now[:, None]), np.nan, columns)
@@ -151,10 +157,10 @@ class QuantileStage:
         elif "trust" in fitted:
             knots = first_informed_knots(fitted, series, times, horizons, history, bought)
         else:
-            knots = basic_knots(fitted, history, horizons)
+            knots = _basic_knots(fitted, history, horizons)
         lacking = np.isnan(knots[..., 0]) & ~np.isnan(history.now[:, None])
         if lacking.any():
-            knots[lacking] = basic_knots(fitted, history, horizons)[lacking]
+            knots[lacking] = _basic_knots(fitted, history, horizons)[lacking]
         own = Scale(SCORES, knots)
         if not bought.has_quantiles:
             return own, np.asarray(lacking.any(axis=1))
@@ -170,3 +176,38 @@ class QuantileStage:
                 "Give the same ones, or fit again."
             )
         return bought
+
+
+def _tie_breakers(series: Series, times: Integers, steps: Integers) -> Floats:
+    """(n, K) uniform numbers above 0, the same whenever the farm and its rows are the same.
+
+    The horizons of one issue time share a draw. With a draw each, calm spells would teach the
+    mixture that successive errors are independent, and scenarios would lose their dependence.
+    """
+    digest = sha256(series.farm.name.encode(errors="replace") + times.astype("<i8").tobytes())
+    draws = 1 - np.random.default_rng(list(digest.digest())).random((len(times), 1))
+    return draws.repeat(len(steps), axis=1)
+
+
+def _fit_basic(
+    history: History, training: Series, times: Integers, layout: LayoutSettings
+) -> Arrays:
+    learned = anchors(replace(layout, anchors=_MOST_HORIZONS))
+    outcomes = angle(training.output(times, learned))
+    persistence = np.broadcast_to(history.now[:, None], outcomes.shape)
+    network = train(history.inputs(), persistence, outcomes)
+    return {"basic_horizons": learned, **stored(_BASIC, network)}
+
+
+def _basic_knots(fitted: Arrays, history: History, horizons: Integers) -> Floats:
+    """(n, K, L) angles, NaN where the present value is unknown."""
+    learned = fitted.get("basic_horizons", horizons)
+    persistence = history.now[:, None].repeat(len(learned), axis=1)
+    knots = restored(_BASIC, fitted).knots(history.inputs(), persistence)
+    if np.array_equal(learned, horizons):
+        return knots
+    weights = [
+        np.interp(np.cbrt(horizons), np.cbrt(learned), each) for each in np.eye(len(learned))
+    ]
+    between: Floats = np.transpose(weights) @ knots
+    return between

@@ -8,8 +8,8 @@ from flwr_vertical_gmm.data import limits
 from flwr_vertical_gmm.data.datasets.synthetic import synthetic_weather
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.weather.reading import load_weather
-from flwr_vertical_gmm.data.weather.writing import write_weather
 from flwr_vertical_gmm.data.wording import FLAGS, NODE_TOML, PYTHON, worded
+from flwr_vertical_gmm.data.writing import write_weather
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.notices import Caution
 from flwr_vertical_gmm.settings.layout import seconds

@@ -7,7 +7,7 @@ from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.scoring import baselines
-from flwr_vertical_gmm.forecasting.stages.outside_file import OutsideFile
+from flwr_vertical_gmm.forecasting.stages.outside import OutsideFile
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.settings.layout import iso
 from tests.forecasting.plain_fit import HOUR, START, fit, make_farms, make_layout, scored

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm.data.assembly.resample import resample
+from flwr_vertical_gmm.data.farm import resample
 from flwr_vertical_gmm.data.fleet import load_farm
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.errors import InputError
