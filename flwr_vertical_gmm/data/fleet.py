@@ -1,7 +1,7 @@
 """Reading farms' exports into series on one time grid."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
@@ -45,6 +45,8 @@ def load_fleet(
     capacities: "Capacities | None" = None,
     options: ReadOptions | None = None,
     farm_options: Mapping[str, ReadOptions] | None = None,
+    *,
+    ignore: Iterable[str | Path] = (),
 ) -> Fleet:
     """Read the farms in a table, a folder or pattern of files, or a DataFrame.
 
@@ -56,6 +58,7 @@ def load_fleet(
         options: What the files do not say about themselves, for all farms.
         farm_options: Options for single farms, by name. Those under the name `capacities` are for
             the table of capacities.
+        ignore: Files among those of `source` that hold no output, such as a table of owners.
 
     Returns:
         The `farms` on one grid of times, and `notices` of what was assumed or looks suspicious.
@@ -72,13 +75,14 @@ def load_fleet(
         >>> farm.name, farm.power.tolist(), farm.capacity, farm.unit, farm.step
         ('north', [1500.0, 2500.0], 3000.0, 'kW', 3600)
     """
-    skip = Path(capacities) if isinstance(capacities, str | os.PathLike) else None
+    table = Path(capacities) if isinstance(capacities, str | os.PathLike) else None
     farm_options = dict(farm_options or {})
-    for_capacities = farm_options.pop(SCOPE, ReadOptions()) if skip else ReadOptions()
+    for_capacities = farm_options.pop(SCOPE, ReadOptions()) if table else ReadOptions()
+    skip = [Path(each) for each in (table, *ignore) if each]
     reader = Reader(source, options or ReadOptions(), farm_options, skip=skip)
     series, notices = reader.read(), reader.findings.notices
-    if skip:
-        series = _all_rated(series, read_capacities(skip, for_capacities, notices), skip, notices)
+    if table:
+        series = _all_rated(series, read_capacities(table, for_capacities, notices), table, notices)
     elif isinstance(capacities, Mapping | pd.Series):
         ratings = {str(name): {NEVER: _megawatts(name, mw)} for name, mw in capacities.items()}
         series = _all_rated(series, ratings, "capacities", notices)
@@ -128,7 +132,7 @@ def load_farm(
 
     def read(files: list[File] | None, notices: list[str]) -> tuple[Readings, set[str]]:
         found = Findings(notices)
-        reader = Reader(source, options, {}, require_timezone, None, found, files, exact)
+        reader = Reader(source, options, {}, require_timezone, (), found, files, exact)
         series = reader.read()
         if len(series) > 1:
             raise InputError(

@@ -54,7 +54,7 @@ class GrowingSource:
     read: Callable[[list[File], list[str]], tuple[Readings, set[str]]]
 
     def whole(self, notices: list[str]) -> Readings:
-        look = _Look(self, data_paths(Path(self.source).expanduser(), notices, None), None)
+        look = _Look(self, data_paths(Path(self.source).expanduser(), notices), None)
         series = look.series(notices)
         notices += look.cautions
         return series
@@ -65,7 +65,7 @@ class GrowingSource:
         It reads both ends of each long text file, since the first lines hold the header and
         settle how dates and numbers are written. It reads more until nothing recent can be missing.
         """
-        paths = data_paths(Path(self.source).expanduser(), [], None)
+        paths = data_paths(Path(self.source).expanduser(), [])
         old, window = self._old(paths, since), _FIRST_WINDOW
         while True:
             look = _Look(self, [each for each in paths if each[0] not in old], window)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm.data.fleet import load_farm
+from flwr_vertical_gmm.data.fleet import load_farm, load_fleet
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.errors import InputError
 from tests.data.exports import (
@@ -123,3 +123,11 @@ def test_read_exactly_a_farm_is_never_given_the_only_other_farms_output(write, n
     check(load_farm(folder, "south", exact=True), south=[1, 2, 3])
     with pytest.raises(InputError, match=r"it has no farm 'north'.*one of: 'south'"):
         load_farm(folder, "north", exact=True)
+
+
+def test_tables_that_lie_among_the_farms_files_can_be_ignored(write):
+    folder = write(table("power", [1, 2, 3]), "f/north.csv").parent
+    sizes, owners = write("farm,mw\nnorth,9\n", "f/sizes.csv"), write("north,x\n", "f/owners.csv")
+    check(load_fleet(folder, sizes, ignore=[owners]), north=[1, 2, 3])
+    with pytest.raises(InputError, match=r"owners\.csv"):
+        load_fleet(folder, sizes)

@@ -37,7 +37,7 @@ class Reader:
     """One reading of one source.
 
     Attributes:
-        skip: A file in the source's folder that holds no output.
+        skip: Files in the source's folder that hold no output.
         files: The source's files, if the caller has read them.
         exact: Whether a source's only farm must bear the name that the option `farm` gives.
         opened: The names of the files that were looked into.
@@ -47,7 +47,7 @@ class Reader:
     options: ReadOptions
     farm_options: Mapping[str, ReadOptions] = field(default_factory=dict)
     require_timezone: bool = False
-    skip: Path | None = None
+    skip: Sequence[Path] = ()
     findings: Findings = field(default_factory=Findings)
     files: Sequence[File] | None = None
     exact: bool = False

@@ -7,7 +7,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path, PurePath, PurePosixPath
@@ -42,7 +42,7 @@ class File:
     content: bytes
 
 
-def read_files(source: str | Path, notices: list[str], skip: Path | None = None) -> Iterator[File]:
+def read_files(source: str | Path, notices: list[str], skip: Sequence[Path] = ()) -> Iterator[File]:
     """Yield the files of a path, a folder or a pattern, other than `skip`, in order of name."""
     paths = data_paths(Path(source).expanduser(), notices, skip)
     yield from unpacked(str(source), paths, _content, notices)
@@ -92,7 +92,9 @@ class _Room:
         limits.check(self.source, self.files, limits.FILES, "files")
 
 
-def data_paths(source: Path, notices: list[str], skip: Path | None) -> list[tuple[Path, str]]:
+def data_paths(
+    source: Path, notices: list[str], skip: Sequence[Path] = ()
+) -> list[tuple[Path, str]]:
     """The data files of a path, a folder or a pattern, each with its label."""
     if source.is_file():
         return [(source, _label(source, source.absolute().parent.name))]
@@ -110,10 +112,11 @@ def data_paths(source: Path, notices: list[str], skip: Path | None) -> list[tupl
     paths = sorted(islice(found, limits.FILES + 1))
     limits.check(str(source), len(paths), limits.FILES, "files")
     root = next((each for each in (source, *source.parents) if each.is_dir()), Path())
+    others = {each.expanduser().resolve() for each in skip}
     files = [
         path.relative_to(root)
         for path in paths
-        if path.is_file() and not (skip and path.resolve() == skip.resolve())
+        if path.is_file() and not (others and path.resolve() in others)
     ]
     if not (kept := _data_files(str(source), files, notices)):
         cause = "it holds no data file" if source.is_dir() else "there is no such file"

@@ -126,7 +126,7 @@ class WeatherFeed:
 
     def _states(self) -> dict[Path, tuple[int, int]]:
         states = {}
-        for path, _ in data_paths(self._source, [], None):
+        for path, _ in data_paths(self._source, []):
             with suppress(OSError):
                 found = path.stat()
                 states[path] = found.st_size, found.st_mtime_ns
