@@ -1,11 +1,18 @@
-"""Reading files that another program keeps writing to: whole lines only, and only recent ones."""
+"""Reading files that another program keeps writing to: whole lines only, and only recent ones.
+
+A `Look` reads the bytes. Of a long text file it takes the first lines, which hold the header and
+settle how dates and numbers are written, and the last ones. A farm's output is in order of time, so
+`GrowingSource` takes ever more of its end until that is enough. Weather runs may come in any order,
+so their reader starts from a bookmark that it has left at the first recent line.
+"""
 
 import os
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +22,7 @@ from flwr_vertical_gmm.data.assembly.readings import Readings
 from flwr_vertical_gmm.data.files.decoding import line_codec
 from flwr_vertical_gmm.data.files.last_line import Shape, unended_line
 from flwr_vertical_gmm.data.files.sources import File, data_paths, unpacked
+from flwr_vertical_gmm.data.files.text_table import Places
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.notices import Caution
 from flwr_vertical_gmm.settings.layout import iso
@@ -25,7 +33,33 @@ _LONGEST_WAIT = _REST_SECONDS[Shape.OPEN]
 _FIRST_WINDOW, _GROWTH = 1 << 16, 4
 # Rows next to a cut may lie in a repeated hour, which takes the rows around it to settle.
 _MARGIN = 2 * 3600
+_SEAM_BYTES = 4096
 _Version = tuple[int, int]
+# Some rows' times, and where each row stands.
+Origins = Sequence[tuple[Integers, Places]]
+
+
+class _Bookmark(NamedTuple):
+    """The byte at which a text file's recent lines begin, its first line, and the bytes before.
+
+    While `header` and `seam` stay in their places, the file has only been added to.
+    """
+
+    offset: int = 0
+    header: bytes = b""
+    seam: bytes = b""
+
+    def moved(self, content: bytes, line: int) -> "_Bookmark":
+        """To a line of what was read from here, if that is plain text with its header first."""
+        ends = np.flatnonzero(np.frombuffer(content, np.uint8) == ord("\n")) + 1
+        if not 2 < line <= len(ends) + 1 or b"\0" in content[:_SEAM_BYTES]:
+            return self
+        header, start = content[: ends[0]], int(ends[line - 2])
+        # Titles, or a row of units, would be lost with the old lines.
+        if not re.search(rb"\d{4}-\d\d-\d\d|\d{8}", content[ends[0] : ends[1]]):
+            return self
+        seam = (self.seam + content[len(header) : start])[-_SEAM_BYTES:]
+        return _Bookmark((self.offset or len(header)) + start - len(header), header, seam)
 
 
 @dataclass
@@ -39,6 +73,14 @@ class Watch:
 
     ending: set[Path] = field(default_factory=set)
     newest: dict[Path, tuple[_Version, int]] = field(default_factory=dict)
+    bookmarks: dict[Path, _Bookmark] = field(default_factory=dict)
+
+    def unchanged(self, paths: Iterable[tuple[Path, str]]) -> dict[Path, int]:
+        """Those files' newest times, where they still hold. Files that are gone are forgotten."""
+        there = {path for path, _ in paths}
+        self.newest = {path: each for path, each in self.newest.items() if path in there}
+        self.bookmarks = {path: each for path, each in self.bookmarks.items() if path in there}
+        return {path: last for path, (was, last) in self.newest.items() if was == _version(path)}
 
 
 @dataclass
@@ -54,25 +96,23 @@ class GrowingSource:
     read: Callable[[list[File], list[str]], tuple[Readings, set[str]]]
 
     def whole(self, notices: list[str]) -> Readings:
-        look = _Look(self, data_paths(Path(self.source).expanduser(), notices), None)
-        series = look.series(notices)
+        look = Look(self.source, data_paths(self.source, notices), self.watch, self.separator)
+        series = self._series(look, notices)[0]
         notices += look.cautions
         return series
 
     def recent(self, since: int, notices: list[str]) -> Readings:
-        """At least the rows from `since` on, and the newest value.
-
-        It reads both ends of each long text file, since the first lines hold the header and
-        settle how dates and numbers are written. It reads more until nothing recent can be missing.
-        """
-        paths = data_paths(Path(self.source).expanduser(), [])
+        """At least the rows from `since` on, and the newest value."""
+        paths = data_paths(self.source, [])
         old, window = self._old(paths, since), _FIRST_WINDOW
         while True:
-            look = _Look(self, [each for each in paths if each[0] not in old], window)
+            others = [each for each in paths if each[0] not in old]
+            look = Look(self.source, others, self.watch, self.separator, window)
             try:
-                series = look.series([])
+                series, opened = self._series(look, [])
                 needed = min(since, newest_value(series)) - _MARGIN
-                if look.covers(series, needed) and max(old.values(), default=needed) <= needed:
+                passed_over = max(old.values(), default=needed)
+                if passed_over <= needed and look.covers(series.origins, opened, needed):
                     notices += look.cautions
                     return series
             except InputError:
@@ -82,11 +122,10 @@ class GrowingSource:
 
     def _old(self, paths: Sequence[tuple[Path, str]], since: int) -> dict[Path, int]:
         """The unchanged files that end before `since`, but for the first and last of a name."""
-        known: dict[str, list[tuple[int, Path]]] = {}
+        unchanged, known = self.watch.unchanged(paths), dict[str, list[tuple[int, Path]]]()
         for path, label in paths:
-            version, newest = self.watch.newest.get(path, (None, 0))
-            if version is not None and version == _version(path):
-                known.setdefault(label, []).append((newest, path))
+            if path in unchanged:
+                known.setdefault(label, []).append((unchanged[path], path))
         return {
             path: newest
             for files in known.values()
@@ -94,41 +133,12 @@ class GrowingSource:
             if newest < since - _MARGIN
         }
 
+    def _series(self, look: "Look", notices: list[str]) -> tuple[Readings, set[str]]:
+        series, opened = self.read(look.files(notices), notices)
+        look.remember(series.origins)
+        return self._without_partial_sum(series, look.cautions), opened
 
-def newest_value(series: Readings) -> int:
-    known = series.data.times[~np.isnan(series.data.power)]
-    return int(known[-1] if len(known) else series.data.times[0])
-
-
-@dataclass
-class _Look:
-    """One attempt, which takes `window` bytes from the end of a long text file, or all of it.
-
-    Attributes:
-        head_lines: For each file whose middle was left out, the number of lines before that.
-    """
-
-    growing: GrowingSource
-    paths: Sequence[tuple[Path, str]]
-    window: int | None
-    cautions: list[str] = field(default_factory=list)
-    head_lines: dict[Path, int] = field(default_factory=dict)
-    _opened: set[str] = field(default_factory=set)
-    _versions: dict[Path, _Version] = field(default_factory=dict)
-
-    def series(self, notices: list[str]) -> Readings:
-        source = str(self.growing.source)
-        files = list(unpacked(source, self.paths, self._content, notices))
-        series, self._opened = self.growing.read(files, notices)
-        newest: dict[Path, int] = {}
-        for path, times, _ in self._rows(series):
-            newest[path] = max(newest.get(path, 0), int(times[-1]))
-        for path, latest in newest.items():
-            if path in self._versions:
-                self.growing.watch.newest[path] = self._versions[path], latest
-        return self._without_partial_sum(series)
-
-    def _without_partial_sum(self, series: Readings) -> Readings:
+    def _without_partial_sum(self, series: Readings, cautions: list[str]) -> Readings:
         """A turbine whose newest row has yet to be written must not count as zero."""
         farm = series.data
         if series.options.absent != "zero" or len(farm.times) < 2:
@@ -138,30 +148,85 @@ class _Look:
         )
         if last >= before:
             return series
-        self.cautions.append(
+        cautions.append(
             Caution(
-                f"{self.growing.source}: only {last} of {before} turbines have a row for "
+                f"{self.source}: only {last} of {before} turbines have a row for "
                 f"{iso(farm.times[-1])} so far, so that interval was left out."
             )
         )
         return replace(series, data=replace(farm, power=np.append(farm.power[:-1], np.nan)))
 
-    def covers(self, series: Readings, since: int) -> bool:
-        """Whether each file is in order of time, and what was left out of it is older."""
+
+def newest_value(series: Readings) -> int:
+    known = series.data.times[~np.isnan(series.data.power)]
+    return int(known[-1] if len(known) else series.data.times[0])
+
+
+@dataclass
+class Look:
+    """One reading of some files: from a bookmark, or `window` bytes of the end, or else whole.
+
+    Attributes:
+        patient: False is for tables of forecasts, where an earlier issue stands in for a row that
+            is left out. It never waits, and takes a last line that could be whole.
+        head_lines: For each file whose middle the window left out, the lines before that.
+    """
+
+    source: str | Path
+    paths: Sequence[tuple[Path, str]]
+    watch: Watch
+    separator: str | None
+    window: int | None = None
+    patient: bool = True
+    cautions: list[str] = field(default_factory=list)
+    head_lines: dict[Path, int] = field(default_factory=dict)
+    _versions: dict[Path, _Version] = field(default_factory=dict)
+    _texts: dict[Path, bytes] = field(default_factory=dict)
+
+    def files(self, notices: list[str]) -> list[File]:
+        def content(path: Path) -> bytes:
+            if line_codec(found := self._content(path)):
+                self._texts[path] = found
+            return found
+
+        return list(unpacked(str(self.source), self.paths, content, notices))
+
+    def remember(self, origins: Origins) -> None:
+        """Tell the watch each file's newest time."""
+        newest: dict[Path, int] = {}
+        for path, times, _ in self._rows(origins):
+            newest[path] = max(newest.get(path, 0), int(times.max()))
+        for path in newest.keys() & self._versions.keys():
+            self.watch.newest[path] = self._versions[path], newest[path]
+
+    def bookmark(self, origins: Origins, since: int) -> None:
+        """Have later looks pass over the lines and files that hold no row from `since` on."""
+        self.watch.newest |= {path: (version, 0) for path, version in self._versions.items()}
+        self.remember(origins)
+        first: dict[Path, int] = {}
+        for path, times, lines in self._rows(origins):
+            if len(recent := lines[times >= since]) and path in self._texts:
+                first[path] = int(recent.min(initial=first.get(path, recent[0])))
+        for path, line in first.items():
+            mark = self.watch.bookmarks.get(path, _Bookmark())
+            self.watch.bookmarks[path] = mark.moved(self._texts[path], line)
+
+    def covers(self, origins: Origins, opened: set[str], since: int) -> bool:
+        """Whether each file is in order of time, and what the window left out of it is older."""
         seen = set()
-        for path, times, lines in self._rows(series):
+        for path, times, lines in self._rows(origins):
             if path in self.head_lines:
                 seen.add(path)
                 in_head: Flags = lines <= self.head_lines[path]
                 older, newer = sorted((times[in_head], times[~in_head]), key=lambda t: t[:1].sum())
                 if not len(older) or older[-1] >= newer[0] or newer[0] > since:
                     return False
-        return seen >= {path for path in self.head_lines if str(path) in self._opened}
+        return seen >= {path for path in self.head_lines if str(path) in opened}
 
-    def _rows(self, series: Readings) -> Iterator[tuple[Path, Integers, Integers]]:
-        """For each turbine and file, the times of its rows in order, and their lines."""
+    def _rows(self, origins: Origins) -> Iterator[tuple[Path, Integers, Integers]]:
+        """For each origin and file, the times of its rows, and their lines."""
         paths = {path for path, _ in self.paths}
-        for times, places in series.origins:
+        for times, places in origins:
             for index in np.unique(places.file):
                 inner = Path(re.sub(r", (?:sheet .*|line|row)$", "", places.files[index]))
                 path = next(each for each in (inner, *inner.parents) if each in paths)
@@ -170,22 +235,30 @@ class _Look:
     def _content(self, path: Path) -> bytes:
         """The file without a last line that may still be being written."""
         content, version = self._ends(path)
-        line = unended_line(content, self.growing.separator)
-        ending = self.growing.watch.ending
-        if line and path not in ending and _REST_SECONDS[line.shape] <= _LONGEST_WAIT:
+        line, ending = unended_line(content, self.separator), self.watch.ending
+        trusted = (Shape.WHOLE,) if self.patient else (Shape.WHOLE, Shape.OPEN)
+        may_wait = self.patient and path not in ending
+        if line and may_wait and _REST_SECONDS[line.shape] <= _LONGEST_WAIT:
             wait = _REST_SECONDS[line.shape] - _age(version)
             time.sleep(min(max(wait, 0), _LONGEST_WAIT))
             if _version(path) == version:
                 self._versions[path] = version
                 return content
             content, version = self._ends(path)
-            line = unended_line(content, self.growing.separator)
-        if line is None:
+            line = unended_line(content, self.separator)
+        if line is None and self.patient:
             ending.add(path)
-        elif line.shape is not Shape.WHOLE and (
-            path in ending or _age(version) < _REST_SECONDS[line.shape]
+        elif (
+            line
+            and line.shape not in trusted
+            and (path in ending or _age(version) < _REST_SECONDS[line.shape])
         ):
-            self.cautions.append(_left_out(path))
+            self.cautions.append(
+                Caution(
+                    f"{path}: its last line has no line end and may still be being written, so it "
+                    "was left out. If it is whole, end it with a line break."
+                )
+            )
             return content[: line.start]
         self._versions[path] = version
         return content
@@ -195,6 +268,14 @@ class _Look:
         with path.open("rb") as file:
             status = os.fstat(file.fileno())
             size, version = status.st_size, (status.st_size, status.st_mtime_ns)
+            if mark := self.watch.bookmarks.get(path):
+                limits.check(str(path), size, limits.FILE_BYTES, "bytes in a file")
+                header = file.read(len(mark.header))
+                file.seek(mark.offset - len(mark.seam))
+                if (header, file.read(len(mark.seam))) == (mark.header, mark.seam):
+                    return header + file.read(), version
+                del self.watch.bookmarks[path]
+                file.seek(0)
             head = file.read(self.window // 2 if self.window else 0)
             if self.window and size > 2 * self.window and (codec := line_codec(head)):
                 feed = "\n".encode(codec)
@@ -207,27 +288,6 @@ class _Look:
             limits.check(str(path), size, limits.FILE_BYTES, "bytes in a file")
             file.seek(0)
             return file.read(size), version
-
-
-def without_cut_line(file: File, separator: str | None, notices: list[str]) -> File:
-    """The file without a last line that looks cut short. Unlike `GrowingSource`, it never waits.
-
-    This is for tables of forecasts, where an earlier issue stands in for a row that is left out.
-    """
-    version, line = _version(Path(file.name)), unended_line(file.content, separator)
-    if not version or not line or line.shape in (Shape.WHOLE, Shape.OPEN):
-        return file
-    if _age(version) >= _REST_SECONDS[line.shape]:
-        return file
-    notices.append(_left_out(Path(file.name)))
-    return replace(file, content=file.content[: line.start])
-
-
-def _left_out(path: Path) -> Caution:
-    return Caution(
-        f"{path}: its last line has no line end and may still be being written, so it was left "
-        "out. If it is whole, end it with a line break."
-    )
 
 
 def _version(path: Path) -> _Version | None:

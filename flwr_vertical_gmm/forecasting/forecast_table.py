@@ -13,9 +13,9 @@ from flwr_vertical_gmm.data.columns import names, units
 from flwr_vertical_gmm.data.columns.numbers import read_numbers
 from flwr_vertical_gmm.data.files.containers import open_cells
 from flwr_vertical_gmm.data.files.header import time_key, with_header
-from flwr_vertical_gmm.data.files.sources import read_files
+from flwr_vertical_gmm.data.files.sources import data_paths, read_files
 from flwr_vertical_gmm.data.files.text_table import TextTable
-from flwr_vertical_gmm.data.growing import without_cut_line
+from flwr_vertical_gmm.data.growing import Look, Watch
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.time import zones
 from flwr_vertical_gmm.data.time.stamps import read_stamps
@@ -52,14 +52,15 @@ def read_forecast_table(
 
 def _read(path: str | Path, unit: str | None, settled: int | None) -> ForecastTable:
     notices: list[str] = []
-    files = list(read_files(path, notices))
+    if settled is None:
+        look = Look(path, data_paths(path, notices), Watch(), None, patient=False)
+        files = look.files(notices)
+        notices += look.cautions
+    else:
+        files = [replace(f, content=f.content[:settled]) for f in read_files(path, notices)]
     if len(files) != 1:
         raise InputError(f"{path} holds {len(files)} files. Give one table of forecasts.")
-    if settled is None:
-        file = without_cut_line(files[0], None, notices)
-    else:
-        file = replace(files[0], content=files[0].content[:settled])
-    table = open_cells(file, ReadOptions(), time_key, notices)
+    table = open_cells(files[0], ReadOptions(), time_key, notices)
     table = table if table.names else with_header(table, None, notices)
     issued, targets = (_times(table, name, notices) for name in ("issue_time", "target_time"))
     columns = _value_columns(table)

@@ -44,7 +44,7 @@ class File:
 
 def read_files(source: str | Path, notices: list[str], skip: Sequence[Path] = ()) -> Iterator[File]:
     """Yield the files of a path, a folder or a pattern, other than `skip`, in order of name."""
-    paths = data_paths(Path(source).expanduser(), notices, skip)
+    paths = data_paths(source, notices, skip)
     yield from unpacked(str(source), paths, _content, notices)
 
 
@@ -93,9 +93,10 @@ class _Room:
 
 
 def data_paths(
-    source: Path, notices: list[str], skip: Sequence[Path] = ()
+    source: str | Path, notices: list[str], skip: Sequence[Path] = ()
 ) -> list[tuple[Path, str]]:
     """The data files of a path, a folder or a pattern, each with its label."""
+    source = Path(source).expanduser()
     if source.is_file():
         return [(source, _label(source, source.absolute().parent.name))]
     found: Iterable[Path]

@@ -1,17 +1,12 @@
 """A live farm's weather files, read again for each forecast at a cost that does not grow."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-
-from flwr_vertical_gmm.data import limits
-from flwr_vertical_gmm.data.files.sources import File, data_paths, read_files
-from flwr_vertical_gmm.data.growing import without_cut_line
+from flwr_vertical_gmm.data.files.sources import data_paths
+from flwr_vertical_gmm.data.growing import Look, Watch
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.weather.reading import WeatherReader, joined
 from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE, WeatherRuns
@@ -21,25 +16,6 @@ from flwr_vertical_gmm.errors import InputError
 
 # A forecast also reads the weather of some hours before its issue time.
 _LOOK_BACK = 2 * 86_400
-_SEAM_BYTES = 4096
-
-
-class _Bookmark(NamedTuple):
-    """How much of a file can be passed over, since it holds only old runs.
-
-    Attributes:
-        state: Its size and time of change when it was read.
-        spent: Whether it held nothing recent, so that it need not be opened until it changes.
-        offset: The byte at which its recent lines begin, or 0 to read all of it.
-        header: Its first line.
-        seam: The bytes before `offset`. While they stay there, the file has only been added to.
-    """
-
-    state: tuple[int, int]
-    spent: bool
-    offset: int = 0
-    header: bytes = b""
-    seam: bytes = b""
 
 
 class WeatherFeed:
@@ -56,9 +32,9 @@ class WeatherFeed:
         self, source: str | Path, farm: str, delay: int = 0, options: ReadOptions | None = None
     ) -> None:
         self._source, self._farm, self._delay = Path(source).expanduser(), farm, delay
-        self._options = options or ReadOptions()
-        self._bookmarks: dict[Path, _Bookmark] = {}
-        self._since = 0
+        self._options, self._watch = options or ReadOptions(), Watch()
+        # The issue time that the watch's bookmarks are for, if it has any.
+        self._since: int | None = None
         # What the whole source showed: the farm's name in it, and whether its rows carry that.
         self._alias, self._named = farm, False
 
@@ -71,7 +47,7 @@ class WeatherFeed:
         notices: list[str] = []
         with scoped(WEATHER_SCOPE):
             runs = None
-            if since is not None and self._bookmarks and since >= self._since:
+            if since is not None and self._since is not None and since >= self._since:
                 # Whatever is wrong is reported from the whole files, with the right line numbers.
                 with suppress(InputError, OSError):
                     runs = self._read_recent(since)
@@ -82,111 +58,40 @@ class WeatherFeed:
         return runs, tuple(dict.fromkeys(notices))
 
     def _read_all(self, since: int | None, notices: list[str]) -> WeatherRuns:
-        self._bookmarks, states = {}, self._states()
-        files = self._finished(read_files(self._source, notices), states, notices)
-        reader = WeatherReader(str(self._source), [self._farm], self._options, notices)
-        reader.read(files)
+        self._since, self._watch = None, Watch()
+        look, reader = self._look(data_paths(self._source, notices), self._options, notices)
         runs = reader.runs(self._delay)[self._farm]
         self._alias, self._named = reader.aliases[0], self._farm in reader.parts
         if since is not None:
-            self._mark(reader, files, states, since)
+            self._mark(look, self._own(reader), since)
         return runs
 
     def _read_recent(self, since: int) -> WeatherRuns | None:
         """None if the recent lines cannot be read apart from the rest."""
-        states = self._states()
-        self._bookmarks = {path: mark for path, mark in self._bookmarks.items() if path in states}
-        unread = {
-            path: state
-            for path, state in states.items()
-            if not (mark := self._bookmarks.get(path)) or not mark.spent or mark.state != state
-        }
-        files = self._finished((f for path in unread for f in self._recent_part(path)), unread, [])
-        options = replace(self._options, farm=self._alias)
-        reader = WeatherReader(str(self._source), [self._farm], options, [])
-        reader.read(files)
-        if not all(rows.dates_are_plain for rows in self._own(reader)):
+        paths = data_paths(self._source, [])
+        newest = self._watch.unchanged(paths)
+        paths = [each for each in paths if newest.get(each[0], since) >= since - _LOOK_BACK]
+        look, reader = self._look(paths, replace(self._options, farm=self._alias), [])
+        own, newly_named = self._own(reader), self._farm in reader.parts and not self._named
+        if newly_named or not self._mark(look, own, since):
             return None
-        if self._farm in reader.parts and not self._named:
-            return None
-        self._mark(reader, files, unread, since)
-        return joined(str(self._source), self._own(reader), self._delay)
+        return joined(str(self._source), own, self._delay)
 
-    def _finished(
-        self, files: Iterable[File], states: dict[Path, tuple[int, int]], notices: list[str]
-    ) -> list[File]:
-        """A file's state is then that of the part taken, so that the rest is looked at again."""
-        found = []
-        for file in files:
-            found.append(without_cut_line(file, self._options.separator, notices))
-            if (path := Path(file.name)) in states:
-                size, changed = states[path]
-                states[path] = size - len(file.content) + len(found[-1].content), changed
-        return found
-
-    def _states(self) -> dict[Path, tuple[int, int]]:
-        states = {}
-        for path, _ in data_paths(self._source, []):
-            with suppress(OSError):
-                found = path.stat()
-                states[path] = found.st_size, found.st_mtime_ns
-        return states
+    def _look(
+        self, paths: Sequence[tuple[Path, str]], options: ReadOptions, notices: list[str]
+    ) -> tuple[Look, WeatherReader]:
+        look = Look(self._source, paths, self._watch, options.separator, patient=False)
+        reader = WeatherReader(str(self._source), [self._farm], options, notices)
+        reader.read(look.files(notices))
+        notices += look.cautions
+        return look, reader
 
     def _own(self, reader: WeatherReader) -> list[Rows]:
         return reader.parts.get(self._farm if self._named else None, [])
 
-    def _recent_part(self, path: Path) -> Iterator[File]:
-        if (mark := self._bookmarks.get(path)) and mark.offset:
-            limits.check(str(path), path.stat().st_size, limits.FILE_BYTES, "bytes in a file")
-            with path.open("rb") as file:
-                header = file.read(len(mark.header))
-                file.seek(mark.offset - len(mark.seam))
-                if header == mark.header and file.read(len(mark.seam)) == mark.seam:
-                    yield File(str(path), path.stem, header + file.read())
-                    return
-        self._bookmarks.pop(path, None)
-        yield from read_files(path, [])
-
-    def _mark(
-        self,
-        reader: WeatherReader,
-        files: Sequence[File],
-        states: dict[Path, tuple[int, int]],
-        since: int,
-    ) -> None:
-        """Note where the recent rows begin in each of the files just read."""
-        self._since, own = since, self._own(reader)
-        if not all(rows.dates_are_plain for rows in own):
-            return
-        first_lines: dict[str, int] = {}
-        for rows in own:
-            places = rows.places.take(np.flatnonzero(rows.target_times >= since - _LOOK_BACK))
-            for number in np.unique(places.file):
-                name, line = (
-                    reader.origins[places.files[number]],
-                    places.line[places.file == number],
-                )
-                first_lines[name] = int(line.min(initial=first_lines.get(name, line[0])))
-        # The name of a file in an archive begins with the archive's.
-        recent = {each for name in first_lines for each in (Path(name), *Path(name).parents)}
-        contents = {file.name: file.content for file in files}
-        for path, state in states.items():
-            earlier = self._bookmarks.get(path, _Bookmark(state, spent=False))
-            mark = earlier._replace(state=state, spent=path not in recent)
-            if str(path) in first_lines and (mark.offset or len(contents[str(path)]) == state[0]):
-                mark = _moved(mark, contents[str(path)], first_lines[str(path)])
-            self._bookmarks[path] = mark
-
-
-def _moved(mark: _Bookmark, content: bytes, line: int) -> _Bookmark:
-    """The bookmark at a line of what was just read, if that is plain text with its header first."""
-    ends = np.flatnonzero(np.frombuffer(content, np.uint8) == ord("\n")) + 1
-    if not 2 < line <= len(ends) + 1 or b"\0" in content[:_SEAM_BYTES]:
-        return mark
-    header, start = content[: ends[0]], int(ends[line - 2])
-    # Titles, or a row of units, would be lost with the old lines.
-    if not re.search(rb"\d{4}-\d\d-\d\d|\d{8}", content[ends[0] : ends[1]]):
-        return mark
-    seam = (mark.seam + content[len(header) : start])[-_SEAM_BYTES:]
-    offset = (mark.offset or len(header)) + start - len(header)
-    return mark._replace(offset=offset, header=header, seam=seam)
+    def _mark(self, look: Look, own: Sequence[Rows], since: int) -> bool:
+        """Leave bookmarks, unless a date can be read only beside the older ones."""
+        if plain := all(rows.dates_are_plain for rows in own):
+            look.bookmark([(rows.target_times, rows.places) for rows in own], since - _LOOK_BACK)
+            self._since = since
+        return plain

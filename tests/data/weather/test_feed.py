@@ -71,6 +71,18 @@ def test_a_line_that_is_still_being_written_waits_for_its_end(tmp_path, written,
     assert feed.read(START + 5 * DAY)[0].columns["speed"][-2:].tolist() == [33, 34]
 
 
+def test_old_runs_that_are_added_late_hide_no_recent_ones(tmp_path):
+    """Nor does a farm's block that lies far from both ends of the file."""
+    path, feed = tmp_path / "runs.csv", WeatherFeed(tmp_path, "north")
+    blocks = [run(day, farm) for farm in ("east", "north", "south") for day in range(40, 80)]
+    path.write_text(HEADER + "".join(blocks))
+    feed.read(START + 79 * DAY)
+    with path.open("a") as file:
+        file.write(run(80) + "".join(map(run, range(40))))
+    for day in (80, 81):
+        assert_as_if_read_anew(feed, path, day)
+
+
 def test_a_rewritten_file_and_an_earlier_time_are_read_whole(tmp_path):
     path = tmp_path / "runs.csv"
     path.write_text(HEADER + "".join(map(run, range(20))))
