@@ -30,7 +30,7 @@ from flwr_vertical_gmm.forecasting.layouts import row_span
 from flwr_vertical_gmm.forecasting.scoring import baselines, scores
 from flwr_vertical_gmm.forecasting.scoring.own_fleet import OwnFleet
 from flwr_vertical_gmm.forecasting.series import Series, usable
-from flwr_vertical_gmm.forecasting.stages.history import History
+from flwr_vertical_gmm.forecasting.stages.history import OutputHistory
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
@@ -194,10 +194,10 @@ def _reference_inputs(
     """For each farm, each reference's inputs at a horizon. The first `training` times train it."""
     layout = members[0].model.layout
     series = [each.whole.series(each.model) for each in members]
-    histories = [History(each, times) for each in series]
+    histories = [OutputHistory(each, times) for each in series]
     recent = [each.recent(times) for each in members]
     shared = [
-        history.shared(layout.lags, History(each, times[:training]).typical_change())
+        history.shared(layout.lags, OutputHistory(each, times[:training]).typical_change())
         for each, history in zip(series, histories, strict=True)
     ]
 

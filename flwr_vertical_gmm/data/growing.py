@@ -20,7 +20,7 @@ from flwr_vertical_gmm.arrays import Flags, Integers
 from flwr_vertical_gmm.data import limits
 from flwr_vertical_gmm.data.assembly.readings import Readings
 from flwr_vertical_gmm.data.files.decoding import line_codec
-from flwr_vertical_gmm.data.files.last_line import Shape, unended_line
+from flwr_vertical_gmm.data.files.last_line import LineShape, unended_line
 from flwr_vertical_gmm.data.files.sources import File, data_paths, unpacked
 from flwr_vertical_gmm.data.files.text_table import Places
 from flwr_vertical_gmm.errors import InputError
@@ -28,8 +28,13 @@ from flwr_vertical_gmm.notices import Caution
 from flwr_vertical_gmm.settings.layout import iso
 
 # How long a file must have rested before an unended last line of each shape is trusted.
-_REST_SECONDS = {Shape.WHOLE: 0.0, Shape.OPEN: 2.0, Shape.SHORT: 60.0, Shape.CUT: np.inf}
-_LONGEST_WAIT = _REST_SECONDS[Shape.OPEN]
+_REST_SECONDS = {
+    LineShape.WHOLE: 0.0,
+    LineShape.OPEN: 2.0,
+    LineShape.SHORT: 60.0,
+    LineShape.CUT: np.inf,
+}
+_LONGEST_WAIT = _REST_SECONDS[LineShape.OPEN]
 _FIRST_WINDOW, _GROWTH = 1 << 16, 4
 # Rows next to a cut may lie in a repeated hour, which takes the rows around it to settle.
 _MARGIN = 2 * 3600
@@ -236,7 +241,7 @@ class Look:
         """The file without a last line that may still be being written."""
         content, version = self._ends(path)
         line, ending = unended_line(content, self.separator), self.watch.ending
-        trusted = (Shape.WHOLE,) if self.patient else (Shape.WHOLE, Shape.OPEN)
+        trusted = (LineShape.WHOLE,) if self.patient else (LineShape.WHOLE, LineShape.OPEN)
         may_wait = self.patient and path not in ending
         if line and may_wait and _REST_SECONDS[line.shape] <= _LONGEST_WAIT:
             wait = _REST_SECONDS[line.shape] - _age(version)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.estimator.inputs import Rows
+from flwr_vertical_gmm.estimator.inputs import JoinedRows
 from flwr_vertical_gmm.federation.node.holdings import ArrayHolding
 from flwr_vertical_gmm.federation.server.outcome import FitOutcome
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
@@ -34,7 +34,7 @@ class Fit(NamedTuple):
     warnings: list[str]
 
 
-def fit_afresh(rows: Rows, settings: Settings, given: dict[str, Floats]) -> Fit:
+def fit_afresh(rows: JoinedRows, settings: Settings, given: dict[str, Floats]) -> Fit:
     """As in scikit-learn, k-means supplies whatever of the start is not given."""
     if not given:
         return _federate(rows, settings, None)
@@ -44,7 +44,7 @@ def fit_afresh(rows: Rows, settings: Settings, given: dict[str, Floats]) -> Fit:
     return _federate(rows, settings, start) if settings.model.max_iter else Fit(start, None, [])
 
 
-def fit_onward(rows: Rows, settings: Settings, start: Mixture, lower_bound: float) -> Fit:
+def fit_onward(rows: JoinedRows, settings: Settings, start: Mixture, lower_bound: float) -> Fit:
     """A warm start from a fit that ended at `lower_bound`.
 
     scikit-learn compares the first iteration with that fit, and so may stop after it. A federation
@@ -106,7 +106,7 @@ def _with_model(settings: Settings, **changes: Any) -> Settings:
     return replace(settings, model=replace(settings.model, **changes))
 
 
-def _federate(rows: Rows, settings: Settings, start: Mixture | None) -> Fit:
+def _federate(rows: JoinedRows, settings: Settings, start: Mixture | None) -> Fit:
     settings = _with_model(settings, warm_start=start is not None)
     # The model's columns follow the nodes, which are ordered by name. So the numbers are padded.
     digits, order = len(str(len(rows.groups))), np.concatenate(rows.groups)

@@ -17,7 +17,7 @@ from flwr_vertical_gmm.mixture.gaussian import real_numbers
 Data = Sequence[ArrayLike] | ArrayLike
 
 
-class Rows(NamedTuple):
+class JoinedRows(NamedTuple):
     """All parties' columns side by side, in the caller's order.
 
     Attributes:
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
     doubts: list[str]
 
 
-def split_rows(data: Data, parties: Parties | None) -> Rows:
+def split_rows(data: Data, parties: Parties | None) -> JoinedRows:
     """For a fit, which has to know whose each column is."""
     if parties is None:
         return from_parts(data)
@@ -40,7 +40,7 @@ def split_rows(data: Data, parties: Parties | None) -> Rows:
     return rows._replace(groups=columns_of(parties, rows.values.shape[1], rows.names))
 
 
-def from_parts(parts: Any) -> Rows:
+def from_parts(parts: Any) -> JoinedRows:
     if not isinstance(parts, list | tuple) or len(parts) < 2:
         raise InputError(
             "Give a list with an array for each party, for two parties or more. For one table, "
@@ -57,10 +57,10 @@ def from_parts(parts: Any) -> Rows:
     groups = [group.tolist() for group in np.split(np.arange(ends[-1]), ends[:-1])]
     names = [name for part in parts for name in _names(part) or []]
     named = len(names) == ends[-1]
-    return Rows(np.hstack(blocks), names if named else None, groups, check_indexes(parts))
+    return JoinedRows(np.hstack(blocks), names if named else None, groups, check_indexes(parts))
 
 
-def from_table(table: Any, least: int = 1) -> Rows:
+def from_table(table: Any, least: int = 1) -> JoinedRows:
     """`least` is the fewest rows, and the fewest columns."""
     if isinstance(table, list | tuple) and any(getattr(each, "ndim", 0) > 1 for each in table):
         raise InputError(
@@ -80,7 +80,7 @@ def from_table(table: Any, least: int = 1) -> Rows:
     except ValueError as error:
         raise InputError(f"X is not a table of numbers that can be used. {error}") from None
     _require_finite("X", values)
-    return Rows(values, _names(table), [], [])
+    return JoinedRows(values, _names(table), [], [])
 
 
 def _block(number: int, part: ArrayLike) -> Floats:

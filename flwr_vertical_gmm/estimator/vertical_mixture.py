@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.estimator import fitting, inputs
-from flwr_vertical_gmm.estimator.inputs import Data, Rows
+from flwr_vertical_gmm.estimator.inputs import Data, JoinedRows
 from flwr_vertical_gmm.estimator.parties import Parties
 from flwr_vertical_gmm.mixture import gaussian
 from flwr_vertical_gmm.mixture.softmax import softmax
@@ -212,7 +212,7 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
         factors = self.precisions_cholesky_
         return factors @ factors.mT
 
-    def _keep(self, fit: fitting.Fit, rows: Rows) -> None:
+    def _keep(self, fit: fitting.Fit, rows: JoinedRows) -> None:
         self.mixture_: gaussian.Mixture = fit.mixture
         self.weights_, self.means_, self.covariances_ = vars(fit.mixture).values()
         self._outcome = outcome = fit.outcome
@@ -242,7 +242,7 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
         except ValueError as error:
             raise InputError(str(error)) from None
 
-    def _check_columns(self, rows: Rows) -> list[str]:
+    def _check_columns(self, rows: JoinedRows) -> list[str]:
         """Refuse columns that are not those of the fit. Returns warnings about doubtful ones."""
         remedy = "Give the columns as in the fit."
         if rows.values.shape[1] != self.n_features_in_:

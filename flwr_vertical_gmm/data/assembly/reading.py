@@ -20,7 +20,7 @@ from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.files.containers import from_frame, open_cells
 from flwr_vertical_gmm.data.files.decoding import has_mark
 from flwr_vertical_gmm.data.files.header import time_key, with_header
-from flwr_vertical_gmm.data.files.last_line import Shape, unended_line
+from flwr_vertical_gmm.data.files.last_line import LineShape, unended_line
 from flwr_vertical_gmm.data.files.sources import File, read_files
 from flwr_vertical_gmm.data.files.text_table import TextTable, stacked
 from flwr_vertical_gmm.data.options import ReadOptions
@@ -263,7 +263,7 @@ def place_of(source: Source) -> str:
 
 def _cut_line(file: File, table: TextTable) -> Iterator[str]:
     line = unended_line(file.content, table.separator)
-    if line and line.shape is Shape.CUT and len(table) > PATTERN:
+    if line and line.shape is LineShape.CUT and len(table) > PATTERN:
         yield (
             f"{table.places[len(table) - 1]}: it has no line end, and is shorter than the lines "
             "before it. It was read as it is. If it was cut off, remove it."

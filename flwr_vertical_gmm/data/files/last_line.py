@@ -13,7 +13,7 @@ _EARLIER_LINES = 50
 _NUMBER = re.compile(r"[+-]?(\d*)(?:([.,])(\d*))?")
 
 
-class Shape(Enum):
+class LineShape(Enum):
     """How the line compares with those before it."""
 
     WHOLE = auto()  # No earlier line is written more fully.
@@ -24,7 +24,7 @@ class Shape(Enum):
 
 class LastLine(NamedTuple):
     start: int
-    shape: Shape
+    shape: LineShape
 
 
 def unended_line(content: bytes, separator: str | None) -> LastLine | None:
@@ -40,37 +40,37 @@ def unended_line(content: bytes, separator: str | None) -> LastLine | None:
     start = end - len(last.encode(codec, errors="replace"))
     earlier = [line for line in earlier[1:][-_EARLIER_LINES:] if re.search(r"\d", line)]
     if end < len(content) or last.count('"') % 2 or "\0" in last:
-        return LastLine(start, Shape.CUT)
+        return LastLine(start, LineShape.CUT)
     if not earlier:
-        return LastLine(start, Shape.OPEN)
+        return LastLine(start, LineShape.OPEN)
     reader = csv.reader([*earlier, last], delimiter=separator_of(earlier, separator))
     try:
         *rows, row = reader
     except csv.Error:
-        return LastLine(start, Shape.OPEN)
+        return LastLine(start, LineShape.OPEN)
     if not rows or len(row) < len(rows[-1]):
-        return LastLine(start, Shape.CUT)
+        return LastLine(start, LineShape.CUT)
     if last.endswith('"'):
-        return LastLine(start, Shape.WHOLE)
+        return LastLine(start, LineShape.WHOLE)
     return LastLine(start, _shape(row[-1].strip(), [each[-1].strip() for each in rows if each]))
 
 
-def _shape(cell: str, earlier: list[str]) -> Shape:
+def _shape(cell: str, earlier: list[str]) -> LineShape:
     numbers = [found for each in earlier if each and (found := _NUMBER.fullmatch(each))]
     if not cell:
-        return Shape.OPEN if "" in earlier else Shape.CUT
+        return LineShape.OPEN if "" in earlier else LineShape.CUT
     if not numbers or not (number := _NUMBER.fullmatch(cell)):
         longer = any(each != cell and each.startswith(cell) for each in earlier)
-        return Shape.CUT if longer and cell not in earlier else Shape.OPEN
+        return LineShape.CUT if longer and cell not in earlier else LineShape.OPEN
     decimals, own = [len(each[3] or "") for each in numbers], len(number[3] or "")
     if 0 < max(decimals) <= own:
-        return Shape.WHOLE
+        return LineShape.WHOLE
     if own < min(decimals) or cell[-1] in ".,+-":
-        return Shape.CUT
+        return LineShape.CUT
     # Some writers drop a point that only zeros follow, but seldom have cause to, except for 0.
     pointed = [bool(each[2]) for each in numbers if each[0] != "0"]
     if cell == "0":
-        return Shape.OPEN
+        return LineShape.OPEN
     if not own and sum(pointed) > len(pointed) / 2:
-        return Shape.CUT
-    return Shape.SHORT if not own and len(number[1]) < len(numbers[-1][1]) else Shape.OPEN
+        return LineShape.CUT
+    return LineShape.SHORT if not own and len(number[1]) < len(numbers[-1][1]) else LineShape.OPEN

@@ -12,7 +12,7 @@ LOOK_BACK_SECONDS = 14 * _DAY
 OLDEST_READING_SECONDS = 7 * _DAY
 
 
-class History:
+class OutputHistory:
     """Every figure looks back from its own time only. Averages and peaks pass over gaps."""
 
     def __init__(self, series: Series, times: Integers) -> None:

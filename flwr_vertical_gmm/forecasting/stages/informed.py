@@ -10,7 +10,7 @@ from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.farm_columns import Arrays
 from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE, angle
 from flwr_vertical_gmm.forecasting.series import Series
-from flwr_vertical_gmm.forecasting.stages.history import History
+from flwr_vertical_gmm.forecasting.stages.history import OutputHistory
 from flwr_vertical_gmm.forecasting.stages.implied import Implied
 from flwr_vertical_gmm.forecasting.stages.network import SCORES, mean_size, restored, stored, train
 from flwr_vertical_gmm.forecasting.stages.outside import Outlook
@@ -25,7 +25,9 @@ _LAST_HOURS, _CHANGES_AND_MEANS = slice(0, 7), [2, 3, 7, 8]
 _RIDGE = 0.5
 
 
-def fit_informed(history: History, implied: Implied, outcomes: Floats, anchors: Integers) -> Arrays:
+def fit_informed(
+    history: OutputHistory, implied: Implied, outcomes: Floats, anchors: Integers
+) -> Arrays:
     """Learn from outcomes (n, K), with the anchors' places. Nothing if there are too few rows."""
     known = ~np.isnan(outcomes + implied.ahead)
     known &= known.sum(axis=0) >= _FEWEST_ROWS
@@ -61,7 +63,9 @@ def is_informed(fitted: Arrays) -> bool:
     return "error_sizes" in fitted
 
 
-def informed_knots(fitted: Arrays, history: History, implied: Implied, places: Integers) -> Floats:
+def informed_knots(
+    fitted: Arrays, history: OutputHistory, implied: Implied, places: Integers
+) -> Floats:
     """(n, len(places), L) for some of the horizons, NaN where the implied output is lacking."""
     network, past = restored(_NAME, fitted), history.inputs()
     knots = np.empty((len(past), len(places), len(SCORES)))
@@ -112,7 +116,7 @@ def first_informed_knots(
     series: Series,
     times: Integers,
     horizons: Integers,
-    history: History,
+    history: OutputHistory,
     bought: Outlook,
 ) -> Floats:
     """(n, K, L) for a model of release 0.1: one network over the inputs of all horizons."""

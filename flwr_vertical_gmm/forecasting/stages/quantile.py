@@ -16,7 +16,7 @@ from flwr_vertical_gmm.farm_columns import Arrays
 from flwr_vertical_gmm.forecasting.layouts import anchors, is_far_ahead
 from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE, Scale, angle
 from flwr_vertical_gmm.forecasting.series import Series
-from flwr_vertical_gmm.forecasting.stages.history import History
+from flwr_vertical_gmm.forecasting.stages.history import OutputHistory
 from flwr_vertical_gmm.forecasting.stages.implied import fit_implied, has_curve, implied_output
 from flwr_vertical_gmm.forecasting.stages.informed import (
     first_informed_knots,
@@ -63,7 +63,7 @@ class QuantileStage:
                 "a quantile or outside forecast needs sliding windows. "
                 "With periods, give the local stage none or arcsine."
             )
-        history, horizons = History(training, times), np.array(layout.horizons)
+        history, horizons = OutputHistory(training, times), np.array(layout.horizons)
         bought = outlook(self.outside, training, times, horizons)
         bought.check_size(training, training.output(times, horizons))
         recent, implied = self._shares(training.farm, layout)
@@ -100,7 +100,7 @@ class QuantileStage:
     def given(
         self, fitted: Arrays, series: Series, times: Integers, layout: LayoutSettings
     ) -> Floats:
-        history, columns = History(series, times), []
+        history, columns = OutputHistory(series, times), []
         horizons = fitted.get("implied_horizons", np.empty(0, np.int64))
         if fitted.get("shares_recent", True):
             recent = history.shared(layout.lags, float(fitted["typical_change"]))
@@ -128,7 +128,12 @@ class QuantileStage:
         return not (implied and is_far_ahead(layout)), implied
 
     def _implied_columns(
-        self, fitted: Arrays, series: Series, times: Integers, horizons: Integers, history: History
+        self,
+        fitted: Arrays,
+        series: Series,
+        times: Integers,
+        horizons: Integers,
+        history: OutputHistory,
     ) -> Floats:
         """Where the implied output is lacking or no longer shared, the basic median stands in."""
         ahead, departure = np.full((len(times), len(horizons)), np.nan), np.zeros(len(times))
@@ -146,7 +151,7 @@ class QuantileStage:
         self, fitted: Arrays, series: Series, times: Integers, horizons: Integers
     ) -> tuple[Scale, Flags]:
         """The scale, and the issue times at which it fell back for want of inputs."""
-        history, every = History(series, times), fitted.get("horizons", horizons)
+        history, every = OutputHistory(series, times), fitted.get("horizons", horizons)
         bought, places = (
             self._bought(fitted, series, times, every),
             np.searchsorted(every, horizons),
@@ -190,7 +195,7 @@ def _tie_breakers(series: Series, times: Integers, steps: Integers) -> Floats:
 
 
 def _fit_basic(
-    history: History, training: Series, times: Integers, layout: LayoutSettings
+    history: OutputHistory, training: Series, times: Integers, layout: LayoutSettings
 ) -> Arrays:
     learned = anchors(replace(layout, anchors=_MOST_HORIZONS))
     outcomes = angle(training.output(times, learned))
@@ -199,7 +204,7 @@ def _fit_basic(
     return {"basic_horizons": learned, **stored(_BASIC, network)}
 
 
-def _basic_knots(fitted: Arrays, history: History, horizons: Integers) -> Floats:
+def _basic_knots(fitted: Arrays, history: OutputHistory, horizons: Integers) -> Floats:
     """(n, K, L) angles, NaN where the present value is unknown."""
     learned = fitted.get("basic_horizons", horizons)
     persistence = history.now[:, None].repeat(len(learned), axis=1)
