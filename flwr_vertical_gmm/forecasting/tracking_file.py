@@ -2,17 +2,16 @@
 
 import logging
 from pathlib import Path
-from zipfile import BadZipFile
 
 import numpy as np
 
+from flwr_vertical_gmm.errors import DamagedFileError
 from flwr_vertical_gmm.farm_columns import Arrays
-from flwr_vertical_gmm.files import atomic_writer
 from flwr_vertical_gmm.forecasting.tracking import Issued, Track, Tracks
-from flwr_vertical_gmm.formats import require_version
+from flwr_vertical_gmm.formats import ARRAYS, Format
 
 FILE_NAME = "tracking.npz"
-FORMAT_VERSION = 1
+_FORMAT = Format("file of tracks", 1, "Delete it.", ARRAYS, private=True)
 _LOG = logging.getLogger(__name__)
 
 
@@ -22,25 +21,19 @@ def save_tracks(forecast_file: Path, tracks: Tracks) -> None:
         for name, track in tracks._asdict().items()
         for key, array in _arrays(track).items()
     }
-    with atomic_writer(forecast_file.with_name(FILE_NAME), private=True) as file:
-        np.savez(file, allow_pickle=False, format_version=np.array(FORMAT_VERSION), **arrays)
+    _FORMAT.write(forecast_file.with_name(FILE_NAME), arrays)
 
 
 def load_tracks(forecast_file: Path) -> Tracks | None:
     """None if there are none. A damaged file must not stop the forecasts, so it counts as none."""
-    path, tracks = forecast_file.with_name(FILE_NAME), None
     try:
-        with path.open("rb") as file:
-            arrays = dict(np.load(file, allow_pickle=False))
-        if (version := int(arrays["format_version"])) <= FORMAT_VERSION:
-            tracks = Tracks(*(_track(name, arrays) for name in Tracks._fields))
-    except FileNotFoundError:
-        return None
-    except (ValueError, KeyError, TypeError, EOFError, BadZipFile):
+        with _FORMAT.opened(path := forecast_file.with_name(FILE_NAME)) as arrays:
+            return Tracks(*(_track(name, arrays) for name in Tracks._fields))
+    except DamagedFileError:
         _LOG.warning("%s is damaged, so tracking starts again from the model.", path)
         return None
-    require_version(path, version, FORMAT_VERSION)
-    return tracks
+    except FileNotFoundError:
+        return None
 
 
 def running_scores(forecast_file: str | Path) -> tuple[float | None, float | None]:
