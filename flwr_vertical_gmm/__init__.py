@@ -1,107 +1,67 @@
 """Gaussian mixtures over vertically partitioned data, fitted privately on Flower.
 
-These names are the public surface. Each is imported when first used, since a deployed node starts
-a new process for every message.
+The imports below are the public surface. Type checkers follow them as they stand. At run time each
+is made when its name is first used, so that a command does not wait for libraries that it never
+needs.
 """
 
+import ast
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from flwr_vertical_gmm.backtesting import Backtest, backtest
-    from flwr_vertical_gmm.data.farm import FarmData
-    from flwr_vertical_gmm.data.fleet import load_fleet
-    from flwr_vertical_gmm.data.options import ReadOptions
-    from flwr_vertical_gmm.data.weather.runs import WeatherRuns
-    from flwr_vertical_gmm.errors import FederationError, InputError, VgmmError
-    from flwr_vertical_gmm.estimator import VerticalGaussianMixture
-    from flwr_vertical_gmm.federation.node.client import VerticalGMMClient, make_client_app
-    from flwr_vertical_gmm.federation.node.holdings import ArrayHolding, FarmHolding
-    from flwr_vertical_gmm.federation.policy import Policy
-    from flwr_vertical_gmm.federation.runtime.embedded import EmbeddedGrid
-    from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
-    from flwr_vertical_gmm.forecasting.forecast import Forecast
-    from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
-    from flwr_vertical_gmm.mixture.gaussian import Mixture
-    from flwr_vertical_gmm.model import FarmModel
-    from flwr_vertical_gmm.settings import (
-        DataSettings,
-        LayoutSettings,
-        ModelSettings,
-        ProtocolSettings,
-        RuntimeSettings,
-        Settings,
+    from flwr_vertical_gmm.backtesting import Backtest as Backtest
+    from flwr_vertical_gmm.backtesting import backtest as backtest
+    from flwr_vertical_gmm.data.farm import FarmData as FarmData
+    from flwr_vertical_gmm.data.fleet import load_fleet as load_fleet
+    from flwr_vertical_gmm.data.options import ReadOptions as ReadOptions
+    from flwr_vertical_gmm.data.weather.runs import WeatherRuns as WeatherRuns
+    from flwr_vertical_gmm.errors import FederationError as FederationError
+    from flwr_vertical_gmm.errors import InputError as InputError
+    from flwr_vertical_gmm.errors import VgmmError as VgmmError
+    from flwr_vertical_gmm.estimator.vertical_mixture import (
+        VerticalGaussianMixture as VerticalGaussianMixture,
     )
-    from flwr_vertical_gmm.simulation.run import simulate
+    from flwr_vertical_gmm.federation.node.client import VerticalGMMClient as VerticalGMMClient
+    from flwr_vertical_gmm.federation.node.client import make_client_app as make_client_app
+    from flwr_vertical_gmm.federation.node.holdings import ArrayHolding as ArrayHolding
+    from flwr_vertical_gmm.federation.node.holdings import FarmHolding as FarmHolding
+    from flwr_vertical_gmm.federation.policy import Policy as Policy
+    from flwr_vertical_gmm.federation.runtime.embedded import EmbeddedGrid as EmbeddedGrid
+    from flwr_vertical_gmm.federation.server.strategy import (
+        VerticalGMMStrategy as VerticalGMMStrategy,
+    )
+    from flwr_vertical_gmm.forecasting.forecast import Forecast as Forecast
+    from flwr_vertical_gmm.mixture.conditional import ConditionalMixture as ConditionalMixture
+    from flwr_vertical_gmm.mixture.gaussian import Mixture as Mixture
+    from flwr_vertical_gmm.model import FarmModel as FarmModel
+    from flwr_vertical_gmm.settings import DataSettings as DataSettings
+    from flwr_vertical_gmm.settings import LayoutSettings as LayoutSettings
+    from flwr_vertical_gmm.settings import ModelSettings as ModelSettings
+    from flwr_vertical_gmm.settings import ProtocolSettings as ProtocolSettings
+    from flwr_vertical_gmm.settings import RuntimeSettings as RuntimeSettings
+    from flwr_vertical_gmm.settings import Settings as Settings
+    from flwr_vertical_gmm.simulation.run import simulate as simulate
 
 __version__ = "0.3.0"
 
 _MODULES = {
-    "backtesting": ["Backtest", "backtest"],
-    "data.farm": ["FarmData"],
-    "data.fleet": ["load_fleet"],
-    "data.options": ["ReadOptions"],
-    "data.weather.runs": ["WeatherRuns"],
-    "errors": ["FederationError", "InputError", "VgmmError"],
-    "estimator": ["VerticalGaussianMixture"],
-    "federation.node.client": ["VerticalGMMClient", "make_client_app"],
-    "federation.runtime.embedded": ["EmbeddedGrid"],
-    "federation.node.holdings": ["ArrayHolding", "FarmHolding"],
-    "federation.policy": ["Policy"],
-    "federation.server.strategy": ["VerticalGMMStrategy"],
-    "forecasting.forecast": ["Forecast"],
-    "mixture.conditional": ["ConditionalMixture"],
-    "mixture.gaussian": ["Mixture"],
-    "model": ["FarmModel"],
-    "settings": [
-        "DataSettings",
-        "LayoutSettings",
-        "ModelSettings",
-        "ProtocolSettings",
-        "RuntimeSettings",
-        "Settings",
-    ],
-    "simulation.run": ["simulate"],
+    alias.name: str(statement.module)
+    for statement in ast.walk(ast.parse(Path(__file__).read_bytes()))
+    if isinstance(statement, ast.ImportFrom)
+    for alias in statement.names
+    if alias.asname
 }
-
-__all__ = [
-    "ArrayHolding",
-    "Backtest",
-    "ConditionalMixture",
-    "DataSettings",
-    "EmbeddedGrid",
-    "FarmData",
-    "FarmHolding",
-    "FarmModel",
-    "FederationError",
-    "Forecast",
-    "InputError",
-    "LayoutSettings",
-    "Mixture",
-    "ModelSettings",
-    "Policy",
-    "ProtocolSettings",
-    "ReadOptions",
-    "RuntimeSettings",
-    "Settings",
-    "VerticalGMMClient",
-    "VerticalGMMStrategy",
-    "VerticalGaussianMixture",
-    "VgmmError",
-    "WeatherRuns",
-    "backtest",
-    "load_fleet",
-    "make_client_app",
-    "simulate",
-]
+if not TYPE_CHECKING:  # Type checkers cannot work this list out, and go by the imports.
+    __all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_MODULES})
