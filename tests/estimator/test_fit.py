@@ -8,7 +8,11 @@ from sklearn.mixture import GaussianMixture
 from flwr_vertical_gmm import FederationError, InputError, VerticalGaussianMixture
 from tests.harness import assert_same_mixture, clustered
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*not private")
+
 ROWS = clustered(400, 5)
+# For what the estimator does around the federation, whose protocol then makes no difference.
+QUICK = {"protocol": "pooled", "random_state": 0}
 PARTS = [ROWS[:, :2], ROWS[:, 2], ROWS[:, 3:]]
 START = {
     "weights_init": [0.4, 0.6],
@@ -36,8 +40,8 @@ def test_not_converging_is_a_warning():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_k_means_supplies_the_part_of_the_start_that_is_not_given():
-    start = VerticalGaussianMixture(2, max_iter=0, random_state=0).fit(PARTS)
-    found = VerticalGaussianMixture(2, max_iter=2, random_state=0, means_init=ROWS[:2]).fit(PARTS)
+    start = VerticalGaussianMixture(2, max_iter=0, **QUICK).fit(PARTS)
+    found = VerticalGaussianMixture(2, max_iter=2, means_init=ROWS[:2], **QUICK).fit(PARTS)
     rest = {"weights_init": start.weights_, "precisions_init": start.precisions_}
     expected = GaussianMixture(2, max_iter=2, means_init=ROWS[:2], **rest).fit(ROWS)
     assert_same_mixture(found.mixture_, expected)
@@ -55,18 +59,22 @@ def test_the_best_of_several_starts_is_kept():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "parts",
+    ("parts", "protocol"),
     [
-        [ROWS[:, :2], np.zeros((400, 2))],
-        [ROWS[:, :2].astype(np.float32), pd.DataFrame(ROWS[:, 2:])],
-        [ROWS[:, :2] * 4e4 + 9e4, ROWS[:, 2:] / 50, np.zeros(400)],
-        [(ROWS[:, :2] * 100).astype(int), ROWS[:, 2:].tolist()],
+        ([ROWS[:, :2], np.zeros((400, 2))], "blind"),
+        ([ROWS[:, :2].astype(np.float32), pd.DataFrame(ROWS[:, 2:])], "pooled"),
+        ([ROWS[:, :2] * 4e4 + 9e4, ROWS[:, 2:] / 50, np.zeros(400)], "blind"),
+        ([(ROWS[:, :2] * 100).astype(int), ROWS[:, 2:].tolist()], "pooled"),
     ],
     ids=["all zero", "float32", "kW", "integers"],
 )
-def test_ordinary_input_simply_works(parts):
-    """From the protocol's own start, whichever that is, EM equals scikit-learn's."""
-    rows, options = np.column_stack(parts).astype(float), {"tol": 0, "random_state": 0}
+def test_ordinary_input_simply_works(parts, protocol):
+    """From the protocol's own start, whichever that is, EM equals scikit-learn's.
+
+    Sizes matter to blind's fixed point. Types are converted before any protocol sees them.
+    """
+    rows = np.column_stack(parts).astype(float)
+    options = {"tol": 0, "random_state": 0, "protocol": protocol}
     start = VerticalGaussianMixture(np.int64(2), max_iter=0, **options).fit(parts)
     found = VerticalGaussianMixture(np.int64(2), max_iter=2, **options).fit(parts)
     expected = GaussianMixture(2, max_iter=2, tol=0, warm_start=True)

@@ -39,6 +39,7 @@ def test_the_estimator_finds_both_clusters(run):
     assert left["last"].quantile([0.05, 0.95]).shape == (2, 3, 1)
 
 
+@pytest.mark.slow
 def test_the_estimator_predicts_and_conditions_on_one_row(run):
     left = run("estimator", "0.2.0")
     assert sorted(left["model"].means_.mean(axis=1).round()) == [0, 3]
