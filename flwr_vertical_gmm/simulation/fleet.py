@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from unicodedata import normalize
 
@@ -62,7 +63,10 @@ def load(
                 "runs, or ./synthetic for a file of that name."
             )
         with from_settings():
-            fleet = given or load_fleet(str(data.source), data.capacities, options, farm_options)
+            ignore = [Path(data.owners).expanduser()] if data.owners else []
+            fleet = given or load_fleet(
+                str(data.source), data.capacities, options, farm_options, ignore=ignore
+            )
         farms, notices = fleet.farms[: data.farms], fleet.notices
         every = [farm.name for farm in fleet.farms]
         if len(farms) < (wanted := data.farms or 2):

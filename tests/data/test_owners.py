@@ -53,6 +53,13 @@ def test_the_table_may_list_farms_that_the_run_leaves_out(owners, tmp_path):
     assert owners(TABLE.to_csv(), farms=2, source=str(tmp_path / "farms.csv")) == first
 
 
+def test_the_table_may_lie_among_the_farms_files(owners, tmp_path):
+    times = pd.date_range("2024", periods=3, freq="h", tz="UTC", name="time")
+    for farm in FARMS:
+        pd.Series(1.5, times, name="power").to_csv(tmp_path / f"{farm}.csv")
+    assert owners(TABLE.to_csv(), source=str(tmp_path)) == OWNED
+
+
 def test_an_owner_may_have_the_name_of_one_of_its_farms(owners):
     assert [*owners(given={FARMS[1]: FARMS[0]}).values()] == [FARMS[0], FARMS[0], *FARMS[2:]]
 
