@@ -13,8 +13,8 @@ from flwr_vertical_gmm.federation.packets import Packet
 from flwr_vertical_gmm.federation.runtime import flower_internals
 from flwr_vertical_gmm.federation.runtime.embedded import EmbeddedGrid
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.server.transport import QUERY
 from flwr_vertical_gmm.protocols import protocol_named
-from flwr_vertical_gmm.protocols.em_loop import QUERY
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, simulated_client
 

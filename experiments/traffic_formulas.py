@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from flwr_vertical_gmm.protocols.blind.alignment import MULTIPLIERS, SLOT_RING
 from flwr_vertical_gmm.protocols.blind.committees import committee_count
 from flwr_vertical_gmm.protocols.blind.precision import Precision
+from flwr_vertical_gmm.protocols.blind.setup import MULTIPLIERS, SLOT_RING
 from flwr_vertical_gmm.protocols.paper.secure_sum import RING
 from flwr_vertical_gmm.secure.randomness import KEY_BYTES
 from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.farm_columns import Arrays, View
 from flwr_vertical_gmm.formats import ARRAYS, Format
 from flwr_vertical_gmm.mixture.gaussian import Mixture
@@ -114,20 +115,9 @@ class FarmModel:
             return cls(
                 about["name"],
                 Mixture(arrays["weights"], arrays["means"], arrays["covariances"]),
-                tuple(part_from(*part) for part in about["parts"]),
+                tuple(wire.restored(Part, part) for part in about["parts"]),
                 # Version 1 always dropped the rows with gaps.
                 LayoutSettings(**{"gaps": "drop", **about["layout"]}),
                 {key[len(_LOCAL) :]: arrays[key] for key in arrays if key.startswith(_LOCAL)},
-                joined and _membership(*joined),
+                joined and wire.restored(Membership, joined),
             )
-
-
-def _membership(
-    nodes: list[str], threshold: int, holder: str, owners: list[str] | None = None
-) -> Membership:
-    return Membership(tuple(nodes), threshold, holder, tuple(owners or ()))
-
-
-def part_from(name: str, width: int, views: list[list[list[int]]]) -> Part:
-    """A part from the nested lists in which it is stored and sent."""
-    return Part(name, width, tuple(View(tuple(given), tuple(targets)) for given, targets in views))

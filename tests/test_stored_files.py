@@ -1,7 +1,6 @@
 """Files that earlier releases wrote. They are frozen: add new ones, and never rewrite these."""
 
 import shutil
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -65,9 +64,8 @@ def test_a_truncated_file_is_named(tmp_path, load, name, kept):
 
 @pytest.mark.parametrize(("load", "name"), READERS)
 def test_a_file_from_a_later_release_asks_for_an_upgrade(monkeypatch, load, name):
-    for module in (formats, checkpoint):
-        check = partial(lambda real, path, found, _: real(path, found, 0), formats.require_version)
-        monkeypatch.setattr(module, "require_version", check, raising=False)
+    check = formats.require_version
+    monkeypatch.setattr(formats, "require_version", lambda path, found, _: check(path, found, 0))
     with pytest.raises(InputError, match="Upgrade"):
         load(V1 / "federation" / name)
 

@@ -14,20 +14,21 @@ from flwr_vertical_gmm.audit.gap_methods import Filling
 from flwr_vertical_gmm.audit.party_view import PartyView
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.session import Session
+from flwr_vertical_gmm.protocols.steps import State
 
 
 class Reading(NamedTuple):
     """What a payload seems to say that some rows and columns hold."""
 
     rows: slice | Flags
-    columns: slice
+    columns: slice | Integers
     values: Floats
 
 
 class RowProducts(NamedTuple):
     """`values = data[:, columns] @ matrix`."""
 
-    columns: slice
+    columns: Integers
     matrix: Floats
     values: Floats
 
@@ -36,7 +37,7 @@ class ColumnProducts(NamedTuple):
     """`values = matrix @ data[rows, columns]`."""
 
     rows: slice
-    columns: slice
+    columns: Integers
     matrix: Floats
     values: Floats
 
@@ -45,7 +46,7 @@ class MaskedColumns(NamedTuple):
     """`values[j] = weights[j, :, None] * data[rows, columns] + basis @ anything`."""
 
     rows: slice
-    columns: slice
+    columns: Integers
     basis: Floats
     weights: Floats
     values: Floats
@@ -75,11 +76,11 @@ class MessageReader:
 
     Attributes:
         MOST_ROWS: How many rows an audit takes by default, to keep its transcript modest.
-        WATCHED: What it needs of a node's own store.
+        WATCHED: The states that it needs of a node's memory.
     """
 
     MOST_ROWS: ClassVar[int] = 25_000
-    WATCHED: ClassVar[tuple[str, ...]] = ()
+    WATCHED: ClassVar[tuple[type[State], ...]] = ()
 
     def __init__(
         self, party_view: PartyView, session: Session, rows: int, scaling: Scaling

@@ -40,20 +40,19 @@ def on_fit(trial: Trial, reader_type: type[MessageReader], party: Party) -> Atte
 
 def by_lying(trial: Trial, _: type[MessageReader], party: Party) -> Attempts:
     """A further fit on a sample of the rows, in which the strategy reads one farm's."""
-    session, farm = trial.session, max(trial.witnesses, key=lambda each: trial.measured(each).sum())
+    session, farms = trial.session, range(len(trial.witnesses))
+    farm = max(farms, key=lambda each: trial.measured(each).sum())
     truth = trial.rows[np.random.default_rng(0).permutation(len(trial.rows))[:_LIED_ROWS]]
-    holdings = {
-        trial.fit.names[each]: ArrayHolding(truth[:, session.columns(each)])
-        for each in session.farms
-    }
+    holdings = {each.name: ArrayHolding(truth[:, each.columns]) for each in session.farms}
     # The liar chooses its own job, and an idle farm's columns would collapse without a ridge.
     reg_covar = max(session.settings.model.reg_covar, _LIARS_RIDGE)
     scaling = Scaling.of(truth, reg_covar)
     model = estimate(truth, np.ones((len(truth), 1)), reg_covar)
-    columns = trial.known_to([farm])[:_LIED_COLUMNS]
+    columns = trial.columns([farm])[:_LIED_COLUMNS]
     job = ModelSettings(1 if session.needs_one_product else 2, reg_covar=float(reg_covar))
     settings = replace(session.settings, model=job)
-    with SimulatedNodes(trial.work / "lied to", holdings, settings).grid() as grid:
+    nodes = SimulatedNodes(trial.work / "lied to", holdings, settings, owners=session.owner_names)
+    with nodes.grid() as grid:
         found = lying_strategy.read_columns(
             grid, settings, session.nodes, scaling.apply_to(model), columns
         )
@@ -67,7 +66,7 @@ def by_lying(trial: Trial, _: type[MessageReader], party: Party) -> Attempts:
 
 
 def guess_of(trial: Trial, party: Party) -> Guess:
-    known = trial.known_to(party.nodes)
+    known = trial.columns(trial.farms_of(party))
     return Guess(trial.model.mixture, known, trial.rows[:, known])
 
 
@@ -90,9 +89,8 @@ def by_farm(
             np.where((wanted & trial.measured(farm))[:, None], rebuilt[:, columns], np.nan),
             guessed[:, columns],
             trial.rows[:, columns],
-            witness.spans,
+            trial.witnesses[farm].spans,
         )
-        for farm, witness in trial.witnesses.items()
-        if farm not in party.nodes
-        for columns in [trial.session.columns(farm)]
+        for farm in trial.others(party)
+        for columns in [trial.session.farms[farm].columns]
     ]

@@ -40,7 +40,7 @@ def solve_column_products(reader: MessageReader, guess: Guess) -> Floats:
     """Each reply in a scalar product is I/2 linear equations in a column: stack a few."""
     by_farm: defaultdict[int, list[ColumnProducts]] = defaultdict(list)
     for each in reader.column_products():
-        by_farm[each.columns.start].append(each)
+        by_farm[each.columns[0]].append(each)
     return _solved(by_farm, guess)
 
 
@@ -49,7 +49,7 @@ def project_out_masks(reader: MessageReader, guess: Guess) -> Floats:
     by_farm: defaultdict[int, list[ColumnProducts]] = defaultdict(list)
     for rows, columns, basis, weights, values in reader.masked_columns():
         outside = null_space(basis.T).T
-        by_farm[columns.start] += [
+        by_farm[columns[0]] += [
             ColumnProducts(rows, columns, outside * weight, outside @ value)
             for weight, value in zip(weights, values, strict=True)
         ]

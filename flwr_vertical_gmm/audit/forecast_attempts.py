@@ -28,8 +28,8 @@ LEAST_FORECASTS = 200
 
 def on_forecasts(trial: Trial, _: type[MessageReader], party: Party) -> Attempts:
     """It takes the times at which no farm is missing, and the view that has the most targets."""
-    witnesses, model, names = trial.witnesses, trial.model, trial.fit.names
-    own = [farm for farm in witnesses if farm in party.nodes]
+    witnesses, model, own = dict(enumerate(trial.witnesses)), trial.model, trial.farms_of(party)
+    names = [farm.name for farm in trial.session.farms]
     answers = [
         answer
         for farm in own
@@ -53,7 +53,7 @@ def on_forecasts(trial: Trial, _: type[MessageReader], party: Party) -> Attempts
     )
     known = np.flatnonzero(np.isin(owners, own)).tolist()
     guess = Guess(model.mixture.marginal(given), known, truth[:, known])
-    others = [farm for farm in witnesses if farm not in own]
+    others = trial.others(party)
     spans = [(owners == farm, witnesses[farm].spans[givens[farm]]) for farm in others]
     for key, method in MODEL_METHODS.items():
         rebuilt = method(forecasts, guess)

@@ -33,7 +33,7 @@ class Forecasts:
 
     Attributes:
         mixture: The model over the G given columns of all farms, and then the party's K targets.
-        weights: (farms, n, J) each farm's own, since each gets its own noise.
+        weights: (owners, n, J) each owner's, since each gets its own noise.
         means: (n, J, K).
         noise: The protocol's noise level.
     """
@@ -46,11 +46,12 @@ class Forecasts:
     @classmethod
     def of(cls, mixture: Mixture, answers: list[ConditionalMixture], noise: float) -> "Forecasts":
         means = np.concatenate([each.means for each in answers], axis=2)
-        return cls(mixture, np.stack([each.weights for each in answers]), means, noise)
+        distinct = {each.weights.tobytes(): each.weights for each in answers}
+        return cls(mixture, np.stack([*distinct.values()]), means, noise)
 
     @property
     def log_weights(self) -> Floats:
-        """(n, J) averaged over the farms, which thins their noise."""
+        """(n, J) averaged over the owners, which thins their noise."""
         logs: Floats = np.log(np.maximum(self.weights, solving.LEAST_PROBABILITY)).mean(axis=0)
         return logs
 
@@ -71,7 +72,7 @@ def solve_forecasts(forecasts: Forecasts, guess: Guess) -> Floats:
     """(n, G) the values that best explain each forecast, for a sample of the issue times."""
     forms, lines, spreads = coefficients(forecasts.mixture, guess.width)
     spreads = noise_units(spreads, forecasts.whole_spreads(guess.width))
-    noise, (farms, count, _) = max(forecasts.noise, _LEAST_NOISE), forecasts.weights.shape
+    noise, (owners, count, _) = max(forecasts.noise, _LEAST_NOISE), forecasts.weights.shape
     linear = np.zeros((spreads.size, *forms.shape[1:]))
     linear[:, 0] = (lines / spreads[:, :, None]).reshape(spreads.size, -1)
     scores = (forecasts.means / spreads).reshape(count, -1)
@@ -85,7 +86,7 @@ def solve_forecasts(forecasts: Forecasts, guess: Guess) -> Floats:
         from_weights = Quadratics(
             np.tensordot(contrasts, forms[kept], 1),
             forecasts.log_weights[:, kept] @ contrasts.T,
-            LOG_WEIGHT_FACTOR * noise / np.sqrt(farms),
+            LOG_WEIGHT_FACTOR * noise / np.sqrt(owners),
         )
         alike = rows[(legible == kept).all(axis=1)]
         rebuilt[alike] = solving.solve([from_means, from_weights], guess, alike)

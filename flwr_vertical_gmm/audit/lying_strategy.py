@@ -7,17 +7,18 @@ row's distance from the mean, which sorts the rows, plus a trace of one column.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.audit.rotations import rotation_between
+from flwr_vertical_gmm.audit.solving import rotation_between
 from flwr_vertical_gmm.errors import FederationError
 from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.transport import Transport
 from flwr_vertical_gmm.mixture.gaussian import Mixture
-from flwr_vertical_gmm.protocols.base import Dialogue, Exchange
+from flwr_vertical_gmm.protocols.base import Dialogue
 from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
 from flwr_vertical_gmm.protocols.session import FIT, Pass
 from flwr_vertical_gmm.secure import products
@@ -33,13 +34,13 @@ class _Liar(BlindCoordinator):
 
     form: Floats | None = None
 
-    def set_up(self) -> Dialogue[int]:
+    def set_up(self) -> Dialogue[None]:
         """Where the job has one component, it goes on as if there were two."""
-        rows = yield from super().set_up()
-        if self._single:
-            self._single = None
-            yield Exchange("store")
-        return rows
+        yield from super().set_up()
+        if self.session.needs_one_product:
+            two = replace(self.session.asked.model, n_components=2)
+            self.session = replace(self.session, asked=replace(self.session.asked, model=two))
+            yield from self._store()
 
     def _forms(self, plan: Pass, fields: Fields) -> Floats:
         if self.form is None:
@@ -59,7 +60,8 @@ def read_columns(
     server = ServerSession(grid, Transport(settings.runtime), FIT)
     liar = _Liar(server.open(settings, nodes, grid.get_node_ids()))
     try:
-        plan = Pass(2, 0, server.run(liar.set_up()))
+        server.run(liar.set_up())
+        plan = Pass(2, 0, liar.session.rows)
         estimate = server.run(liar.m_step(plan, 0))
         server.run(liar.e_step(plan, estimate))
         traces = _TRACE * np.eye(liar.session.width)[list(columns)]

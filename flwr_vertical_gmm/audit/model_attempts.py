@@ -1,4 +1,4 @@
-"""The methods on what a fit gives a farm: its model and, where there are gaps, pilot and draws."""
+"""The methods on what a fit gives an owner: its model and, with gaps, the pilot and the draws."""
 
 import numpy as np
 
@@ -26,9 +26,8 @@ def _attempts(trial: Trial, reader: MessageReader, party: Party, guess: Guess) -
     session, truth, slots = trial.session, trial.rows, trial.slots
     strands = [
         strand
-        for farm, witness in trial.witnesses.items()
-        if farm not in party.nodes
-        for strand in witness.strands(session.settings.layout, session.columns(farm).start)
+        for farm in trial.others(party)
+        for strand in trial.witnesses[farm].strands(session.asked.layout, trial.columns([farm])[0])
     ]
     guessed = model_methods.strand_guess(guess, strands, slots)
     moments = _moments_in_model(trial, reader)
@@ -54,7 +53,7 @@ def _attempts(trial: Trial, reader: MessageReader, party: Party, guess: Guess) -
     yield "rare_rows", by_farm(trial, party, rebuilt, guessed)
 
     if filling := reader.filling():
-        measured = {farm: trial.measured(session.farms[farm]) for farm in filling.secrets}
+        measured = {farm: trial.measured(farm) for farm in filling.secrets}
         rebuilt = guess.blank()
         rebuilt[rare] = gap_methods.regress_on_pilot(filling, guess, measured, rare)
         yield "pilot", by_farm(trial, party, rebuilt, guessed)

@@ -2,18 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.audit.transcript import Transcript
+from flwr_vertical_gmm.audit.transcript import Kept, Transcript
 from flwr_vertical_gmm.errors import RefusalError
-from flwr_vertical_gmm.protocols import state_keys
-from flwr_vertical_gmm.secure.channels import Channels
+from flwr_vertical_gmm.federation.node.dispatch import Dispatcher
 from flwr_vertical_gmm.wire import Fields
 
 
 class Party(NamedTuple):
-    """Nodes that pool what they have, with or without the strategy."""
+    """Nodes that pool what they have, with or without the strategy. Owners come before helpers."""
 
     nodes: tuple[int, ...] = ()
     strategy: bool = False
@@ -36,11 +35,13 @@ class PartyView:
     def step_name(self, step: int) -> str:
         return self._transcript.step_names[step]
 
-    def secret(self, key: str, step: int, node: int | None = None) -> Any:
-        """What any of its nodes, or that one, held under `key` after `step`. Else None."""
-        nodes = (each for each in self.party.nodes if node in (None, each))
-        stores = (self._transcript.secrets(step, each) for each in nodes)
-        return next((store[key] for store in stores if key in store), None)
+    def state(self, kind: type[Kept], step: int) -> Kept | None:
+        """What its first node held after `step`. The strategy alone has none."""
+        states = self.states(kind, step)
+        return states[0] if states else None
+
+    def states(self, kind: type[Kept], step: int) -> list[Kept]:
+        return [self._transcript.state(kind, step, node) for node in self.party.nodes]
 
     def fields(self, step: int) -> Fields:
         """What the strategy sent to the first node whose messages the party sees."""
@@ -55,9 +56,7 @@ class PartyView:
         for receiver in self._seen:
             mail = self._transcript.request(step, receiver)["mail"]
             if mail and receiver in self.party.nodes:
-                channels = Channels(
-                    *self._transcript.secrets(step - 1, receiver)[state_keys.CHANNELS]
-                )
+                channels = self._transcript.state(Dispatcher, step - 1, receiver).channels
                 for sender, payload in mail:
                     yield Letter(sender, receiver, channels.open(sender, step - 1, payload))
                 continue

@@ -13,7 +13,7 @@ from flwr_vertical_gmm.audit.scores import Reconstruction, Score, score
 from flwr_vertical_gmm.audit.trial import Trial, run_trial
 from flwr_vertical_gmm.audit.views import Viewpoint, views_of
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.federation.node.admission import default_refusals
+from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
@@ -23,13 +23,17 @@ FORMAT_VERSION = 1
 
 
 class Finding(NamedTuple):
-    """What each method got from one view. A method that does not apply has no score."""
+    """What each method got from one view. A method that does not apply has no score.
+
+    `by_owner` has the same for each owner alone, in a view that every owner takes in turn.
+    """
 
     view: str
     title: str
     within_assumptions: bool
     nodes: list[list[str]]
     scores: dict[str, Score | None]
+    by_owner: dict[str, dict[str, Score | None]]
 
     @property
     def recovers_data(self) -> bool:
@@ -43,6 +47,7 @@ class Audit:
     Attributes:
         rows: The rows that the federation fitted on, of the farms' `common_rows`.
         refusals: Why nodes with the default policy would refuse the job, on all those rows.
+        owners: Each farm's owner.
     """
 
     settings: Settings
@@ -56,6 +61,7 @@ class Audit:
     n_iter: int
     findings: list[Finding]
     refusals: list[str] = field(default_factory=list)
+    owners: dict[str, str] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
@@ -66,7 +72,8 @@ class Audit:
             {
                 **each._asdict(),
                 "recovers_data": each.recovers_data,
-                "scores": {key: found and found._asdict() for key, found in each.scores.items()},
+                "scores": _as_json(each.scores),
+                "by_owner": {name: _as_json(own) for name, own in each.by_owner.items()},
             }
             for each in self.findings
         ]
@@ -97,12 +104,15 @@ def audit(
     reader, listener = reader_for(settings.protocol.name), listener or Listener()
     if rows is not None and rows < 2:
         raise InputError(f"rows cannot be {rows}. Give 2 or more.")
-    farms, notices, _ = fleet.load(settings)
-    for notice in notices:
-        listener.on_notice(notice)
+    simulated = fleet.load(settings)
+    listener.tell(*simulated.notices)
+    if settings.runtime.name != "embedded":
+        listener.tell(
+            "An audit runs embedded, to read the nodes' secrets. The messages are the same."
+        )
     with TemporaryDirectory(prefix="vgmm-") as work:
         most_rows = rows or reader.MOST_ROWS
-        trial = run_trial(settings, farms, Path(work), most_rows, reader.WATCHED, listener)
+        trial = run_trial(settings, simulated, Path(work), most_rows, reader.WATCHED, listener)
         findings = []
         for view in views_of(trial):
             if views is None or view.key in views:
@@ -120,17 +130,25 @@ def audit(
         n_components=outcome.n_components,
         n_iter=outcome.n_iter,
         findings=findings,
-        refusals=default_refusals(
-            session.settings, trial.model, session.nodes, trial.common_rows, trial.stages
-        ),
+        refusals=Job.of_model(
+            session.settings, trial.model, trial.common_rows, trial.stages
+        ).refusals(),
+        owners=outcome.owners,
     )
 
 
 def _finding(trial: Trial, reader: type[MessageReader], view: Viewpoint) -> Finding:
-    attempts: defaultdict[str, list[Reconstruction]] = defaultdict(list)
-    for party in view.parties:
-        for method, more in view.attack(trial, reader, party):
-            attempts[method] += more
-    nodes = [[trial.fit.names[node] for node in party.nodes] for party in view.parties]
-    scores = {method: score(each) for method, each in attempts.items()}
-    return Finding(view.key, view.title, view.within_assumptions, nodes, scores)
+    together: defaultdict[str, list[Reconstruction]] = defaultdict(list)
+    nodes, each = [[trial.fit.names[node] for node in party.nodes] for party in view.parties], {}
+    for names, party in zip(nodes, view.parties, strict=True):
+        attempts = dict(view.attack(trial, reader, party))
+        for method, more in attempts.items():
+            together[method] += more
+        if len(view.parties) > 1:
+            each[names[0]] = {method: score(more) for method, more in attempts.items()}
+    scores = {method: score(more) for method, more in together.items()}
+    return Finding(view.key, view.title, view.within_assumptions, nodes, scores, each)
+
+
+def _as_json(scores: dict[str, Score | None]) -> dict[str, Any]:
+    return {method: found and found._asdict() for method, found in scores.items()}

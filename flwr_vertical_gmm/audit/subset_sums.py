@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.audit.evidence import MessageReader, Moments
 from flwr_vertical_gmm.audit.guess import Guess
-from flwr_vertical_gmm.audit.rotations import rotation_between
+from flwr_vertical_gmm.audit.solving import rotation_between
 from flwr_vertical_gmm.mixture.scaling import Scaling
 
 # Spare dimensions let the descent pass around false minima.

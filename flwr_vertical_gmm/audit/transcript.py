@@ -5,14 +5,18 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
+from typing import TypeVar
 
 from flwr.app import Message
 
 from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.federation.node.dispatch import Dispatcher
 from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.federation.packets import Packet
-from flwr_vertical_gmm.protocols import state_keys
+from flwr_vertical_gmm.protocols.steps import State
 from flwr_vertical_gmm.wire import Fields
+
+Kept = TypeVar("Kept", bound=State)
 
 
 @dataclass
@@ -45,8 +49,11 @@ class Transcript:
         return self._read(step, node, "reply")
 
     def secrets(self, step: int, node: int) -> Fields:
-        """The watched part of the node's store, once it had answered the step."""
+        """The watched part of the node's memory, once it had answered the step."""
         return self._read(step, node, "secrets")
+
+    def state(self, kind: type[Kept], step: int, node: int) -> Kept:
+        return kind.read_from(self.secrets(step, node))
 
     def add(self, step: int, name: str, kind: str, content: bytes) -> None:
         """A file is named by its content, since nodes often get the same."""
@@ -63,17 +70,19 @@ class Recorder:
 
     Args:
         node_folder: Finds a node's own folder by its name.
-        watched: What to copy from the nodes' stores, beside their channels' keys and shared rows.
+        watched: The states to copy from the nodes' memories, beside their channels' keys.
 
     Attributes:
         transcripts: Each session so far, in the order of their starts.
     """
 
     def __init__(
-        self, folder: Path, node_folder: Callable[[str], Path], watched: Collection[str]
+        self, folder: Path, node_folder: Callable[[str], Path], watched: Collection[type[State]]
     ) -> None:
         folder.mkdir(parents=True)
-        self._watched = [state_keys.CHANNELS, state_keys.SHARED_ROWS, *watched]
+        self._watched = Dispatcher.stored_keys() + [
+            key for each in watched for key in each.stored_keys()
+        ]
         self._folder, self._node_folder = folder, node_folder
         self._sessions: dict[str, Transcript] = {}
         self._requests: defaultdict[str, list[bytes]] = defaultdict(list)

@@ -1,6 +1,7 @@
 """The run that an audit examines: a real federation, with everything written down."""
 
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
@@ -8,24 +9,29 @@ from pathlib import Path
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.audit.party_view import Party
 from flwr_vertical_gmm.audit.recording_holding import RecordingHolding
-from flwr_vertical_gmm.audit.runtimes import recorded
-from flwr_vertical_gmm.audit.transcript import Transcript
+from flwr_vertical_gmm.audit.transcript import Recorder, Transcript
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.disclosure.equations import Demand, kind_of
 from flwr_vertical_gmm.errors import TooFewRowsError
 from flwr_vertical_gmm.farm_columns import Table
-from flwr_vertical_gmm.federation import handshake
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.outcome import FitOutcome
+from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.protocols import protocol_named, start, state_keys
-from flwr_vertical_gmm.protocols.pooled.rows import training_rows
-from flwr_vertical_gmm.protocols.session import FIT, Session
+from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.protocols.blind.dealing import Dealing
+from flwr_vertical_gmm.protocols.pooled.coordinator import training_rows
+from flwr_vertical_gmm.protocols.session import Session
+from flwr_vertical_gmm.protocols.steps import State
 from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings.layout import seconds
 from flwr_vertical_gmm.simulation import fleet
+from flwr_vertical_gmm.simulation.fleet import SimulatedFleet
+from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, forecast_test_period, require_all
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +39,7 @@ class Trial:
     """A finished run.
 
     Attributes:
-        witnesses: By each farm's place among the session's members.
+        witnesses: The farms, in the session's order. A farm goes by its place here.
         rows: (I, D) the truth: the rows that the model was fitted on, with draws in their gaps.
         common_rows: How many training rows the farms have, of which those may be a sample.
         slots: (I,) the rows' places in time.
@@ -43,7 +49,7 @@ class Trial:
     session: Session
     outcome: FitOutcome
     model: FarmModel
-    witnesses: dict[int, RecordingHolding]
+    witnesses: list[RecordingHolding]
     rows: Floats = field(repr=False)
     common_rows: int
     fit: Transcript
@@ -52,7 +58,7 @@ class Trial:
 
     @property
     def stages(self) -> list[str]:
-        return [str(each.training.local["stage"]) for each in self.witnesses.values()]
+        return [str(each.training.local["stage"]) for each in self.witnesses]
 
     @property
     def demand(self) -> Demand:
@@ -60,10 +66,16 @@ class Trial:
         kinds = {kind_of(stage, self.session.settings.layout) for stage in self.stages}
         return max(Policy().demand(self.session.shape(kind)) for kind in kinds)
 
-    def known_to(self, nodes: Collection[int]) -> list[int]:
-        """The columns that these nodes hold."""
-        everyone = range(self.session.width)
-        return [column for node in sorted(nodes) for column in everyone[self.session.columns(node)]]
+    def farms_of(self, party: Party) -> list[int]:
+        return [k for k, farm in enumerate(self.session.farms) if farm.node in party.nodes]
+
+    def others(self, party: Party) -> list[int]:
+        """The farms whose data the party is after."""
+        return [k for k, farm in enumerate(self.session.farms) if farm.node not in party.nodes]
+
+    def columns(self, farms: Iterable[int]) -> list[int]:
+        every = range(self.session.width)
+        return [column for farm in farms for column in every[self.session.farms[farm].columns]]
 
     def measured(self, farm: int) -> Flags:
         """(I,) the rows in which the farm has its own values, and not a draw."""
@@ -72,13 +84,14 @@ class Trial:
 
 def run_trial(
     settings: Settings,
-    farms: tuple[FarmData, ...],
+    simulated: SimulatedFleet,
     work: Path,
     most_rows: int,
-    watched: Collection[str],
+    watched: Collection[type[State]],
     listener: Listener,
 ) -> Trial:
     """Fit and forecast as `simulate` does. The transcripts last as long as the folder `work`."""
+    farms = simulated.farms
     settings = fleet.scheduled(settings, farms)
     if not protocol_named(settings.protocol.name).fills_gaps:
         settings = replace(settings, layout=replace(settings.layout, gaps="drop"))
@@ -91,8 +104,19 @@ def run_trial(
     for witness in witnesses.values() if len(slots) < len(common) else ():
         witness.training = _only(witness.training, slots)
 
+    nodes = SimulatedNodes(work / "nodes", witnesses, settings, owners=simulated.owners)
+    recorder = Recorder(
+        work / "messages", lambda name: nodes.model_file(name).parent, [Dealing, *watched]
+    )
+    strategy = VerticalGMMStrategy(
+        settings,
+        nodes=len(nodes.names),
+        on_round=listener.on_round,
+        on_warning=listener.on_warning,
+        on_notice=listener.on_notice,
+    )
     try:
-        (outcome, fit), model_file = recorded(settings, witnesses, work, watched, listener)
+        fit = _recorded(nodes, strategy, recorder, listener)
     except TooFewRowsError as error:
         cause = fleet.least_overlapping(farms, settings)
         if len(common) > most_rows:
@@ -101,25 +125,48 @@ def run_trial(
             )
         raise TooFewRowsError(f"{error}\n{cause}") from None
 
-    announced = [handshake.Announcement.of(fit.reply(1, node)) for node in range(len(fit.names))]
-    session = handshake.session_of(FIT, settings, len(fit.names), announced)
-    by_place = {farm: witnesses[fit.names[farm]] for farm in session.farms}
-    rows = _fitted_rows(session, fit, [each.training for each in by_place.values()], slots)
-    session, model = session.for_rows(len(rows)), FarmModel.load(model_file)
-    return Trial(session, outcome, model, by_place, rows, len(common), fit, slots, work)
+    session = strategy.job.session
+    in_order = [witnesses[farm.name] for farm in session.farms]
+    rows = _fitted_rows(session, fit, [each.training for each in in_order], slots)
+    model = FarmModel.load(nodes.model_file(nodes.names[0]))
+    return Trial(session, strategy.outcome, model, in_order, rows, len(common), fit, slots, work)
+
+
+def _recorded(
+    nodes: SimulatedNodes, strategy: VerticalGMMStrategy, recorder: Recorder, listener: Listener
+) -> Transcript:
+    """The fit's transcript. Afterwards the witnesses hold the forecasts that they have seen."""
+    with nodes.grid(recorder) as grid:
+        strategy.start(grid)
+    listener.on_fitted()
+    outcome, data = strategy.outcome, strategy.settings.data
+    require_all(outcome.left_out, "fit")
+    with nodes.grid() as grid:
+        forecast_test_period(grid, strategy)
+        if outcome.threshold and data.test_from and data.test_until:
+            # A node answers a second time if another is away, since a late owner needs that.
+            away = _smallest_owner(outcome) or outcome.helpers[0]
+            grid.disconnect(nodes.names.index(away))
+            strategy.forecast(grid, seconds(data.test_from), seconds(data.test_until))
+    return recorder.transcripts[0]
+
+
+def _smallest_owner(outcome: FitOutcome) -> str | None:
+    """The last of those with the fewest farms, if two others remain."""
+    owners = Counter(sorted(outcome.owners.values())).most_common()
+    return owners[-1][0] if len(owners) > 2 else None
 
 
 def _fitted_rows(session: Session, fit: Transcript, tables: list[Table], slots: Integers) -> Floats:
     """A node may flatten its columns and fill their gaps, so its table is not always the truth."""
     if dealt := fit.steps("mark") and fit.steps("share", "complete"):
-        stores = (fit.secrets(dealt[-1], farm) for farm in session.farms)
-        return np.hstack([store[state_keys.SHARED_ROWS] for store in stores])
+        rows = np.empty((session.rows, session.width))
+        for node in session.owners:
+            rows[:, session.columns(node)] = fit.state(Dealing, dealt[-1], node).rows
+        return rows
     if uploads := fit.steps("upload"):
-        replies = [fit.reply(uploads[0], farm) for farm in session.farms]
-        secrets = [start.table_secret(each["values"], each["slots"]) for each in replies]
-        seed = session.settings.model.seed
-        key = start.start_key(start.start_part(each, seed) for each in secrets)
-        return training_rows(session, replies, secrets, key)
+        replies = [fit.reply(uploads[0], node) for node in session.everyone]
+        return training_rows(session, session.by_farm(replies, "tables"))[0]
     return np.hstack([_only(each, slots).values for each in tables])
 
 

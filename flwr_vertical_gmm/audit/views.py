@@ -23,35 +23,39 @@ class Viewpoint(NamedTuple):
 
 
 def views_of(trial: Trial) -> list[Viewpoint]:
-    farms, t = trial.session.farms, trial.outcome.threshold
-    helpers = [node for node in trial.session.everyone if node not in farms]
-    # The last farm joins no party, so that there is always someone's data to go after.
-    willing = [*farms[:-1], *helpers]
+    session, t = trial.session, trial.outcome.threshold
+    # The owners that know the most try first. The last joins no party, and so remains a victim.
+    owners = sorted(session.owners, key=lambda node: -session.members[node].width)
+    willing = [*owners[:-1], *(node for node in session.everyone if node not in owners)]
     one, most, too_many = (Party(tuple(willing[:count])) for count in (1, t, t + 1))
-    each = [Party((farm,)) for farm in farms]
-    trustless = trial.session.needs_one_product
+    each, strategy = [Party((node,)) for node in session.owners], Party(strategy=True)
+    owner, an_owner = (
+        ("farm", "a farm") if len(owners) == len(session.farms) else ("owner", "an owner")
+    )
 
     def nodes(party: Party) -> str:
-        return f"{len(party.nodes)} {'farms' if set(party.nodes) <= set(farms) else 'nodes'}"
+        return f"{len(party.nodes)} {owner if set(party.nodes) <= set(owners) else 'node'}s"
 
     views = [
-        Viewpoint("farm", "One farm", True, [one], on_fit),
+        Viewpoint("farm", f"One {owner}", True, [one], on_fit),
         Viewpoint("t_farms", f"{nodes(most)} together", True, [most], on_fit),
-        Viewpoint("strategy", "The strategy", True, [Party(strategy=True)], on_fit),
-        Viewpoint("models", "A farm with its models", True, each, on_models),
+        Viewpoint("strategy", "The strategy", True, [strategy], on_fit),
+        Viewpoint("models", f"{an_owner.capitalize()} with its models", True, each, on_models),
         Viewpoint("t_models", f"{nodes(most)} with models", True, [most], on_models),
-        Viewpoint("forecasts", "A farm with its forecasts", True, each, on_forecasts),
+        Viewpoint(
+            "forecasts", f"{an_owner.capitalize()} with its forecasts", True, each, on_forecasts
+        ),
         Viewpoint("t_forecasts", f"{nodes(most)} with forecasts", True, [most], on_forecasts),
         Viewpoint("too_many", f"{nodes(too_many)} together", False, [too_many], on_fit),
         Viewpoint(
             "strategy_and_farm",
-            "The strategy with a farm",
+            f"The strategy with {an_owner}",
             False,
             [Party(one.nodes, True)],
             on_fit,
         ),
-        Viewpoint("lying", "A strategy that lies", trustless, [Party(strategy=True)], by_lying),
+        Viewpoint("lying", "A strategy that lies", session.needs_one_product, [strategy], by_lying),
     ]
-    # With t = 1, t farms are one farm. A protocol with no threshold has no t at all.
+    # With t = 1, t owners are one owner. A protocol with no threshold has no t at all.
     pointless = ["t_farms", "t_models", "t_forecasts"] * (t < 2) + ["too_many", "lying"] * (t < 1)
     return [view for view in views if view.key not in pointless]

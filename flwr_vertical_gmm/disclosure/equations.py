@@ -1,9 +1,11 @@
 """Counting the equations that a model gives against the values that they could be solved for.
 
-A model holds, for each component, the sums of products of every two columns. Farms that know c of
-the columns therefore get `J (c + 1) b` linear equations in a neighbour that has b columns.
+A model holds, for each component, the sums of products of every two columns. Owners that know c of
+the columns therefore get `J (c + 1) b` linear equations in another's farm that has b columns.
 """
 
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import ceil
 from typing import NamedTuple
@@ -16,8 +18,8 @@ ARRAY, PLAIN, FORECASTER = "array", "plain", "forecaster"
 
 VALUES_PER_EQUATION, ROWS_PER_COLUMN, MIN_DAYS = 4.0, 4.0, 28.0
 MAX_FORECAST_NUMBERS = 21
-# A forecast among so few farms has few unknowns. The coordinator can make a small fleet a tiny one
-# by leaving farms out.
+# A forecast among so few owners has few unknowns. The coordinator can make a small fleet a tiny one
+# by leaving nodes out.
 TINY_FLEET, SMALL_FLEET = 3, 6
 
 # Output is so smooth that a stretch of it has far fewer free values than readings.
@@ -30,13 +32,29 @@ def kind_of(stage: str, layout: LayoutSettings) -> str:
     return PLAIN if plain else FORECASTER
 
 
-def equations_per_component(widths: tuple[int, ...], threshold: int) -> int:
-    return (_known_columns(widths, threshold) + 1) * max(widths)
+def strictest(kinds: Iterable[str]) -> str:
+    """The kind that a node's limits go by, if its farms differ."""
+    return max(kinds, key=PLAIN.__eq__)
 
 
-def _known_columns(widths: tuple[int, ...], threshold: int) -> int:
-    """c, in the worst case: the widest farm is studied by the next widest."""
-    return sum(sorted(widths, reverse=True)[1 : 1 + threshold])
+def equations_per_component(
+    widths: Sequence[int], threshold: int, owners: Sequence[int] = ()
+) -> int:
+    known, width = _worst_case(widths, threshold, owners)
+    return (known + 1) * width
+
+
+def _worst_case(widths: Sequence[int], threshold: int, owners: Sequence[int]) -> tuple[int, int]:
+    """c and b, for the farm that gives the most equations to the t widest of the other owners."""
+    farms, held = list(zip(owners or range(len(widths)), widths, strict=True)), Counter[int]()
+    for owner, width in farms:
+        held[owner] += width
+    widest = held.most_common(threshold + 1)
+    cases = (
+        (sum([columns for other, columns in widest if other != owner][:threshold]), width)
+        for owner, width in farms
+    )
+    return max(cases, key=lambda case: ((case[0] + 1) * case[1], case[1]))
 
 
 class Demand(NamedTuple):
@@ -59,8 +77,9 @@ class Shape:
 
     Attributes:
         widths: Each farm's number of columns.
-        threshold: How many farms may pool what they know.
+        threshold: How many owners may pool what they know.
         kind: That of the columns to be protected.
+        owners: A number for each farm's owner. Without them, each farm is its own.
     """
 
     layout: LayoutSettings
@@ -68,14 +87,19 @@ class Shape:
     threshold: int
     components: int
     kind: str
+    owners: tuple[int, ...] = ()
 
     @property
     def known_columns(self) -> int:
-        return _known_columns(self.widths, self.threshold)
+        return _worst_case(self.widths, self.threshold, self.owners)[0]
+
+    @property
+    def owner_count(self) -> int:
+        return len(set(self.owners)) or len(self.widths)
 
     @property
     def equations(self) -> int:
-        return self.components * equations_per_component(self.widths, self.threshold)
+        return self.components * equations_per_component(self.widths, self.threshold, self.owners)
 
     @property
     def unit(self) -> int:
@@ -101,19 +125,20 @@ class Shape:
 
 
 def forecast_numbers(
-    layout: LayoutSettings, farms: int, components: int, targets: int, kind: str
+    layout: LayoutSettings, owners: int, components: int, targets: int, kind: str
 ) -> int:
     """A measure of what one forecast tells of the others' values, fitted to the audit's results.
 
     Each component's means are further equations, and its log-odds choose among their solutions.
+    `targets` counts the columns that one owner is told, over all its farms.
     """
     numbers = (components**2 + targets) * (3 if kind == PLAIN else 1)
-    return numbers * (3 if _has_few_unknowns(layout, farms, components, kind) else 1)
+    return numbers * (3 if _has_few_unknowns(layout, owners, components, kind) else 1)
 
 
-def _has_few_unknowns(layout: LayoutSettings, farms: int, components: int, kind: str) -> bool:
+def _has_few_unknowns(layout: LayoutSettings, owners: int, components: int, kind: str) -> bool:
     """The kinds of job in which the audit has often recovered values from forecasts."""
     lags = layout.lags if layout.periods is None else 1
     if components > 2:
-        return farms <= TINY_FLEET or lags < 3
-    return components == 2 and kind == PLAIN and lags == 1 and farms <= SMALL_FLEET
+        return owners <= TINY_FLEET or lags < 3
+    return components == 2 and kind == PLAIN and lags == 1 and owners <= SMALL_FLEET

@@ -13,6 +13,7 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.disclosure import row_sets
 from flwr_vertical_gmm.disclosure.equations import DAY, Demand
+from flwr_vertical_gmm.errors import Kind, RefusalError
 from flwr_vertical_gmm.forecasting.layouts import grid_size, row_seconds
 from flwr_vertical_gmm.settings import LayoutSettings
 
@@ -41,7 +42,7 @@ class PastFit(NamedTuple):
 
     Attributes:
         covered: Its rows, times the time that each takes. `cost` is measured in the same way.
-        clustered: If it gave a model of several components, its number of farms. Otherwise 0.
+        clustered: If it gave a model of several components, its number of owners. Otherwise 0.
     """
 
     proposal: bytes
@@ -75,6 +76,12 @@ class History(NamedTuple):
             or reclustered([each.period.edges for each in alike], period.edges)
             or overdrawn(fits, unit, lambda chosen: _most_covered([fits[k] for k in chosen]))
         )
+
+
+def refuse(objection: str | None) -> None:
+    """More rows mend each of these objections."""
+    if objection:
+        raise RefusalError(objection, kind=Kind.TOO_EARLY)
 
 
 def too_close(earlier: Sequence[Integers], new: Integers, unit: int, least: int) -> str | None:

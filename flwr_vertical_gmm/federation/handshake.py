@@ -4,17 +4,17 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.disclosure.equations import Demand
-from flwr_vertical_gmm.disclosure.history import History, PastFit, Period, period_of
+from flwr_vertical_gmm.disclosure.history import History, period_of
 from flwr_vertical_gmm.errors import RefusalError
-from flwr_vertical_gmm.model import part_from
+from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
-from flwr_vertical_gmm.protocols.session import FIT, JOB_GROUPS, Member, Session
+from flwr_vertical_gmm.protocols.session import ARRAY_RIDGE, FIT, JOB_GROUPS, Member, Session
 from flwr_vertical_gmm.secure.identity import Card, Identity
-from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings import LayoutSettings, Settings
 from flwr_vertical_gmm.settings.parsing import groups_of
 from flwr_vertical_gmm.wire import Fields
 
@@ -39,6 +39,8 @@ def proposal_digest(
     groups = groups_of(settings, "model", *["layout"] * timed)
     if timed:
         groups["layout"]["start"], groups["layout"]["end"] = period_of(settings.layout)
+    else:
+        groups["model"].setdefault("reg_covar", ARRAY_RIDGE)
     more = {"nodes": nodes, "threshold": settings.protocol.threshold, "start": start}
     return sha256(wire.encode({**groups, **more})).digest()
 
@@ -50,7 +52,7 @@ class Advice(NamedTuple):
         model: The fingerprint of the model that it serves, which has `components`.
         demands: What it would ask of a fit with one component, and with several. There are none
             if its ledger is empty.
-        farms: How many farms it expects the fit to have.
+        owners: How many owners it expects the fit to have.
     """
 
     trusts: bool
@@ -58,14 +60,27 @@ class Advice(NamedTuple):
     components: int
     history: History = History((), ())
     demands: Sequence[Demand] = ()
-    farms: int = 0
+    owners: int = 0
+
+
+class HeldModel(NamedTuple):
+    """What a node says of a model that it holds.
+
+    Attributes:
+        fitted_by: Its threshold and its number of nodes. A model of version 1 names neither.
+        farms: The node's own farms in it.
+    """
+
+    fingerprint: str
+    layout: LayoutSettings
+    fitted_by: tuple[int, int] | None
+    farms: list[str]
 
     @classmethod
-    def of(cls, sent: list[Any]) -> "Advice":
-        trusts, model, components, (fits, counted), demands, farms = sent
-        past = [PastFit(proposal, Period(*period), *sizes) for proposal, period, *sizes in fits]
-        history = History(past, [Period(*each) for each in counted])
-        return cls(trusts, model, components, history, [Demand(*each) for each in demands], farms)
+    def of(cls, model: FarmModel) -> "HeldModel":
+        fitted_by = model.membership and (model.membership.threshold, len(model.membership.nodes))
+        farms = [farm for farm, owner in model.owners.items() if owner == model.name]
+        return cls(model.fingerprint, model.layout, fitted_by, farms)
 
 
 @dataclass(frozen=True)
@@ -75,38 +90,30 @@ class Announcement:
     Attributes:
         terms: The digest of the run, the session and the settings, as this node saw them.
         key: Its X25519 key for this session.
-        model: The fingerprint of the model that it serves, if any.
-        pending: The fingerprint of a model that waits for the other nodes, if any.
-        layouts: The layouts of those two.
-        fitted_by: For each of those two, its threshold and its number of nodes, if it names them.
+        model: The one that it serves.
+        pending: One that waits for the other nodes.
+        left_out: Why each farm of its own that it does not bring to a fit is left out.
     """
 
     member: Member
     terms: bytes
     key: bytes
-    model: str | None
-    pending: str | None
-    layouts: Sequence[Fields | None]
-    fitted_by: Sequence[Sequence[int] | None]
+    model: HeldModel | None
+    pending: HeldModel | None
+    left_out: dict[str, str]
 
     def signed_by(self, identity: Identity) -> Fields:
-        content = wire.encode(vars(self))
+        content = wire.encode(wire.plain(self))
         return {"content": content, "signature": identity.sign(content)}
 
     @classmethod
     def of(cls, signed: Fields) -> "Announcement":
-        fields = wire.decode(signed["content"])
-        name, width, views, grid_size = fields.pop("member")
-        return cls(Member(*part_from(name, width, views), grid_size), **fields)
+        return wire.restored(cls, wire.decode(signed["content"]))
 
-    def model_among(self, everyone: Sequence["Announcement"]) -> str | None:
+    def serving(self, everyone: Sequence["Announcement"]) -> HeldModel | None:
         """Once any node serves a new model, all have stored it, so this node can serve it too."""
-        promoted = self.pending is not None and any(self.pending == each.model for each in everyone)
-        return self.pending if promoted else self.model
-
-    def serving_among(self, everyone: Sequence["Announcement"]) -> int:
-        """That model's place in `layouts` and `fitted_by`."""
-        return int(self.model_among(everyone) != self.model)
+        served = {each.model.fingerprint for each in everyone if each.model}
+        return self.pending if self.pending and self.pending.fingerprint in served else self.model
 
 
 def verified(
@@ -144,9 +151,11 @@ def session_of(
 
     A model serves at its own threshold, whatever has become of the roster since its fit.
     """
-    fitted = [each.fitted_by[each.serving_among(announcements)] for each in announcements]
-    if purpose != FIT and any(fitted):
-        threshold, nodes = max(tuple(each) for each in fitted if each)
+    models = [each.serving(announcements) for each in announcements]
+    if purpose != FIT and (
+        fitted := [each.fitted_by for each in models if each and each.fitted_by]
+    ):
+        threshold, nodes = max(fitted)
         protocol = replace(settings.protocol, threshold=threshold or settings.protocol.threshold)
         settings = replace(settings, protocol=protocol)
     session = Session(purpose, settings, nodes, tuple(each.member for each in announcements))
@@ -156,27 +165,44 @@ def session_of(
     if names != sorted(names):
         raise wire.wrong_shape()
     require_enough(settings, nodes, purpose, len(names))
-    if len(session.farms) < (2 if purpose == FIT else 1):
-        raise RefusalError("Too few of the nodes hold data. A fit needs two farms or more.")
-    first = session.members[session.farms[0]]
-    for member in (session.members[farm] for farm in session.farms):
-        if (member.grid_size, len(member.views)) != (first.grid_size, len(first.views)):
-            raise RefusalError(
-                f"{member.name!r} and {first.name!r} do not lay out their rows alike. "
-                "Give all nodes the same kind of data, and arrays the same number of rows."
-            )
+    if len(session.owners) < (2 if purpose == FIT else 1):
+        raise RefusalError("Too few of the nodes hold data. A fit needs two owners' farms or more.")
+    if purpose == FIT:
+        _require_one_table(session)
     needs_model = purpose != FIT or settings.model.warm_start
     if needs_model and (others := without_common_model(announcements)):
         raise RefusalError(f"{', '.join(map(repr, others))}: {OTHER_MODEL}")
     return session
 
 
+def _require_one_table(session: Session) -> None:
+    """Every farm has a name of its own, and all lay out their rows alike."""
+    taken, first = (
+        {member.name: member for member in session.members},
+        session.members[session.owners[0]],
+    )
+    for member in session.members:
+        names = [farm.name for farm in member.farms]
+        if names != sorted(set(names)):
+            raise wire.wrong_shape()
+        for farm in member.farms:
+            if (other := taken.setdefault(farm.name, member)) is not member:
+                raise RefusalError(
+                    f"{member.name!r} holds a farm named {farm.name!r}, and {other.name!r} uses "
+                    "that name too. Rename one of them."
+                )
+            if (member.grid_size, len(farm.views)) != (first.grid_size, len(first.farms[0].views)):
+                raise RefusalError(
+                    f"{member.name!r} and {first.name!r} do not lay out their rows alike. "
+                    "Give all nodes the same kind of data, and arrays the same number of rows."
+                )
+
+
 def require_enough(settings: Settings, nodes: int, purpose: str, present: int) -> None:
     protocol = protocol_named(settings.protocol.name)
     if present < (least := protocol.least_nodes(settings.protocol, nodes, purpose)):
-        remedy = (
-            "Bring the others back" if present < nodes else "Add helper nodes, which need no data"
-        )
+        remedy = "Add helper nodes, which need no data and which independent parties must run"
+        remedy = "Bring the others back" if present < nodes else remedy
         raise RefusalError(
             f"A {purpose} with threshold {protocol.threshold(settings.protocol, nodes)} needs "
             f"{least} nodes, and has {present}. {remedy}."
@@ -185,6 +211,7 @@ def require_enough(settings: Settings, nodes: int, purpose: str, present: int) -
 
 def without_common_model(announcements: Sequence[Announcement]) -> list[str]:
     """The nodes that do not hold the model that most nodes hold."""
-    models = {each.member.name: each.model_among(announcements) for each in announcements}
+    serving = {each.member.name: each.serving(announcements) for each in announcements}
+    models = {name: model and model.fingerprint for name, model in serving.items()}
     usual = Counter(filter(None, models.values())).most_common(1)
     return [name for name, model in models.items() if not usual or model != usual[0][0]]

@@ -8,7 +8,7 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 from flwr_vertical_gmm import __version__
 from flwr_vertical_gmm.errors import RefusalError
 
-WIRE_VERSION = 2
+WIRE_VERSION = 3
 # The first release did not name itself in its messages.
 _FIRST_RELEASE = "0.1.0"
 # No message carries more. A SuperLink holds several copies of each, so larger ones go in parts.
@@ -42,6 +42,7 @@ class Packet:
         fetch: Asks for `part` of the reply to `step`, and carries nothing.
         sender: In a reply, the node's name.
         refusal: In a reply, why the node did not take the step.
+        kind: The value of that refusal's `Kind`.
     """
 
     session: str = ""
@@ -52,6 +53,7 @@ class Packet:
     fetch: bool = False
     sender: str = ""
     refusal: str = ""
+    kind: str = ""
     body: bytes = field(default=b"", repr=False)
 
     def content(self) -> RecordDict:

@@ -11,11 +11,13 @@ from flwr_vertical_gmm.disclosure import equations
 from flwr_vertical_gmm.disclosure.equations import Demand, Shape
 from flwr_vertical_gmm.disclosure.history import OR_ASK
 from flwr_vertical_gmm.disclosure.rare_rows import MIN_COLUMN_ROWS
-from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.errors import InputError, Kind, RefusalError
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
-from flwr_vertical_gmm.protocols.session import FORECAST, JOB_GROUPS, Session
-from flwr_vertical_gmm.settings import ModelSettings, ProtocolSettings, Settings
+from flwr_vertical_gmm.protocols.session import FORECAST, JOB_GROUPS, Session, usual_threshold
+from flwr_vertical_gmm.settings import LayoutSettings, ModelSettings, ProtocolSettings, Settings
+from flwr_vertical_gmm.settings.horizons import Gate, steps_ahead
+from flwr_vertical_gmm.settings.layout import EARLIEST_START, seconds
 from flwr_vertical_gmm.settings.parsing import settings_from
 from flwr_vertical_gmm.settings.unchosen import is_chosen
 
@@ -25,34 +27,38 @@ class Policy:
     """The limits under which a node takes part. The defaults suit a deployed farm.
 
     Attributes:
-        protocols: The protocols that the node takes part in.
-        min_threshold: None is the protocol's default for the size of the roster.
-        min_forecast_noise: The least noise on the forecasts that its values go into.
-        min_rows: The fewest rows that it fits on.
-        min_component_rows: The fewest rows in a component, and between two models. None follows
-            from the farms' numbers of columns.
-        max_payload_bytes: The largest request that it takes, in all its parts.
-        trust_coordinator: False allows only fits of one component, in which a coordinator that
-            departs from the protocol gains nothing.
-        values_per_equation: How many of its values there must be for each equation in them that
-            the models give, in one fit and in all together. A farm with the stage `none` or
-            `arcsine` takes four times as many. 0 lifts the limit.
-        rows_per_column: The fewest rows for each column and component.
+        trust_coordinator: With false, the node fits only models of one component. Those keep its
+            data private even from a coordinator that departs from the protocol.
+        protocols: Those that the node takes part in. paper and pooled give its data away.
+        min_threshold: How many owners may collude and still learn nothing. Without it, the
+            protocol's default for the roster's size: 1 from four nodes, 2 from seven, 3 from ten.
+        min_rows: The fewest rows to fit on.
         min_days: The least data in a fit. A fit must differ from the earlier ones by twice that.
-        max_components: The most components.
-        max_starts: The most starts of EM in one job.
-        max_steps: The most rounds in one job, over all its starts.
-        min_kmeans_rounds: With 0, a model could be the nodes' own starting partition.
-        min_column_rows: It flattens any direction of its columns that rests on so few rows.
-        max_draws: How many draws another farm may get for one of its gaps, over all fits. After
-            that it uses the one that it has. 0 lifts the limit.
-        max_answers: How many different questions about one issue time its values go into. 0 lifts
-            the limit, and lets a model's forecast noise change.
-        backfill_days: How long before the end of a model's training period an issue time may lie.
-        pinned: Settings that must have exactly these values, by keys such as `layout.stage`.
-        max_forecast_numbers: The most that the square of a model's components and its shared
-            horizons may add up to, for a forecast. With the stage `none` or `arcsine`, a third.
-            Several components with few lags or few farms can count three times as well.
+        values_per_equation: A model gives other owners equations in each farm's values. There must
+            be so many values for each, in one fit and in all together. A farm with the stage none
+            or arcsine takes four times as many. 0 lifts the limit.
+        rows_per_column: The fewest rows for each column and component of a model.
+        min_component_rows: The fewest rows in a component, and by which a new model may differ
+            from an earlier one. Without it, a number that follows from the owners' columns.
+        min_column_rows: A column that rests on so few rows is flattened before a fit.
+        max_components: The most components in a model.
+        max_starts: The most starts of EM in one fit.
+        max_steps: The most rounds in one fit, over all its starts.
+        min_kmeans_rounds: The fewest rounds of k-means. With 0, a model could give sums over rows
+            that the nodes know.
+        max_draws: Another owner fills a gap with a noisy draw that this node's values go into. It
+            gets draws for a row in so many fits, and then keeps to those. 0 lifts the limit.
+        min_forecast_noise: The least noise on the forecasts that the node's values go into.
+        max_forecast_numbers: The most that another owner's forecasts for one issue time may count:
+            the components squared, plus the shared horizons of all that owner's farms. The
+            defaults count 4 + 3 for each farm. The stages none and arcsine count three times, and
+            so can several components with few lags or few owners.
+        max_answers: How many different forecasts for one issue time the node's values go into. 0
+            lifts the limit, and lets a model's forecast noise change.
+        backfill_days: How long before the end of a model's training an issue time may lie. inf
+            lifts the limit.
+        max_payload_bytes: The largest request that the node takes, in all its parts.
+        pinned: Settings that a job must have exactly, by keys such as layout.stage.
 
     Examples:
         >>> from flwr_vertical_gmm import Policy
@@ -119,7 +125,7 @@ class Policy:
         if self.trust_coordinator:
             return (
                 "This node trusts the coordinator to run the protocol unaltered and to share "
-                "nothing with any node: one that does otherwise can get this farm's data."
+                "nothing with any node: one that does otherwise can get its farms' data."
             )
         return (
             "This node does not trust the coordinator, and fits only models of one component: it "
@@ -149,11 +155,12 @@ class Policy:
         least = usual if self.min_threshold is None else self.min_threshold
         _require("threshold", protocol.threshold(settings, nodes), least)
 
-    def check_pins(self, settings: Settings, *, final: bool) -> None:
-        """Refuse settings that differ from the pinned ones. A default may yet change."""
+    def check_pins(self, settings: Settings, *, final: bool, nodes: int = 0) -> None:
+        """Refuse settings that differ in effect from the pinned ones. A default may yet change."""
         for key, pinned in self._pins().items():
             value = reduce(getattr, key.split("."), settings)
-            if value != pinned and (final or is_chosen(value)):
+            meant, wanted = (_meaning(key, each, settings, nodes) for each in (value, pinned))
+            if meant != wanted and (final or is_chosen(value)):
                 raise RefusalError(
                     f"{key} is {value}, and its policy pins it to {pinned}. Use that, {OR_ASK}."
                 )
@@ -186,8 +193,8 @@ class Policy:
         crowded = ceil(self.rows_per_column * sum(shape.widths) * shape.components)
         if rows < solvable:
             cause = (
-                f"The model gives other farms {shape.equations:,} equations or more in its values, "
-                f"so its limit values_per_equation asks for {solvable:,} rows"
+                f"The model gives other owners {shape.equations:,} equations or more in its "
+                f"values, so its limit values_per_equation asks for {solvable:,} rows"
             )
         elif rows < crowded:
             cause = (
@@ -204,10 +211,19 @@ class Policy:
         )
 
     def check_forecasts(self, model: FarmModel, kind: str) -> None:
-        """Refuse forecasts from which a farm could solve for the others' current values."""
-        targets = max(len(view.targets) for part in model.parts for view in part.views)
-        farms, components = len(model.parts), len(model.mixture.weights)
-        numbers = equations.forecast_numbers(model.layout, farms, components, targets, kind)
+        """Refuse forecasts from which an owner could solve for the others' current values."""
+        session, own = Session.of_model(model, Settings()), model.owners.get(model.name, model.name)
+        self.check_queries(session, len(model.mixture.weights), kind, own)
+
+    def check_queries(self, session: Session, components: int, kind: str, own: str = "") -> None:
+        """The same, by the owner other than `own` that is told the most."""
+        targets = max(
+            sum(max(len(view.targets) for view in farm.views) for farm in member.farms)
+            for member in session.members
+            if member.name != own
+        )
+        layout, owners = session.asked.layout, len(session.owners)
+        numbers = equations.forecast_numbers(layout, owners, components, targets, kind)
         if numbers > self.max_forecast_numbers:
             raise RefusalError(
                 f"A forecast from this model comes to {numbers} numbers about its values, and its "
@@ -232,7 +248,8 @@ class Policy:
         if 0 < changed < (least := self.smallest_group(session)):
             raise RefusalError(
                 f"Only {changed} rows differ from those of an earlier model, and the two together "
-                f"would expose them. Wait until {least} differ, or train on the same period."
+                f"would expose them. Wait until {least} differ, or train on the same period.",
+                kind=Kind.TOO_EARLY,
             )
 
     def demand(self, shape: Shape) -> Demand:
@@ -261,6 +278,30 @@ class Policy:
             groups.setdefault(group, {})[name] = value
         pins = settings_from(groups) if groups else None
         return {key: reduce(getattr, key.split("."), pins) for key in self.pinned}
+
+
+def _meaning(key: str, value: Any, settings: Settings, nodes: int) -> Any:
+    """What a setting comes to in this job, where it has a default or several spellings."""
+    protocol = protocol_named(settings.protocol.name)
+    match key, value:
+        case "layout.stage", "auto":
+            return "none" if settings.layout.periods else "quantile"
+        case "layout.step", None:
+            return LayoutSettings().step_seconds
+        case "layout.start", _:
+            return seconds(value or EARLIEST_START)
+        case "layout.end", str():
+            return seconds(value)
+        case "layout.leads", _:
+            step = settings.layout.step_seconds
+            return steps_ahead(value, step, exact=False) if value else settings.layout.horizons
+        case "layout.day_ahead", str():
+            return Gate.of(value)
+        case "protocol.threshold", None:
+            return usual_threshold(nodes)
+        case "protocol.forecast_noise", None:
+            return protocol.forecast_noise(replace(settings.protocol, forecast_noise=None))
+    return value
 
 
 def _require(what: str, value: float, least: float) -> None:

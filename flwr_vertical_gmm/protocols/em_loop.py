@@ -1,20 +1,16 @@
 """The fit from start to end, for every protocol: k-means, EM, restarts and the choice of J."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from math import inf, isnan
-from typing import Any, NamedTuple, TypeVar
+from math import inf
+from typing import Protocol, TypeVar
 
 from flwr_vertical_gmm.errors import FederationError, TooFewRowsError
 from flwr_vertical_gmm.mixture.gaussian import bic
 from flwr_vertical_gmm.protocols.base import Coordinator, Dialogue, Estimate
 from flwr_vertical_gmm.protocols.session import Pass, held_out_from
-from flwr_vertical_gmm.settings.unchosen import is_chosen
 
 T = TypeVar("T")
-
-# Flower's phases: an M-step, an E-step, and whatever belongs to no round.
-TRAIN, EVALUATE, QUERY = "train", "evaluate", "query"
 
 
 @dataclass
@@ -24,6 +20,7 @@ class Attempt:
     Attributes:
         rounds: The M-steps so far, those of k-means included.
         likelihoods: The mean log-likelihood of the start and of each iteration's estimate.
+            There are none if a node does not trust the coordinator.
         held_out: That of the last estimate on the held-out rows.
     """
 
@@ -40,135 +37,129 @@ class Attempt:
         """As in scikit-learn, the likelihood that the last iteration began with."""
         return self.likelihoods[-2] if len(self.likelihoods) > 1 else -inf
 
-    @property
-    def is_withheld(self) -> bool:
-        """Nodes that do not trust the strategy fit one component, and tell it no likelihood."""
-        return self.rounds > 0 and bool(self.likelihoods) and isnan(self.likelihoods[-1])
-
     def converged(self, tol: float) -> bool:
         """scikit-learn's rule, so that both stop at the same estimate."""
-        if self.is_withheld:
-            return True
         return len(self.likelihoods) > 2 and abs(self.lower_bound - self.likelihoods[-3]) < tol
 
 
-class Task(NamedTuple):
-    """A dialogue for the strategy to hold, in one of Flower's phases."""
+class Host(Protocol):
+    """The strategy, which holds each dialogue in one of Flower's phases."""
 
-    phase: str
-    dialogue: Dialogue[Any]
-    plan: Pass
-    attempt: int
+    def train(self, dialogue: Dialogue[Estimate]) -> Estimate: ...
 
+    def evaluate(self, dialogue: Dialogue[float | None]) -> float | None: ...
 
-Tasks = Generator[Task, Any, T]
+    def query(self, dialogue: Dialogue[T]) -> T: ...
 
 
+@dataclass
 class EmLoop:
-    """Yields the tasks of a fit, and takes their results.
+    """Fits with every start and number of components that the settings ask for.
 
-    Args:
+    Attributes:
         smallest: The fewest rows that a released component may hold.
         attempts: Those of a checkpoint, to carry on from. New ones are added to the list.
-        save: Called after each M-step.
+        on_estimate: Called after each M-step.
+        on_round: Called after each E-step of an estimate, with its pass, start and likelihood.
+        scores: When choosing J, each candidate's. The least wins.
     """
 
-    def __init__(
-        self,
-        coordinator: Coordinator,
-        rows: int,
-        smallest: int,
-        attempts: list[Attempt],
-        save: Callable[[], None],
-    ) -> None:
-        self._coordinator, self._rows, self._smallest = coordinator, rows, smallest
-        self._attempts, self._save = attempts, save
-        self._model = coordinator.session.settings.model
-        self.scores: dict[int, float] = {}
+    coordinator: Coordinator
+    host: Host
+    smallest: int
+    attempts: list[Attempt]
+    on_estimate: Callable[[], None]
+    on_round: Callable[[Pass, int, float | None], None]
+    scores: dict[int, float] = field(default_factory=dict)
 
-    def tasks(self) -> Tasks[Attempt]:
-        """Returns the attempt to release."""
+    def __post_init__(self) -> None:
+        session = self.coordinator.session
+        self._model, self._rows = session.settings.model, session.rows
+
+    def best(self) -> Attempt:
+        """The attempt to release."""
         self._require_rows()
-        components = self._model.n_components
-        if self._model.select:
-            components = yield from self._choose_components()
-        best = yield from self._best_of(Pass(components, 0, self._rows))
-        if best is None and components > 1 and not is_chosen(self._model.n_components):
-            best = yield from self._best_of(Pass(1, 0, self._rows))
+        components = self._choose_components() if self._model.select else self._model.n_components
+        best = self._best_of(Pass(components, 0, self._rows))
+        if best is None and components > 1 and self.coordinator.session.is_open("n_components"):
+            best = self._best_of(Pass(1, 0, self._rows))
         if best is None:
             raise FederationError(
-                f"No model is released: a component holds fewer than {self._smallest} rows, and "
+                f"No model is released: a component holds fewer than {self.smallest} rows, and "
                 "would expose them. Use fewer components, or more rows."
             )
         return best
 
-    def _choose_components(self) -> Tasks[int]:
-        """The least score wins: BIC, or the held-out rows' negative log-likelihood."""
+    def _choose_components(self) -> int:
+        """By BIC, or by the held-out rows' negative log-likelihood."""
         last = held_out_from(self._rows) if self._model.select == "heldout" else self._rows
         for components in range(1, self._model.n_components + 1):
-            if best := (yield from self._best_of(Pass(components, 0, last))):
-                width = self._coordinator.session.width
+            if best := self._best_of(Pass(components, 0, last)):
                 self.scores[components] = (
-                    bic(best.likelihoods[-1], last, components, width)
+                    bic(best.likelihoods[-1], last, components, self.coordinator.session.width)
                     if best.held_out is None
                     else -best.held_out
                 )
         return min(self.scores, key=self.scores.__getitem__, default=1)
 
-    def _best_of(self, plan: Pass) -> Tasks[Attempt | None]:
+    def _best_of(self, plan: Pass) -> Attempt | None:
         one_start = self._model.warm_start or plan.components == 1
         releasable = []
         for number in range(1 if one_start else self._model.n_init):
             attempt = self._attempt(plan, number)
             if not attempt.finished:
-                yield from self._run(attempt)
-            if attempt.estimate and attempt.estimate.counts.min() + 1e-6 >= self._smallest:
+                self._run(attempt)
+            if attempt.estimate and attempt.estimate.counts.min() + 1e-6 >= self.smallest:
                 releasable.append(attempt)
         return max(releasable, key=lambda attempt: attempt.lower_bound, default=None)
 
-    def _run(self, attempt: Attempt) -> Tasks[None]:
-        model, coordinator = self._model, self._coordinator
+    def _run(self, attempt: Attempt) -> None:
+        model, coordinator, host = self._model, self.coordinator, self.host
         if attempt.rounds or model.warm_start:
-            yield from self._evaluate(attempt, QUERY)
-        while len(attempt.likelihoods) <= model.max_iter and not attempt.converged(model.tol):
-            plan = self._plan(attempt, attempt.rounds + 1)
+            self._evaluate(attempt, host.query)
+        while not self._has_ended(attempt):
             start = None if attempt.rounds or model.warm_start else attempt.number
-            attempt.estimate = yield Task(
-                TRAIN, coordinator.m_step(plan, start), plan, attempt.number
-            )
+            plan = self._plan(attempt, attempt.rounds + 1)
+            attempt.estimate = host.train(coordinator.m_step(plan, start))
             attempt.rounds += 1
-            self._save()
-            yield from self._evaluate(attempt, EVALUATE)
+            self.on_estimate()
+            self._evaluate(attempt, host.evaluate)
         if attempt.plan.last < self._rows:
             rest = Pass(attempt.plan.components, attempt.plan.last, self._rows)
-            scoring = coordinator.e_step(rest, attempt.estimate)
-            attempt.held_out = yield Task(QUERY, scoring, rest, attempt.number)
+            attempt.held_out = host.query(coordinator.e_step(rest, attempt.estimate))
         attempt.finished = True
 
-    def _evaluate(self, attempt: Attempt, phase: str) -> Tasks[None]:
+    def _has_ended(self, attempt: Attempt) -> bool:
+        if attempt.rounds and not attempt.likelihoods and attempt.plan.components == 1:
+            return True  # The nodes withhold the likelihood, and one component needs one round.
+        return len(attempt.likelihoods) > self._model.max_iter or attempt.converged(self._model.tol)
+
+    def _evaluate(
+        self, attempt: Attempt, hold: Callable[[Dialogue[float | None]], float | None]
+    ) -> None:
         plan = self._plan(attempt, attempt.rounds)
-        dialogue = self._coordinator.e_step(plan, attempt.estimate)
-        likelihood = yield Task(phase, dialogue, plan, attempt.number)
-        if not plan.kmeans:
+        if (likelihood := hold(self.coordinator.e_step(plan, attempt.estimate))) is not None:
             attempt.likelihoods.append(likelihood)
+        if attempt.rounds:
+            self.on_round(plan, attempt.number, likelihood)
 
     def _plan(self, attempt: Attempt, round_number: int) -> Pass:
         searching = attempt.plan.components > 1 and not self._model.warm_start
         return attempt.plan._replace(kmeans=searching and round_number <= self._model.kmeans_rounds)
 
     def _attempt(self, plan: Pass, number: int) -> Attempt:
-        for attempt in self._attempts:
+        for attempt in self.attempts:
             if (attempt.plan, attempt.number) == (plan, number):
                 return attempt
-        self._attempts.append(Attempt(plan, number))
-        return self._attempts[-1]
+        self.attempts.append(Attempt(plan, number))
+        return self.attempts[-1]
 
     def _require_rows(self) -> None:
         model = self._model
-        least = max(2, (1 if model.select else model.n_components) * max(self._smallest, 1))
+        least = max(2, (1 if model.select else model.n_components) * max(self.smallest, 1))
         if model.select == "heldout":
             least = 5 * least  # The held-out fifth is opened as a sum too.
-        if not self._rows and self._coordinator.session.fills_gaps:
+        if not self._rows and self.coordinator.session.fills_gaps:
             raise TooFewRowsError(
                 "No farm has enough rows in the training period. Check its dates, and each farm's "
                 "dates and time zone."

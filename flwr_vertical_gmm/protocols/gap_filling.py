@@ -14,6 +14,7 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure.equations import VALUES_PER_EQUATION, equations_per_component
+from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.secure.randomness import Stream, derive
 
 # The fraction bits of values and of slopes. Their products and all noise have twice as many.
@@ -61,12 +62,13 @@ class Regression(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """What all nodes know of the gaps. Farms are counted from 0, without the helpers.
+    """What all nodes know of the gaps. Farms go by their places in the model.
 
     Attributes:
         counts: (F, F) the rows that each two farms have in common.
         rows: Those that any farm has.
         job: Differs between any two jobs whose tables or seeds differ.
+        owners: Each farm's node.
     """
 
     counts: Integers
@@ -74,6 +76,12 @@ class Gaps:
     widths: tuple[int, ...]
     threshold: int
     job: bytes
+    owners: tuple[int, ...]
+
+    @classmethod
+    def of(cls, session: Session, counts: Integers, job: bytes) -> "Gaps":
+        owners = tuple(farm.node for farm in session.farms)
+        return cls(counts, session.rows, session.widths, session.threshold, job, owners)
 
     @property
     def lacking(self) -> list[int]:
@@ -84,14 +92,22 @@ class Gaps:
         return slice(first, first + self.widths[farm])
 
     def adders(self, without: int | None = None) -> list[int]:
-        """The farms that add noise: in a large fleet, t of them can take off a third of it."""
-        farms = [farm for farm in np.flatnonzero(self.counts.diagonal()) if farm != without]
-        return [int(farm) for farm in farms[: 3 * self.threshold]]
+        """The farms whose secrets give the noise: one for each owner, but for that of `without`.
+
+        In a large fleet, t owners can take off a third of it.
+        """
+        firsts: dict[int, int] = {}
+        for farm in np.flatnonzero(self.counts.diagonal()).tolist():
+            if without is None or self.owners[farm] != self.owners[without]:
+                firsts.setdefault(self.owners[farm], farm)
+        return list(firsts.values())[: 3 * self.threshold]
 
     @cached_property
     def opened(self) -> Flags:
         """(D, D) the sums that the pilot may hold: those of pairs with enough rows in common."""
-        least = VALUES_PER_EQUATION * equations_per_component(self.widths, self.threshold)
+        least = VALUES_PER_EQUATION * equations_per_component(
+            self.widths, self.threshold, self.owners
+        )
         return self._by_column(self.counts) >= least
 
     def pilot_noise(self, secret: bytes) -> Floats:
@@ -129,7 +145,7 @@ class Gaps:
     def draw_noise(self, secret: bytes, farm: int, factor: Floats, *, own: bool) -> Floats:
         """(rows, b) one part of the noise on the farm's draws.
 
-        The adders supply all of it. The farm adds a little of its `own`, so that no other farm
+        The adders supply all of it. The farm adds a little of its `own`, so that no other node
         can recognise a draw.
         """
         normals = self._normals(secret, farm, (self.rows, len(factor)))

@@ -1,19 +1,34 @@
-"""The public facts of one fit or one batch of forecasts, on which all parties agree."""
+"""The public facts of one fit or one batch of forecasts, on which all parties agree.
 
-from collections.abc import Sequence
+A *node* is one owner, and the unit of trust. It holds any number of *farms*, and a helper none.
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from itertools import accumulate
+from typing import Any, NamedTuple
 
-from flwr_vertical_gmm.disclosure.equations import Shape
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Integers
+from flwr_vertical_gmm.disclosure.equations import Shape, kind_of
 from flwr_vertical_gmm.farm_columns import View
-from flwr_vertical_gmm.model import Part
-from flwr_vertical_gmm.protocols.adaptation import adapted
-from flwr_vertical_gmm.settings import ProtocolSettings, Settings
+from flwr_vertical_gmm.forecasting.layouts import is_far_ahead
+from flwr_vertical_gmm.model import FarmModel, Part
+from flwr_vertical_gmm.settings import ModelSettings, ProtocolSettings, Settings
+from flwr_vertical_gmm.settings.unchosen import is_chosen
+from flwr_vertical_gmm.wire import Fields, wrong_shape
 
 FIT, FORECAST = "fit", "forecast"
 # The groups of settings that define a job. Data paths and time-outs are no node's business.
 JOB_GROUPS = ("layout", "model", "protocol")
+# scikit-learn's. The default for farms is far too large for numbers in other units.
+ARRAY_RIDGE = 1e-6
+# With fewer hours per column, a second component learns more noise than weather.
+_HOURS_PER_COLUMN = 40
+# The default ridge suits ten farms with the default layout.
+_USUAL_COLUMNS = 70
 
 
 def usual_threshold(nodes: int) -> int:
@@ -26,93 +41,174 @@ def threshold_of(settings: ProtocolSettings, nodes: int) -> int:
 
 
 class Member(NamedTuple):
-    """A node, as it announced itself. A helper has no columns."""
+    """A node, as it announced itself. `grid_size` is the number of slots for its farms' rows."""
+
+    name: str
+    farms: tuple[Part, ...] = ()
+    grid_size: int = 0
+
+    @property
+    def width(self) -> int:
+        return sum(farm.width for farm in self.farms)
+
+
+class Farm(NamedTuple):
+    """A farm in a session: the index of the node that holds it, and its columns among all D."""
 
     name: str
     width: int
     views: tuple[View, ...]
-    grid_size: int
+    node: int
+    columns: slice
 
 
 @dataclass(frozen=True)
 class Session:
-    """A node's index is its place in `members`, which are sorted by name.
+    """A node's index is its place in `members`. Members and farms are each sorted by name.
 
     Attributes:
         purpose: `FIT` or `FORECAST`.
+        asked: The settings as the strategy proposed them. `settings` fills in what they leave open.
         nodes: The size of the federation. A forecast may go ahead with fewer members.
+        rows: The number of training rows, or 0 until it is known.
     """
 
     purpose: str
-    settings: Settings
+    asked: Settings
     nodes: int
     members: tuple[Member, ...]
+    rows: int = 0
+
+    @classmethod
+    def among(
+        cls, parts: Iterable[Part], owners: Mapping[str, str], settings: Settings, nodes: int
+    ) -> "Session":
+        """A fit of these farms, as far as it is known without their nodes. It has no helpers."""
+        members = tuple(Member(name) for name in sorted(set(owners.values())))
+        return cls(FIT, settings, nodes, members).with_parts(parts, owners)
+
+    @classmethod
+    def of_model(cls, model: FarmModel, settings: Settings) -> "Session":
+        nodes = len(model.membership.nodes if model.membership else model.parts)
+        return cls.among(model.parts, model.owners, replace(settings, layout=model.layout), nodes)
+
+    def with_parts(self, parts: Iterable[Part], owners: Mapping[str, str]) -> "Session":
+        """In a forecast the model says which farms a member holds, and what their columns are."""
+        held: dict[str, tuple[Part, ...]] = {}
+        for part in parts:
+            held[owners[part.name]] = (*held.get(owners[part.name], ()), part)
+        members = (Member(each.name, held.get(each.name, ())) for each in self.members)
+        return replace(self, members=tuple(members))
+
+    def for_rows(self, rows: int) -> "Session":
+        return replace(self, rows=rows)
+
+    def is_open(self, key: str) -> bool:
+        """Whether nobody chose this setting of the model."""
+        return not is_chosen(getattr(self.asked.model, key))
 
     @cached_property
-    def farms(self) -> list[int]:
-        return [index for index, member in enumerate(self.members) if member.width]
+    def settings(self) -> Settings:
+        """Every party works out for itself which components and ridge suit the data."""
+        model, layout = self.asked.model, self.asked.layout
+        if self.purpose == FIT and not self.holds_series:
+            ridge = ARRAY_RIDGE
+        elif self.rows:
+            ridge = float(f"{ModelSettings.reg_covar * max(1, self.width / _USUAL_COLUMNS):.2g}")
+            if self.is_open("n_components") and not (model.select or model.warm_start):
+                demand = self.shape(kind_of(layout.stage, layout), 2).demand()
+                hours = self.rows * min(1, layout.step_seconds / 3600)
+                short = hours < _HOURS_PER_COLUMN * self.width or self.rows < demand.rows
+                # Far ahead, calm and windy spells have blurred, and a second only adds noise.
+                model = replace(model, n_components=1 if short or is_far_ahead(layout) else 2)
+        else:
+            return self.asked
+        model = replace(model, reg_covar=ridge) if self.is_open("reg_covar") else model
+        return replace(self.asked, model=model)
+
+    @cached_property
+    def farms(self) -> list[Farm]:
+        held = sorted((part, k) for k, member in enumerate(self.members) for part in member.farms)
+        ends = accumulate(part.width for part, _ in held)
+        return [
+            Farm(*part, node, slice(end - part.width, end))
+            for (part, node), end in zip(held, ends, strict=True)
+        ]
+
+    @cached_property
+    def owners(self) -> list[int]:
+        """The nodes that hold farms."""
+        return [index for index, member in enumerate(self.members) if member.farms]
 
     @property
     def everyone(self) -> range:
         return range(len(self.members))
 
+    def farms_of(self, node: int) -> list[Farm]:
+        return [farm for farm in self.farms if farm.node == node]
+
+    def by_farm(self, mail: Mapping[int, Fields] | list[Fields], key: str) -> list[Any]:
+        """Each farm's entry, from its owner's fields. Those hold a dict by name under `key`."""
+        return [mail[farm.node][key][farm.name] for farm in self.farms]
+
+    def columns(self, node: int) -> Integers:
+        """The columns of a node's farms, among all D."""
+        return np.flatnonzero(np.repeat([farm.node for farm in self.farms], self.widths) == node)
+
     @property
     def parts(self) -> tuple[Part, ...]:
-        return tuple(Part(*self.members[farm][:3]) for farm in self.farms)
+        return tuple(Part(*farm[:3]) for farm in self.farms)
+
+    @property
+    def owner_names(self) -> dict[str, str]:
+        return {farm.name: self.members[farm.node].name for farm in self.farms}
+
+    @cached_property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(farm.width for farm in self.farms)
 
     @property
     def width(self) -> int:
         """D, the number of columns of all farms together."""
-        return sum(member.width for member in self.members)
+        return sum(self.widths)
 
     @property
     def grid_size(self) -> int:
-        return self.members[self.farms[0]].grid_size
-
-    @property
-    def widths(self) -> tuple[int, ...]:
-        return tuple(self.members[farm].width for farm in self.farms)
+        return self.members[self.owners[0]].grid_size
 
     @property
     def threshold(self) -> int:
-        return threshold_of(self.settings.protocol, self.nodes)
+        return threshold_of(self.asked.protocol, self.nodes)
 
     @property
     def holds_series(self) -> bool:
         """Or else plain arrays, which have no times and no gaps."""
-        return bool(self.members[self.farms[0]].views)
+        return bool(self.farms[0].views)
 
     @property
     def fills_gaps(self) -> bool:
-        return self.holds_series and self.settings.layout.gaps == "fill"
+        return self.holds_series and self.asked.layout.gaps == "fill"
 
     @property
     def needs_one_product(self) -> bool:
         """Whether the fit is of one component, with no others to compare it with."""
         return self.settings.model.n_components == 1 and not self.settings.model.select
 
-    def shape(self, kind: str) -> Shape:
-        settings = self.settings
-        return Shape(
-            settings.layout, self.widths, self.threshold, settings.model.n_components, kind
-        )
+    def shape(self, kind: str, components: int | None = None) -> Shape:
+        components = components or self.settings.model.n_components
+        owners = tuple(farm.node for farm in self.farms)
+        return Shape(self.asked.layout, self.widths, self.threshold, components, kind, owners)
 
-    def for_rows(self, rows: int) -> "Session":
-        """With the defaults that suit so many rows."""
-        if not self.holds_series:
-            return self
-        return replace(self, settings=adapted(self.settings, self.widths, self.threshold, rows))
-
-    def with_parts(self, parts: Sequence[Part]) -> "Session":
-        """A forecast's members announce only whether they hold data. The model has the rest."""
-        named = {part.name: Member(*part, 0) for part in parts}
-        members = (named.get(each.name, each._replace(width=0)) for each in self.members)
-        return replace(self, members=tuple(members))
-
-    def columns(self, index: int) -> slice:
-        """Where a member's columns lie among all D."""
-        first = sum(member.width for member in self.members[:index])
-        return slice(first, first + self.members[index].width)
+    def pass_in(self, fields: Fields) -> "Pass":
+        """The message's pass, if the settings allow it. One over a few rows would expose them."""
+        plan, rows, model = Pass(*fields["plan"]), self.rows, self.settings.model
+        spans = [(0, rows)]
+        if model.select == "heldout":
+            spans += [(0, held_out_from(rows)), (held_out_from(rows), rows)]
+        most = min(model.n_components, rows)
+        if (plan.first, plan.last) not in spans or not 1 <= plan.components <= most:
+            raise wrong_shape()
+        return plan
 
 
 class Pass(NamedTuple):

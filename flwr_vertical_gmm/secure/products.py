@@ -68,7 +68,7 @@ def quadratic_values(columns: NDArray[Any], forms: Floats, prime: int) -> Floats
     width, count = len(columns), len(forms)
     panels = _panels(width, count)
     # With a zero at the end, for the places below the diagonal.
-    doubled = np.pad(reduce(forms * _multiplicities(width), prime), ((0, 0), (0, 1)))
+    doubled = np.pad(reduce(forms * multiplicities(width), prime), ((0, 0), (0, 1)))
     uppers = [
         doubled.take(_upper_places(width, first, last), axis=1).reshape(-1, width - first)
         for first, last in panels
@@ -88,11 +88,6 @@ def quadratic_values(columns: NDArray[Any], forms: Floats, prime: int) -> Floats
             if width > TERMS:
                 reduce(values[:, rows], prime)
     return reduce(values, prime)
-
-
-def inner(form: Floats, moments: Floats, width: int, prime: int) -> float:
-    """`sum_i z_i' H z_i`, from the triangles of H and of `sum_i z_i z_i'`."""
-    return float(reduce(form * moments * _multiplicities(width), prime).sum() % prime)
 
 
 def congruent(factors: Floats, triangles: Floats, prime: int) -> Floats:
@@ -174,6 +169,6 @@ def _places(width: int) -> tuple[Integers, Integers]:
 
 
 @cache
-def _multiplicities(width: int) -> Floats:
+def multiplicities(width: int) -> Floats:
     """How often each entry of the upper triangle stands in a symmetric matrix."""
     return 2 - fold(np.eye(width))

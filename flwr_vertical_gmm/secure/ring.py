@@ -5,6 +5,7 @@ held in float64. They are below 2^22, so a sum of `TERMS` products stays below 2
 a modular matrix product is an ordinary BLAS call.
 """
 
+from dataclasses import dataclass
 from functools import cache, cached_property
 from math import prod
 from typing import Any
@@ -44,15 +45,24 @@ def centred(number: int, prime: int) -> int:
     return (number + prime // 2) % prime - prime // 2
 
 
+@dataclass(frozen=True)
 class Ring:
     """The whole numbers modulo the product of the first `size` primes."""
 
-    def __init__(self, size: int) -> None:
-        if not 1 <= size <= len(PRIMES):
+    size: int
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.size <= len(PRIMES):
             raise RefusalError("The job needs a larger ring than there is. Use fewer rows.")
-        self.size, self.primes = size, PRIMES[:size]
-        # Magnitudes up to 2^bits decode exactly, with room to spare for centring.
-        self.bits = prod(self.primes).bit_length() - 2
+
+    @property
+    def primes(self) -> tuple[int, ...]:
+        return PRIMES[: self.size]
+
+    @property
+    def bits(self) -> int:
+        """Magnitudes up to 2^bits decode exactly, with room to spare for centring."""
+        return prod(self.primes).bit_length() - 2
 
     @staticmethod
     @cache

@@ -6,14 +6,17 @@ one-time pad. A relay that changes the total must guess the change of each tag: 
 A key must serve for one sum only.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.secure import masking
 from flwr_vertical_gmm.secure.channels import BrokenSealError
 from flwr_vertical_gmm.secure.randomness import Stream, derive
-from flwr_vertical_gmm.secure.ring import Ring
+from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES, Ring
+from flwr_vertical_gmm.wire import Fields, wrong_shape
 
 # For each prime, which has 23 bits.
 TAGS = 4
@@ -24,6 +27,18 @@ def sealed(ring: Ring, part: Floats, key: bytes, *, pads: bool) -> Floats:
     flat = ring.reduce(part.reshape(ring.size, -1).copy())
     tagged = np.hstack([flat, _tags(ring, flat, key)])
     return tagged + _pad(ring, tagged.shape[1], key) if pads else tagged
+
+
+def added_up(replies: Sequence[Fields]) -> Fields:
+    """The relay's part: the `total` of the replies that name their ring's `primes`, if any do."""
+    if not (parts := [reply for reply in replies if "primes" in reply]):
+        return {}
+    size, first = parts[0]["primes"], parts[0].get("sum")
+    if type(size) is not int or not isinstance(first, bytes):
+        raise wrong_shape()
+    ring = Ring(size)
+    shape = (len(first) // (RESIDUE_BYTES * size),)
+    return {"total": ring.pack(masking.total(ring, (each.get("sum") for each in parts), shape))}
 
 
 def opened(ring: Ring, total: Any, size: int, key: bytes) -> Floats:

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.data.farm import FarmData
-from flwr_vertical_gmm.errors import InputError, RefusalError, TooFewRowsError
+from flwr_vertical_gmm.errors import InputError, TooFewRowsError
+from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.federation.node.admission import default_refusals
 from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.federation.server.listener import Listener
@@ -83,10 +84,7 @@ def simulate(
         nodes = nodes_needed(len({*owners.values()}), settings)
         listener.tell(*notices, *_helper_notice(owners, nodes))
         protocol = protocol_named(settings.protocol.name)
-        try:
-            protocol.require_room(settings, nodes, *rough_size(farms, settings.layout))
-        except RefusalError as refusal:
-            raise InputError(str(refusal)) from None
+        Job.expected(settings, owners, nodes, rough_size(farms, settings.layout)[0]).require_room()
         strategy = VerticalGMMStrategy(
             settings,
             nodes=nodes,

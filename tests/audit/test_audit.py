@@ -15,6 +15,7 @@ from flwr_vertical_gmm.disclosure.equations import Demand
 from flwr_vertical_gmm.errors import InputError, TooFewRowsError
 from flwr_vertical_gmm.federation import packets
 from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.settings import DataSettings, RuntimeSettings, Settings
 from flwr_vertical_gmm.simulation import fleet
 from tests.audit import faults
@@ -262,15 +263,15 @@ def test_too_few_forecasts_are_not_scored():
 def test_a_party_sees_its_own_messages_whole_and_no_others(tmp_path, monkeypatch):
     monkeypatch.setattr(packets, "PART_BYTES", 9000)
     settings = small(max_iter=1, kmeans_rounds=0)
-    fit = run_trial(settings, fleet.load(settings).farms, tmp_path, 1000, ["scaling"], QUIET).fit
+    fit = run_trial(settings, fleet.load(settings), tmp_path, 1000, [], QUIET).fit
     step, farm, strategy = fit.steps("store")[0], Party((2,)), Party(strategy=True)
     letters = list(PartyView(fit, farm).letters(step))
     assert [letter[:2] for letter in letters] == [(sender, 2) for sender in range(4)]
     assert sum(len(letter.fields["share"]) for letter in letters) > 3 * packets.PART_BYTES
     assert list(PartyView(fit, farm).replies(step)) == [2]
-    assert np.shape(PartyView(fit, farm).secret("scaling", step)) == (2, 8)
+    assert np.shape(PartyView(fit, farm).state(Dealing, step).scaling) == (2, 8)
     assert not list(PartyView(fit, strategy).letters(step))
-    assert PartyView(fit, strategy).secret("channels", step) is None
+    assert PartyView(fit, strategy).state(Dealing, step) is None
 
 
 @pytest.mark.parametrize(
@@ -310,11 +311,8 @@ def test_on_real_farms_blind_passes(real_data):
     assert_exact(found["too_many"]["payloads"])
 
 
-@pytest.mark.slow
-def test_it_runs_on_flowers_runtime_too():
-    found = audit(replace(small(), runtime=RuntimeSettings("flower")), listener=QUIET)
-    expected = audit(small(), listener=QUIET)
-    assert found.findings[0].scores.keys() == expected.findings[0].scores.keys()
-    for ours, theirs in zip(found.findings, expected.findings, strict=True):
-        assert "forecast" in ours.view or ours.recovers_data == theirs.recovers_data
-    assert any(each.recovers_data for each in found.findings if not each.within_assumptions)
+def test_asked_for_another_runtime_it_runs_embedded_and_says_so():
+    said, settings = [], replace(small(n_components=1), runtime=RuntimeSettings("flower"))
+    found = audit(settings, listener=replace(QUIET, on_notice=said.append), views=["too_many"])
+    assert any("runs embedded" in each for each in said)
+    assert_exact(found.findings[0].scores["payloads"])

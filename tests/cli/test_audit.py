@@ -47,7 +47,7 @@ def test_a_view_that_no_method_applies_to_is_not_called_a_pass(vgmm_audit):
 
 
 def test_it_says_why_a_default_node_would_refuse_the_job(vgmm_audit):
-    assert "would refuse this job: - The model gives other farms" in vgmm_audit()[1]
+    assert "would refuse this job: - The model gives other owners" in vgmm_audit()[1]
 
 
 def test_the_paper_fails(vgmm_audit):

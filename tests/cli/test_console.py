@@ -18,6 +18,6 @@ def test_a_logged_warning_is_shown_as_one_while_a_command_runs(capsys):
 def test_a_fits_remedies_name_flags(tmp_path, capsys):
     options = "--farms 2 --days 20 --stage none --protocol pooled --components 2 --max-iter 1"
     done = CliRunner().invoke(app, ["simulate", *options.split(), "--out", str(tmp_path / "out")])
-    assert "Raise --max-iter or --tol," in done.output
+    assert "(--max-iter, --tol)" in done.output
     console.error("Farm 'reg_covar': use a larger reg_covar.")
     assert capsys.readouterr().err == "Error: Farm 'reg_covar': use a larger --reg-covar.\n"

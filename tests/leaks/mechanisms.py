@@ -1,7 +1,7 @@
 """Safeguards that no policy lifts, switched off. The product has no switch for any."""
 
-from flwr_vertical_gmm.protocols import base, start
-from flwr_vertical_gmm.protocols.blind import alignment, forecast
+from flwr_vertical_gmm.protocols import start
+from flwr_vertical_gmm.protocols.blind import forecast, setup
 from flwr_vertical_gmm.protocols.blind.precision import SHARP
 
 
@@ -16,7 +16,7 @@ def a_bit_from_the_values(patch):
     def is_sharp(table, reg_covar):
         return bool(reg_covar < SHARP * table.values.var(axis=0).max())
 
-    patch.setattr(alignment, "is_sharp", is_sharp)
+    patch.setattr(setup, "is_sharp", is_sharp)
 
 
 def no_noise_floor(patch):
@@ -29,6 +29,6 @@ def the_same_noise_whoever_adds_it(patch):
 
 def partitions_drawn(patch):
     """Changes nothing. The list gets each partition, as every node knows it."""
-    drawn = []
-    patch.setattr(base, "partition", lambda *key: drawn.append(start.partition(*key)) or drawn[-1])
+    drawn, partition = [], start.partition
+    patch.setattr(start, "partition", lambda *key: drawn.append(partition(*key)) or drawn[-1])
     return drawn

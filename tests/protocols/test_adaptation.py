@@ -2,7 +2,9 @@
 
 import pytest
 
-from flwr_vertical_gmm.protocols.adaptation import adapted
+from flwr_vertical_gmm.farm_columns import View
+from flwr_vertical_gmm.model import Part
+from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.settings.parsing import settings_from
 from tests.harness import HOURLY, Federation, clustered
 
@@ -11,7 +13,9 @@ TEN_FARMS = (7,) * 10
 
 def model_for(rows, widths=TEN_FARMS, layout=(), **model):
     settings = settings_from({"layout": {**HOURLY, **dict(layout)}, "model": model})
-    return adapted(settings, widths, 3, rows).model
+    parts = [Part(str(k), width, (View((0,), (1,)),)) for k, width in enumerate(widths)]
+    session = Session.among(parts, {part.name: part.name for part in parts}, settings, 10)
+    return session.for_rows(rows).settings.model
 
 
 @pytest.mark.parametrize(

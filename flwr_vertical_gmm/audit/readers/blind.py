@@ -16,11 +16,13 @@ from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.audit.evidence import MessageReader, Moments, Quadratics, Reading
 from flwr_vertical_gmm.audit.gap_methods import Filling
 from flwr_vertical_gmm.mixture.moments import one_hot
-from flwr_vertical_gmm.protocols import start, state_keys
+from flwr_vertical_gmm.protocols import start
 from flwr_vertical_gmm.protocols.base import Dialogue
 from flwr_vertical_gmm.protocols.blind import blinding
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
+from flwr_vertical_gmm.protocols.blind.filling import Pilot
+from flwr_vertical_gmm.protocols.blind.party import Secrets
 from flwr_vertical_gmm.protocols.blind.precision import (
     DATA_BITS,
     LINEAR_BITS,
@@ -65,29 +67,19 @@ class _Replay(BlindCoordinator):
 
 
 class BlindReader(MessageReader):
-    WATCHED = (
-        state_keys.GROUP_SECRET,
-        state_keys.START_KEY,
-        state_keys.PAIR_COUNTS,
-        state_keys.PILOT_SUMS,
-        state_keys.TABLE_SECRET,
-    )
+    WATCHED = (Secrets, Pilot)
 
     def readings(self) -> Iterator[Reading]:
         """Interpolate through the shares that it has, however few. Too few give noise."""
-        if self.session.needs_one_product:
-            committees = Committees.for_pairs(self.session, self.rows)
-            ring = Precision(self.rows, self.session.width, sharp=False).product
-        else:
-            committees, ring = Committees.of(self.session, self.rows), self._precision.forms
+        committees, ring = Committees.of_fit(self.session), self._ring
         held: defaultdict[tuple[int, int], dict[int, bytes]] = defaultdict(dict)
-        for farm, node, fields in self.party_view.letters(self._dealt):
+        for owner, node, fields in self.party_view.letters(self._dealt):
             if "share" in fields:
-                place = committees.place(node)
-                held[farm, node - place][place] = fields["share"]
-        for (farm, first), shares in held.items():
-            rows, columns = committees.rows(first), self.session.columns(farm)
-            shape = self.session.members[farm].width, len(range(self.rows)[rows])
+                place = committees.seat(node).place
+                held[owner, node - place][place] = fields["share"]
+        for (owner, first), shares in held.items():
+            rows, columns = committees.rows(first), self.session.columns(owner)
+            shape = len(columns), len(range(self.rows)[rows])
             total = np.zeros((ring.size, *shape))
             for place, share in shares.items():
                 elements = sharing.receive(ring, share, shape)
@@ -143,18 +135,13 @@ class BlindReader(MessageReader):
 
     def filling(self) -> Filling | None:
         view, farms = self.party_view, self.session.farms
-        own = [farm for farm in farms if farm in view.party.nodes]
-        if not own or not (steps := view.steps("regress")):
+        if not (steps := view.steps("regress")) or not (pilot := view.state(Pilot, steps[0])):
             return None
-        counts, job, sums = (
-            view.secret(key, steps[0])
-            for key in (state_keys.PAIR_COUNTS, state_keys.START_KEY, state_keys.PILOT_SUMS)
-        )
-        gaps = Gaps(counts, self.rows, self.session.widths, self.session.threshold, job)
-        secrets = {
-            farms.index(k): view.secret(state_keys.TABLE_SECRET, steps[0], node=k) for k in own
-        }
-        return Filling(gaps, sums, secrets)
+        held = view.states(Secrets, steps[0])
+        own = {name: secret for each in held for name, secret in each.tables.items()}
+        secrets = {k: own[farm.name] for k, farm in enumerate(farms) if farm.name in own}
+        gaps = Gaps.of(self.session, np.asarray(pilot.counts), held[0].start)
+        return Filling(gaps, pilot.sums, secrets) if secrets else None
 
     @cached_property
     def _half_steps(self) -> dict[str, list[_HalfStep]]:
@@ -191,12 +178,12 @@ class BlindReader(MessageReader):
 
     def _partition(self, plan: Pass, number: int) -> Integers:
         """A party without the key takes the one that no farm's secret went into."""
-        key = self.party_view.secret(state_keys.START_KEY, self._dealt)
-        return start.partition(key or start.start_key(()), plan, number)
+        secrets = self.party_view.state(Secrets, self._dealt)
+        return start.partition(secrets.start if secrets else start.start_key(()), plan, number)
 
     def _blinding(self, step: int) -> blinding.Blinding | None:
-        secret = self.party_view.secret(state_keys.GROUP_SECRET, step)
-        return None if secret is None else blinding.Blinding(secret, step)
+        secrets = self.party_view.state(Secrets, step)
+        return blinding.Blinding(secrets.group, step) if secrets else None
 
     def _unshuffled(self, entries: Floats, step: int, plan: Pass) -> Floats:
         """(..., J, I) in the order of the data, if the party knows the shuffle of `step`."""
@@ -215,6 +202,13 @@ class BlindReader(MessageReader):
     def _dealt(self) -> int:
         """The step with which the shares of the data arrive."""
         return self.party_view.steps("store", "product")[0]
+
+    @property
+    def _ring(self) -> Ring:
+        """That of the data's shares."""
+        if self.session.needs_one_product:
+            return Precision(self.rows, self.session.width, sharp=False).product
+        return self._precision.forms
 
     @cached_property
     def _precision(self) -> Precision:

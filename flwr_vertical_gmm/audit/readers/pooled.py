@@ -13,12 +13,12 @@ class PooledReader(MessageReader):
         if not self.party_view.party.strategy:
             return
         replies = self.party_view.replies(self.party_view.steps("upload")[0])
+        tables = self.session.by_farm(replies, "tables")
         combine = np.union1d if self.session.fills_gaps else np.intersect1d
-        slots = reduce(combine, (replies[farm]["slots"] for farm in self.session.farms))
-        for farm in self.session.farms:
-            own = replies[farm]["slots"]
-            values = replies[farm]["values"][np.isin(own, slots)]
-            yield Reading(np.isin(slots, own), self.session.columns(farm), values)
+        slots = reduce(combine, (table["slots"] for table in tables))
+        for farm, table in zip(self.session.farms, tables, strict=True):
+            values = table["values"][np.isin(table["slots"], slots)]
+            yield Reading(np.isin(slots, table["slots"]), farm.columns, values)
 
 
 READER = PooledReader

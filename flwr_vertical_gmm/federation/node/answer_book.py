@@ -1,4 +1,4 @@
-"""A farm's record of the forecasts that its values went into, in `ledger-answers.sqlite`.
+"""A node's record of the forecasts that its values went into, in `ledger-answers.sqlite`.
 
 Each different question about an issue time gets other noise, which could be averaged away. A
 database keeps the cost of a forecast the same after years of them.
@@ -28,7 +28,7 @@ PRAGMA user_version = {FORMAT_VERSION};
 
 
 class AnswerBook:
-    """A *question* is a digest of who takes part and with what. A *reading* is the farm's own."""
+    """A *question* is a digest of who takes part and with what, and a *reading* of own values."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

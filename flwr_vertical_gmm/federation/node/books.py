@@ -1,4 +1,4 @@
-"""A farm's ledger and answer book: opening them, starting them, and saying what they hold."""
+"""A node's ledger and answer book: opening them, starting them, and saying what they hold."""
 
 from functools import cached_property
 from math import ceil
@@ -8,7 +8,7 @@ import numpy as np
 from filelock import FileLock
 
 from flwr_vertical_gmm.disclosure import equations, history, row_sets
-from flwr_vertical_gmm.disclosure.equations import ARRAY, DAY, Shape
+from flwr_vertical_gmm.disclosure.equations import ARRAY, DAY
 from flwr_vertical_gmm.disclosure.history import Period, period_of
 from flwr_vertical_gmm.errors import LedgerError
 from flwr_vertical_gmm.federation.node.answer_book import AnswerBook
@@ -16,15 +16,18 @@ from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.ledger import Entry, Ledger, coverage
 from flwr_vertical_gmm.federation.node.model_files import ModelFiles
 from flwr_vertical_gmm.federation.policy import Policy
+from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.forecasting.layouts import row_seconds
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.protocols.session import usual_threshold
+from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.secure.identity import Identity
+from flwr_vertical_gmm.settings import ProtocolSettings, Settings
 from flwr_vertical_gmm.settings.layout import EARLIEST_START, iso
 
 LEDGER_FILE, ANSWERS_FILE = "ledger", "ledger-answers.sqlite"
-# In a model's local arrays: the times of its rows, as differences, which compress to nothing.
-ROW_GAPS = "row_gaps"
+# In a model's local arrays: the times of its rows, as differences, which compress to nothing, and
+# the kind of the node's columns.
+ROW_GAPS, KIND = "row_gaps", "kind"
 _LOCK_SECONDS = 60
 
 
@@ -36,7 +39,13 @@ class Books:
     ) -> None:
         self._folder, self._identity, self._models, self._policy = folder, identity, models, policy
         self._ledger_path, self._answers_path = folder / LEDGER_FILE, folder / ANSWERS_FILE
-        self.draws = KeptDraws(folder / "draws")
+
+    def key_of(self, farm: str) -> str:
+        """What the books call a farm. The one that has the node's name needs none."""
+        return "" if farm == self._identity.name else file_name(farm)
+
+    def draws_of(self, farm: str) -> KeptDraws:
+        return KeptDraws(self._folder / "draws" / self.key_of(farm))
 
     @cached_property
     def ledger(self) -> Ledger:
@@ -120,23 +129,29 @@ class Books:
 
     def _entry_of(self, model: FarmModel) -> Entry:
         """As far as a model tells of its fit."""
-        layout, widths = model.layout, tuple(part.width for part in model.parts)
+        layout, kind, period = model.layout, kind_in(model), period_of(model.layout)
         times, unit = np.cumsum(model.local[ROW_GAPS]), row_seconds(layout)
-        kind = equations.kind_of(str(model.local.get("stage", "")), layout)
-        period = period_of(layout)
         if not model.parts[0].views:
             kind, times, unit = ARRAY, (times - layout.start_time) // unit, 1
             period = Period(0, int(times[-1]) + 1)
-        nodes = len(model.membership.nodes) if model.membership else len(widths)
-        threshold = model.membership.threshold if model.membership else usual_threshold(nodes)
-        shape = Shape(layout, widths, threshold, len(model.mixture.weights), kind)
+        protocol = ProtocolSettings(
+            threshold=model.membership.threshold if model.membership else None
+        )
+        session = Session.of_model(model, Settings(protocol=protocol))
+        shape = session.shape(kind, len(model.mixture.weights))
         edges, name = row_sets.edges_of(times, unit), model.fingerprint.encode()
-        entry = Entry.of(shape, self._policy.demand(shape), nodes, period, edges, edges)
+        entry = Entry.of(shape, self._policy.demand(shape), session.nodes, period, edges)
         entry.proposal, entry.identity, entry.released = name, name, True
         return entry
 
     def _lock(self) -> FileLock:
         return FileLock(self._folder / ".ledger.lock", timeout=_LOCK_SECONDS)
+
+
+def kind_in(model: FarmModel) -> str:
+    """That of the node's columns. Before version 3, a model has only its one farm's stage."""
+    stage = str(model.local.get("stage", ""))
+    return str(model.local.get(KIND, equations.kind_of(stage, model.layout)))
 
 
 def _described(entry: Entry) -> str:

@@ -1,7 +1,7 @@
 """The Flower client: one node, made afresh for each message."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from hashlib import sha256
@@ -12,35 +12,45 @@ from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.errors import InputError, Kind, RefusalError
 from flwr_vertical_gmm.federation import packets
 from flwr_vertical_gmm.federation.handshake import CLOSE, CONSULT
 from flwr_vertical_gmm.federation.node import admission
 from flwr_vertical_gmm.federation.node.books import Books
 from flwr_vertical_gmm.federation.node.dispatch import Dispatcher, settings_in
 from flwr_vertical_gmm.federation.node.holdings import Holding
-from flwr_vertical_gmm.federation.node.model_files import ModelFiles
-from flwr_vertical_gmm.federation.node.resources import Resources
+from flwr_vertical_gmm.federation.node.model_files import MODEL_FILE, ModelFiles
+from flwr_vertical_gmm.federation.node.resources import ERROR_FILE, TRACE_FILE, Resources
 from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.federation.packets import OtherReleaseError, Packet
 from flwr_vertical_gmm.federation.policy import Policy
-from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST
 from flwr_vertical_gmm.secure.identity import Card, Identity, load_roster
 
-IDENTITY_FILE, MODEL_FILE, ERROR_FILE = "identity.json", "model.npz", "last-error.txt"
+__all__ = [
+    "ERROR_FILE",
+    "IDENTITY_FILE",
+    "MODEL_FILE",
+    "TRACE_FILE",
+    "VerticalGMMClient",
+    "make_client_app",
+]
+IDENTITY_FILE = "identity.json"
 _LOCK_SECONDS = 600
 
 
 class VerticalGMMClient:
-    """A farm, or a helper with no data.
+    """An owner with its farms, or a helper with no data.
 
     Args:
         folder: The node's own folder, for its identity, its state and its model.
-        holding: The node's data. None makes it a helper.
+        holding: The node's farms by name, or the one farm that has the node's name. None makes it
+            a helper, which an independent party must run.
         roster: A folder with the card of every node that it trusts, its own included.
         policy: What its owner allows.
         model_file: Where to keep the model, if not in `folder`.
+        farms_folder: Each farm with another name than the node's keeps its copy of the model in a
+            folder of its name there. None is `farms`, beside `model_file`.
 
     Examples:
         A node is enrolled once, and its client is then made for each message:
@@ -54,25 +64,30 @@ class VerticalGMMClient:
     def __init__(
         self,
         folder: str | Path,
-        holding: Holding | None,
+        holding: Holding | Mapping[str, Holding] | None,
         roster: str | Path,
         *,
         policy: Policy | None = None,
         model_file: str | Path | None = None,
+        farms_folder: str | Path | None = None,
     ) -> None:
         self._folder, self._roster = Path(folder), Path(roster)
-        models = ModelFiles(Path(model_file or self._folder / MODEL_FILE))
-        identity = Identity.load(self._folder / IDENTITY_FILE)
-        policy = policy or Policy()
-        books = Books(self._folder, identity, models, policy)
-        self._own = Resources(identity, holding, policy, models, books)
+        identity, policy = Identity.load(self._folder / IDENTITY_FILE), policy or Policy()
+        if not isinstance(holding, Mapping):
+            holding = {} if holding is None else {identity.name: holding}
+        if not all(isinstance(name, str) and name.strip() for name in holding):
+            raise InputError("A farm's name is empty, or is no text. Give each farm a name.")
+        path = Path(model_file or self._folder / MODEL_FILE)
+        models = ModelFiles(identity.name, path, Path(farms_folder or path.parent / "farms"))
+        books, farms = Books(self._folder, identity, models, policy), dict(sorted(holding.items()))
+        self._own = Resources(self._folder, identity, farms, policy, models, books)
 
     @staticmethod
     def enrol(name: str, folder: str | Path, roster: str | Path) -> Card:
         """Give the node in `folder` an identity, if it has none, and put its card in `roster`."""
         path = Path(folder) / IDENTITY_FILE
         if not name.strip():
-            raise InputError("A node's name is empty. Give it the farm's name.")
+            raise InputError("A node's name is empty. Give it its owner's name.")
         if not path.exists():
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             Identity(name).save(path)
@@ -86,7 +101,7 @@ class VerticalGMMClient:
 
     def ledger_report(self) -> list[str]:
         """What the node has released and what is left, in plain sentences."""
-        return self._own.books.report() if self._own.holding else ["A helper keeps no ledger."]
+        return self._own.books.report() if self._own.holdings else ["A helper keeps no ledger."]
 
     def rebuild_ledger(self) -> None:
         """Replace a damaged or missing ledger by one that knows only the models that are held."""
@@ -103,8 +118,13 @@ class VerticalGMMClient:
                 reply = self._answer(packet, context.run_id)
         except OtherReleaseError as error:
             return Message(error.reply(), reply_to=message)
+        except RefusalError as refusal:
+            reply = Packet(refusal=str(refusal), kind=refusal.kind.value)
+        except Timeout:
+            busy = "It is still busy with an earlier message. Resume the run once it has finished."
+            reply = Packet(refusal=busy, kind=Kind.INTERRUPTED.value)
         except Exception as error:
-            reply = Packet(refusal=_refusal(error, self._folder))
+            reply = Packet(refusal=self._own.kept_secret(error)[0])
         return Message(replace(reply, sender=self._own.identity.name).content(), reply_to=message)
 
     def _answer(self, packet: Packet, run_id: int) -> Packet:
@@ -113,7 +133,7 @@ class VerticalGMMClient:
         if outside.get("name") == CONSULT:
             terms = outside["fields"]
             advice = admission.advice(self._own, settings_in(terms), terms["nodes"])
-            return Packet(body=wire.encode({"advice": advice}))
+            return Packet(body=wire.encode({"advice": wire.plain(advice)}))
         if outside.get("name") == CLOSE:
             with suppress(RefusalError):  # It never joined that session, and holds nothing of it.
                 self._state(packet).erase()
@@ -123,7 +143,8 @@ class VerticalGMMClient:
         if not repeated and (packet.fetch or packet.step != state.step + 1):
             raise RefusalError(
                 f"Step {packet.step} is replayed or out of order: it has answered {state.step}. "
-                "Check the relay, then resume the run."
+                "Check the relay, then resume the run.",
+                kind=Kind.INTERRUPTED,
             )
         if not packet.fetch:
             self._check_size(packet)
@@ -141,7 +162,8 @@ class VerticalGMMClient:
             elif digest != state.request:
                 raise RefusalError(
                     f"It has answered step {packet.step}, and now got another message for it. "
-                    "Check the relay, then resume the run."
+                    "Check the relay, then resume the run.",
+                    kind=Kind.INTERRUPTED,
                 )
         part = packet.part if packet.fetch else 0
         return Packet(
@@ -162,7 +184,8 @@ class VerticalGMMClient:
         if packet.step != 1 and (state.session or packet.step):
             raise RefusalError(
                 "It is not in this session: its state is gone, or another run has started. "
-                "Run one fit at a time, and resume this one."
+                "Run one fit at a time, and resume this one.",
+                kind=Kind.INTERRUPTED,
             )
         return SessionState(folder, packet.session)
 
@@ -195,7 +218,7 @@ def make_client_app(client_fn: Callable[[Context], VerticalGMMClient]) -> Client
         try:
             client = client_fn(context)
         except Exception as error:
-            return Message(Packet(refusal=_refusal(error, None)).content(), reply_to=message)
+            return Message(Packet(refusal=_why_no_client(error)).content(), reply_to=message)
         return client.handle(message, context)
 
     app = ClientApp()
@@ -204,24 +227,12 @@ def make_client_app(client_fn: Callable[[Context], VerticalGMMClient]) -> Client
     return app
 
 
-def _refusal(error: Exception, folder: Path | None) -> str:
-    """What may be said of an error. Its own text may quote data, so that stays in the folder."""
+def _why_no_client(error: Exception) -> str:
+    """The error's own text may quote data, and there is no folder yet to keep it in."""
     if isinstance(error, RefusalError):
         return str(error)
-    if isinstance(error, Timeout):
-        return "It is still busy with an earlier message. Resume the run once it has finished."
-    if folder is None:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        return (
-            f"Its client could not be made: {type(error).__name__} in {Path(place.filename).name}, "
-            f"line {place.lineno}. Its owner should check its configuration and its identity file."
-        )
-    known = isinstance(error, InputError)
-    with suppress(OSError):
-        text = str(error) if known else "".join(traceback.format_exception(error))
-        write_atomically(folder / ERROR_FILE, text + "\n", private=True)
-    if isinstance(error, OSError):
-        cause = "It could not read or write a file; its disk may be full"
-    else:
-        cause = "It cannot use its data" if known else f"It failed with {type(error).__name__}"
-    return f"{cause}. Its owner finds the details in {ERROR_FILE}, in the node's folder."
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        f"Its client could not be made: {type(error).__name__} in {Path(place.filename).name}, "
+        f"line {place.lineno}. Its owner should check its configuration and its identity file."
+    )

@@ -5,16 +5,16 @@ could be averaged, and would tell far more. Losing these files costs a little sk
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.formats import require_version
+from flwr_vertical_gmm.errors import DamagedFileError
+from flwr_vertical_gmm.formats import CHECKSUMMED, Format
 
-FORMAT_VERSION = 1
+_FORMAT = Format("file of draws", 1, "", CHECKSUMMED, private=True)
 
 
 class KeptDraws:
@@ -24,9 +24,8 @@ class KeptDraws:
         self._folder = folder
 
     def keep(self, job: bytes, columns: bytes, times: Integers, draws: Floats) -> None:
-        fields = {"format_version": FORMAT_VERSION, "columns": columns, "times": times}
-        content = wire.with_checksum({**fields, "draws": draws.astype(np.float32)})
-        write_atomically(self._folder / job.hex(), content, private=True)
+        fields = {"columns": columns, "times": times, "draws": draws.astype(np.float32)}
+        _FORMAT.write(self._folder / job.hex(), fields)
 
     def recall(
         self, jobs: Iterable[bytes], columns: bytes, times: Integers, draws: Floats
@@ -34,10 +33,8 @@ class KeptDraws:
         """`draws` (n, width) at `times`, replaced by the jobs' own where they have any."""
         draws = draws.copy()
         for path in (self._folder / job.hex() for job in jobs):
-            if not path.is_file() or (kept := wire.if_intact(path.read_bytes())) is None:
-                continue
-            require_version(path, kept["format_version"], FORMAT_VERSION)
-            if kept["columns"] == columns:
-                _, here, there = np.intersect1d(times, kept["times"], return_indices=True)
-                draws[here] = kept["draws"][there]
+            with suppress(FileNotFoundError, DamagedFileError), _FORMAT.opened(path) as kept:
+                if kept["columns"] == columns:
+                    _, here, there = np.intersect1d(times, kept["times"], return_indices=True)
+                    draws[here] = kept["draws"][there]
         return draws

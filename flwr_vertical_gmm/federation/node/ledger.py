@@ -4,24 +4,23 @@ Each change is on disk before the reply that it belongs to leaves the node.
 """
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.arrays import Integers
+from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.disclosure import row_sets
 from flwr_vertical_gmm.disclosure.equations import Demand, Shape
 from flwr_vertical_gmm.disclosure.history import History, PastFit, Period
-from flwr_vertical_gmm.errors import LedgerError
-from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.errors import DamagedFileError, LedgerError
 from flwr_vertical_gmm.forecasting.layouts import least_width
-from flwr_vertical_gmm.formats import require_version
+from flwr_vertical_gmm.formats import CHECKSUMMED, VERSION_KEY, Format
 from flwr_vertical_gmm.wire import Fields
 
-FORMAT_VERSION = 1
+FORMAT = Format("ledger", 2, "", CHECKSUMMED, private=True)
 # A corrected row counts as another row. It is put this far into the future, times its digest.
 _VERSION_SECONDS = 1 << 40
 _VERSIONS = 1 << 16
@@ -36,44 +35,40 @@ class Entry:
         identity: The digest of those and of all farms' data. A repeat has the same.
         unit: The time that one of its rows takes up.
         edges: Its rows, as `row_sets` has them.
-        versions: The same, with corrected rows told apart.
         cost: The rows that its equations used up.
         widths: Each farm's number of columns.
+        owners: A number for each farm's owner.
         added_columns: How many more than its layout needs the widest farm had.
-        filled: The farms that got draws for their gaps in its rows.
+        versions: For each own farm, `edges` with its corrected rows told apart.
+        filled: The owners that got draws for their farms' gaps in its rows.
         rounds: For each start, how many M-steps it got. Each has one E-step.
     """
 
     period: Period
     unit: int
     edges: Integers = field(repr=False)
-    versions: Integers = field(repr=False)
     equations: int
     cost: int
     components: int
     widths: list[int]
+    owners: list[int]
     added_columns: int
     nodes: int
     kind: str
     proposal: bytes = b""
     identity: bytes = b""
+    versions: dict[str, Integers] = field(default_factory=dict, repr=False)
     filled: list[str] = field(default_factory=list)
     released: bool = False
     rounds: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls,
-        shape: Shape,
-        demand: Demand,
-        nodes: int,
-        period: Period,
-        edges: Integers,
-        versions: Integers,
+        cls, shape: Shape, demand: Demand, nodes: int, period: Period, edges: Integers
     ) -> "Entry":
         added = max(0, max(shape.widths) - least_width(shape.layout))
-        figures = shape.equations, demand.cost, shape.components, list(shape.widths), added
-        return cls(period, shape.unit, edges, versions, *figures, nodes, shape.kind)
+        figures = shape.equations, demand.cost, shape.components, [*shape.widths], [*shape.owners]
+        return cls(period, shape.unit, edges, *figures, added, nodes, shape.kind)
 
     @property
     def covered(self) -> int:
@@ -81,7 +76,7 @@ class Entry:
 
     @property
     def public(self) -> PastFit:
-        clustered = len(self.widths) if self.released and self.components > 1 else 0
+        clustered = len(set(self.owners)) if self.released and self.components > 1 else 0
         return PastFit(self.proposal, self.period, self.covered, self.cost * self.unit, clustered)
 
 
@@ -91,8 +86,8 @@ class Ledger:
 
     Attributes:
         counted: The period of every fit that got as far as counting its rows.
-        readings: For each length of row, the rows seen so far and a digest of each one's value as
-            it first was.
+        readings: For each length of row and each farm, the rows seen so far and a digest of each
+            one's value as it first was. The farm of the node's own name has the key "".
     """
 
     path: Path
@@ -102,20 +97,17 @@ class Ledger:
 
     @classmethod
     def load(cls, path: Path) -> "Ledger":
-        if not path.is_file() or (fields := wire.if_intact(path.read_bytes())) is None:
-            raise LedgerError(path.name)
-        require_version(path, fields["format_version"], FORMAT_VERSION)
-        entries = [
-            Entry(**each | {"period": Period(*each["period"])}) for each in fields["entries"]
-        ]
-        counted = [Period(*each) for each in fields["counted"]]
-        return cls(path, entries, counted, fields["readings"])
+        try:
+            with FORMAT.opened(path) as fields:
+                for each in fields["entries"] if fields.pop(VERSION_KEY) == 1 else ():
+                    each["versions"] = {"": each["versions"]}  # A node held one farm.
+                    each["owners"] = range(len(each["widths"]))
+                return wire.restored(cls, {"path": path, **fields})
+        except (FileNotFoundError, DamagedFileError):
+            raise LedgerError(path.name) from None
 
     def save(self) -> None:
-        entries = [vars(each) for each in self.entries]
-        fields = {"entries": entries, "counted": self.counted, "readings": self.readings}
-        content = wire.with_checksum({"format_version": FORMAT_VERSION, **fields})
-        write_atomically(self.path, content, private=True)
+        FORMAT.write(self.path, {k: wire.plain(v) for k, v in vars(self).items() if k != "path"})
 
     @property
     def history(self) -> History:
@@ -129,24 +121,25 @@ class Ledger:
         places = [place for place, each in enumerate(self.entries) if each.proposal == proposal]
         return self.entries[: max(places, default=len(self.entries))]
 
-    def versions_of(self, times: Integers, digests: Integers, unit: int) -> Integers:
+    def versions_of(self, farm: str, times: Integers, digests: Integers, unit: int) -> Integers:
         """The edges of these rows, of which those whose digest has changed count as new ones."""
-        seen, firsts = self._first_readings(unit)
+        seen, firsts = self._first_readings(f"{unit} {farm}".rstrip())
         changed = np.isin(times, seen)
         changed[changed] = firsts[np.searchsorted(seen, times[changed])] != digests[changed]
         shifts = changed * (1 + digests % _VERSIONS) * _VERSION_SECONDS
         return row_sets.edges_of(np.sort(times + shifts), unit)
 
-    def add(self, entry: Entry, times: Integers, digests: Integers) -> None:
+    def add(self, entry: Entry, times: Integers, digests: Mapping[str, Integers]) -> None:
         self.entries.append(entry)
-        seen, firsts = self._first_readings(entry.unit)
-        every, places = np.unique(np.concatenate([seen, times]), return_index=True)
-        kept = np.concatenate([firsts, digests])[places].astype(np.int32)
-        steps = zlib.compress(np.diff(every, prepend=0).astype("<i8").tobytes())
-        self.readings[str(entry.unit)] = {"steps": steps, "digests": kept}
+        for farm, own in digests.items():
+            seen, firsts = self._first_readings(key := f"{entry.unit} {farm}".rstrip())
+            every, places = np.unique(np.concatenate([seen, times]), return_index=True)
+            kept = np.concatenate([firsts, own])[places].astype(np.int32)
+            steps = zlib.compress(np.diff(every, prepend=0).astype("<i8").tobytes())
+            self.readings[key] = {"steps": steps, "digests": kept}
 
-    def _first_readings(self, unit: int) -> tuple[Integers, Integers]:
-        if (stored := self.readings.get(str(unit))) is None:
+    def _first_readings(self, key: str) -> tuple[Integers, Integers]:
+        if (stored := self.readings.get(key)) is None:
             return np.empty(0, np.int64), np.empty(0, np.int64)
         steps = np.frombuffer(zlib.decompress(stored["steps"]), "<i8")
         return np.cumsum(steps), stored["digests"].astype(np.int64)
@@ -156,3 +149,13 @@ def coverage(entries: Sequence[Entry]) -> Callable[[Sequence[int]], float]:
     """A function from some of the entries, by their places, to the time that their rows cover."""
     members, seconds = row_sets.regions([each.edges for each in entries], 1)
     return lambda places: float(seconds @ members[:, places].any(axis=1))
+
+
+def row_digests(values: Floats) -> Integers:
+    """(n,) a number from 1 to 2^31 - 1 for each row. It passes over a float's last digits."""
+    rows = values.reshape(len(values), -1 if len(values) else 0)
+    mantissas, exponents = np.frexp(rows + 0.0)
+    digests = np.zeros(len(rows), dtype=np.int64)
+    for column in (np.rint(mantissas * 2**24).astype(np.int64) * 4096 + exponents).T:
+        digests = (digests * 48_271 + column) % (2**31 - 1)
+    return np.maximum(digests, 1)

@@ -1,23 +1,28 @@
 """A node's state for one session, in its own files. Flower's context can lose large states.
 
-A step's arrays and reply are written first, and then the journal that names them. A crash leaves
-the old step or the new one, and a reply leaves the node only once its step is on disk.
+A step's large arrays and reply are written first, and then the journal that names them. A crash
+leaves the old step or the new one, and a reply leaves the node only once its step is on disk.
 """
 
 import shutil
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Callable, Iterator, MutableMapping
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import Kind, RefusalError
 from flwr_vertical_gmm.federation import packets
 from flwr_vertical_gmm.files import atomic_writer, write_atomically
 
 _JOURNAL = "journal"
+# Smaller arrays stay in the journal, since each file costs a sync to the disk.
+_INLINE_BYTES = 1 << 13
+# In the journal, it marks an array that lies in its key's file.
+_IN_FILE = "array at"
 
 
 class SessionState(MutableMapping[str, Any]):
@@ -31,7 +36,8 @@ class SessionState(MutableMapping[str, Any]):
         self._folder, self.session = folder, session
         self.step, self.step_name, self.request, self._reply_size = 0, "", b"", 0
         self._values: dict[str, Any] = {}
-        self._files: dict[str, tuple[str, str, list[int]]] = {}
+        self._changed: set[str] = set()
+        self._files: dict[str, tuple[str, int]] = {}
 
     @classmethod
     def load(cls, folder: Path) -> "SessionState":
@@ -53,11 +59,8 @@ class SessionState(MutableMapping[str, Any]):
         self.step, self.step_name, self.request = self.step + 1, step_name, request
         self._reply_size = len(reply)
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for key in [key for key, value in self._values.items() if isinstance(value, np.ndarray)]:
-            array, name = self._values.pop(key), f"{self._prefix}-{key.encode().hex()}"
-            with atomic_writer(self._folder / name, private=True) as file:
-                file.write(np.ascontiguousarray(array).ravel().data)
-            self._files[key] = (name, array.dtype.str, list(array.shape))
+        while self._changed:
+            self._put_aside(self._changed.pop())
         write_atomically(self._reply_path, reply, private=True)
         last = [self.session, self.step, step_name, request, len(reply)]
         journal = {"last": last, "values": self._values, "files": self._files}
@@ -88,30 +91,54 @@ class SessionState(MutableMapping[str, Any]):
         return [path.read_bytes() for path in paths]
 
     def __getitem__(self, key: str) -> Any:
-        if key in self._values:
+        if key not in self._files:
             return self._values[key]
-        name, dtype, shape = self._files[key]
-        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-        path = _whole(self._folder / name, size)
-        return np.asarray(
-            np.memmap(path, dtype, "r", shape=tuple(shape)) if size else np.empty(shape, dtype)
+        name, size = self._files[key]
+        mapped = np.memmap(_whole(self._folder / name, size), mode="r")
+        return _with_arrays(
+            self._values[key],
+            lambda at: np.ndarray(at["shape"], at["dtype"], mapped, at[_IN_FILE]),
         )
 
     def __setitem__(self, key: str, value: Any) -> None:
         self._files.pop(key, None)
         self._values[key] = value
+        self._changed.add(key)
 
     def __delitem__(self, key: str) -> None:
-        del (self._values if key in self._values else self._files)[key]
+        del self._values[key]
+        self._files.pop(key, None)
+        self._changed.discard(key)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._values
 
     def __iter__(self) -> Iterator[str]:
-        return iter([*self._values, *self._files])
+        return iter(self._values)
 
     def __len__(self) -> int:
-        return len(self._values) + len(self._files)
+        return len(self._values)
 
     def clear(self) -> None:
-        self._values, self._files = {}, {}
+        self._values, self._files, self._changed = {}, {}, set()
+
+    def _put_aside(self, key: str) -> None:
+        """Move the value's arrays to one file, unless the journal can hold them."""
+        arrays: list[NDArray[Any]] = []
+        _with_arrays(self._values[key], arrays.append)
+        small = sum(each.nbytes for each in arrays) <= _INLINE_BYTES
+        if small and all(each.dtype.str in wire.DTYPES for each in arrays):
+            return
+        with atomic_writer(path := self._folder / f"{self._prefix}-{key}", private=True) as file:
+
+            def written(array: NDArray[Any]) -> wire.Fields:
+                place = {_IN_FILE: file.tell(), "dtype": array.dtype.str, "shape": array.shape}
+                file.write(np.ascontiguousarray(array).ravel().view(np.uint8).data)
+                file.write(bytes(64 - file.tell() % 64))  # Aligned, and never an empty file.
+                return place
+
+            self._values[key] = _with_arrays(self._values[key], written)
+            self._files[key] = path.name, file.tell()
 
     @property
     def _prefix(self) -> str:
@@ -125,6 +152,16 @@ class SessionState(MutableMapping[str, Any]):
         return self._folder / f"{self._prefix}-next-{part}"
 
 
+def _with_arrays(value: Any, change: Callable[[Any], Any]) -> Any:
+    """`value`, with each array in it changed, or each mark that stands for one."""
+    is_mark = isinstance(value, dict) and isinstance(value.get(_IN_FILE), int)
+    if is_mark or isinstance(value, np.ndarray):
+        return change(value)
+    if isinstance(value, dict):
+        return {key: _with_arrays(each, change) for key, each in value.items()}
+    return [_with_arrays(each, change) for each in value] if isinstance(value, list) else value
+
+
 def _whole(path: Path, size: int) -> Path:
     if not path.is_file() or path.stat().st_size != size:
         raise _damaged()
@@ -133,5 +170,7 @@ def _whole(path: Path, size: int) -> Path:
 
 def _damaged() -> RefusalError:
     return RefusalError(
-        "One of its state files is damaged or missing. Resume the run: that shares the data afresh."
+        "One of its state files is damaged or missing. "
+        "Resume the run: that shares the data afresh.",
+        kind=Kind.INTERRUPTED,
     )

@@ -55,6 +55,7 @@ class EmbeddedGrid(Grid):
         # Flower keeps the low IDs for itself.
         self._node_ids: Sequence[int] = range(100, 100 + nodes)
         self._pool = ThreadPoolExecutor(workers or _cores(), "node")
+        self._away: set[int] = set()
         self._replies: dict[str, Message] = {}
 
     def __enter__(self) -> "EmbeddedGrid":
@@ -92,8 +93,12 @@ class EmbeddedGrid(Grid):
         return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
 
     def get_node_ids(self) -> Iterable[int]:
-        """Every node: all are always connected."""
-        return list(self._node_ids)
+        """Every node that is connected, as all are at first."""
+        return [node for node in self._node_ids if node not in self._away]
+
+    def disconnect(self, partition: int) -> None:
+        """Take the node with this `partition-id` off the grid."""
+        self._away.add(self._node_ids[partition])
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
         """Returns when every node has answered: a thread cannot be timed out."""

@@ -1,19 +1,17 @@
 """The strategy's file for resuming a fit. It holds only what the strategy has seen anyway."""
 
 from dataclasses import dataclass, field
+from math import isnan
 from pathlib import Path
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.server.outcome import Round
-from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.formats import require_version
-from flwr_vertical_gmm.protocols.base import Estimate
+from flwr_vertical_gmm.formats import CHECKSUMMED, VERSION_KEY, Format
 from flwr_vertical_gmm.protocols.em_loop import Attempt
-from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.wire import Fields
 
-FORMAT_VERSION = 2
+_FORMAT = Format("checkpoint", 2, "Start the fit afresh.", CHECKSUMMED, private=True)
 
 
 @dataclass
@@ -32,24 +30,15 @@ class Checkpoint:
     rounds: list[Round] = field(default_factory=list)
 
     def save(self, path: Path) -> None:
-        attempts = [
-            {**vars(each), "estimate": each.estimate and vars(each.estimate)}
-            for each in self.attempts
-        ]
-        fields = {"format_version": FORMAT_VERSION, **vars(self), "attempts": attempts}
-        write_atomically(path, wire.with_checksum(fields), private=True)
+        _FORMAT.write(path, wire.plain(self))
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
         if not path.is_file():
             raise InputError(f"There is no checkpoint at {path}. Start the fit afresh.")
-        if (fields := wire.if_intact(path.read_bytes())) is None:
-            raise InputError(f"{path} is not a whole checkpoint. Start the fit afresh.")
-        require_version(path, fields.pop("format_version"), FORMAT_VERSION)
-        fields["settings"]["layout"].setdefault("gaps", "drop")  # As version 1 always did.
-        for each in fields["attempts"]:
-            each["plan"] = Pass(*each["plan"])
-            each["estimate"] = each["estimate"] and Estimate(**each["estimate"])
-        fields["attempts"] = [Attempt(**each) for each in fields["attempts"]]
-        fields["rounds"] = [Round(*each) for each in fields["rounds"]]
-        return cls(**fields)
+        with _FORMAT.opened(path) as fields:
+            del fields[VERSION_KEY]
+            fields["settings"]["layout"].setdefault("gaps", "drop")  # As version 1 always did.
+            for each in fields["attempts"]:  # Release 0.2 stored a withheld likelihood as NaN.
+                each["likelihoods"] = [value for value in each["likelihoods"] if not isnan(value)]
+            return wire.restored(cls, fields)

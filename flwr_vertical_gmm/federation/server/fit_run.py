@@ -1,9 +1,8 @@
 """One fit, from the common rows to the released model: all the state that the strategy has."""
 
 from collections.abc import Callable
-from math import isnan, nan
+from math import nan
 from pathlib import Path
-from typing import Any
 
 from flwr_vertical_gmm.errors import FederationError, TooFewRowsError
 from flwr_vertical_gmm.federation import handshake
@@ -15,10 +14,9 @@ from flwr_vertical_gmm.mixture.gaussian import aic, bic
 from flwr_vertical_gmm.notices import NotConverged
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.base import Dialogue, Exchange
-from flwr_vertical_gmm.protocols.em_loop import QUERY, Attempt, EmLoop, Task
-from flwr_vertical_gmm.protocols.session import Session
+from flwr_vertical_gmm.protocols.em_loop import Attempt, EmLoop, Host
+from flwr_vertical_gmm.protocols.session import Pass, Session
 from flwr_vertical_gmm.settings import ModelSettings
-from flwr_vertical_gmm.settings.unchosen import is_chosen
 from flwr_vertical_gmm.wire import Fields
 
 # With fewer rows for each column than this, a model forecasts worse than none.
@@ -26,79 +24,55 @@ _ROWS_PER_COLUMN = 4
 
 
 class FitRun:
-    """Making one sets the protocol up, and runs on to the first task that belongs to a round.
+    """Making one sets the protocol up. `fit` then takes it to its end.
 
     Args:
-        path: Where to keep a checkpoint, if anywhere.
         resumed: The checkpoint to carry on from.
 
     Attributes:
-        task: The half-step whose turn it is, or None once EM has ended.
+        progress: What a checkpoint holds.
     """
 
-    def __init__(
-        self,
-        server: ServerSession,
-        session: Session,
-        path: Path | None,
-        resumed: Checkpoint | None,
-        on_round: Callable[[Round], None],
-    ) -> None:
-        self.server, self._path, self._on_round = server, path, on_round
-        self._protocol = protocol_named(session.settings.protocol.name)
+    def __init__(self, server: ServerSession, session: Session, resumed: Checkpoint | None) -> None:
+        self._server, self._protocol = server, protocol_named(session.asked.protocol.name)
         self._coordinator = self._protocol.coordinator(session)
-        rows = server.run(self._coordinator.set_up())
-        self.progress = progress = _progress_for(session, rows, resumed)
-        self.session = self._coordinator.session
-        self._weigh_gaps(rows)
-        self._loop = EmLoop(
-            self._coordinator,
-            rows,
-            max(self._protocol.smallest_component(session), self._coordinator.smallest),
-            progress.attempts,
-            save=lambda: progress.save(path) if path else None,
-        )
-        self._tasks = self._loop.tasks()
-        self.task: Task | None = None
-        self.advance(None)
+        server.run(self._coordinator.set_up())
+        self.session = session = self._coordinator.session
+        names = [member.name for member in session.members]
+        if resumed and (resumed.members, resumed.rows) != (names, session.rows):
+            raise FederationError(
+                "The nodes or their common rows have changed since the checkpoint. Fit afresh."
+            )
+        terms = handshake.terms_of(session.asked, session.nodes)
+        self.progress = resumed or Checkpoint(terms["settings"], names, session.rows)
+        self._weigh_gaps()
 
-    def advance(self, result: Any) -> None:
-        """Give the EM loop a result, and run on to the next task that belongs to a round."""
-        progress = self.progress
-        try:
-            self.task = self._tasks.send(result)
-            while self.task.phase == QUERY:
-                likelihood = self.server.run(self.task.dialogue)
-                # A resumed fit owes the E-step of the round that it stopped in.
-                if len(progress.rounds) < sum(each.rounds for each in progress.attempts):
-                    self.record(self.task, likelihood)
-                self.task = self._tasks.send(likelihood)
-        except StopIteration as end:
-            self.task = None
-            self._best: Attempt = end.value
+    def fit(self, host: Host, path: Path | None, on_round: Callable[[Round], None]) -> FitOutcome:
+        """Run EM, with a checkpoint at `path`, and have every node keep the best model."""
+        coordinator, progress, rounds = self._coordinator, self.progress, self.progress.rounds
 
-    def record(self, task: Task, likelihood: float) -> None:
-        rounds = self.progress.rounds
-        kind, value = (
-            ("k-means", None)
-            if task.plan.kmeans
-            else ("em", None if isnan(likelihood) else likelihood)
-        )
-        rounds.append(Round(len(rounds) + 1, kind, task.plan.components, task.attempt, value))
-        self._on_round(rounds[-1])
+        def record(plan: Pass, attempt: int, likelihood: float | None) -> None:
+            if len(rounds) < sum(each.rounds for each in progress.attempts):  # Once, if resumed.
+                kind = "k-means" if plan.kmeans else "em"
+                rounds.append(Round(len(rounds) + 1, kind, plan.components, attempt, likelihood))
+                on_round(rounds[-1])
 
-    def release(self) -> FitOutcome:
-        """Have every node keep the best model."""
-        assert self._best.estimate is not None
-        replies = self.server.run(self._coordinator.release(self._best.plan, self._best.estimate))
-        self.server.run(_commit(replies))
-        if self._path:
-            self._path.unlink(missing_ok=True)
-        return self._outcome()
+        def save() -> None:
+            if path:
+                progress.save(path)
 
-    def _weigh_gaps(self, rows: int) -> None:
+        smallest = max(self._protocol.smallest_component(self.session), coordinator.smallest)
+        loop = EmLoop(coordinator, host, smallest, progress.attempts, save, record)
+        best = loop.best()
+        assert best.estimate is not None
+        self._server.run(_commit(self._server.run(coordinator.release(best.plan, best.estimate))))
+        if path:
+            path.unlink(missing_ok=True)
+        return self._outcome(best, loop.scores)
+
+    def _weigh_gaps(self) -> None:
         """Say what dropping the rows with gaps has cost, and stop if it has cost too much."""
-        fullest, width = self._coordinator.fullest, self.session.width
+        fullest, rows, width = self._coordinator.fullest, self.session.rows, self.session.width
         if not 0 < rows < fullest:
             return
         cost = f"Gaps cost {fullest - rows:,} of the {fullest:,} rows that the fullest farm has"
@@ -110,60 +84,57 @@ class FitRun:
             )
         self._coordinator.warnings.add(f"{cost}. {remedy}")
 
-    def _notes(self) -> list[str]:
-        model, components = self.session.settings.model, self._best.plan.components
-        size, notes = f"{self._best.plan.rows:,} rows by {self.session.width:,} columns", []
-        if not is_chosen(model.n_components) and not model.select and components == 1:
+    def _notes(self, plan: Pass) -> list[str]:
+        session, model = self.session, self.session.settings.model
+        size, notes = f"{plan.rows:,} rows by {session.width:,} columns", []
+        if session.is_open("n_components") and not model.select and plan.components == 1:
             if model.n_components > 1:
                 cause = f"{size} do not fall into two"
-            elif is_far_ahead(self.session.settings.layout):
+            elif is_far_ahead(session.settings.layout):
                 cause = "a second does not help this far ahead"
             else:
                 cause = f"{size} are too short a record for two"
             notes.append(f"The model has one component: {cause}.")
-        if not is_chosen(model.reg_covar) and model.reg_covar != ModelSettings.reg_covar:
+        if session.is_open("reg_covar") and model.reg_covar > ModelSettings.reg_covar:
             notes.append(f"The ridge reg_covar is {model.reg_covar:g}, to suit {size}.")
         return notes
 
-    def _outcome(self) -> FitOutcome:
-        best, session = self._best, self.session
-        model, warnings = session.settings.model, sorted(self._coordinator.warnings)
-        size = (best.likelihoods[-1], best.plan.rows, best.plan.components, session.width)
-        if not best.converged(model.tol) and model.max_iter:
+    def _outcome(self, best: Attempt, scores: dict[int, float]) -> FitOutcome:
+        session, model, told = self.session, self.session.settings.model, best.likelihoods
+        left_out = {
+            k: why for each in self._server.announcements for k, why in each.left_out.items()
+        }
+        warnings = [f"The farm {farm!r} is left out. {why}" for farm, why in left_out.items()]
+        warnings += sorted(self._coordinator.warnings)
+        converged = not told or best.converged(model.tol)  # Only one component is withheld.
+        if not converged and model.max_iter:
             warnings.append(
                 NotConverged(
                     f"The fit did not converge in {model.max_iter} iterations. "
-                    "Raise max_iter or tol, or use fewer components."
+                    "Raise max_iter or tol (--max-iter, --tol), or use fewer components."
                 )
             )
+        size = (told[-1] if told else nan, best.plan.rows, best.plan.components, session.width)
         return FitOutcome(
-            farms=[member.name for member in session.members if member.width],
-            helpers=[member.name for member in session.members if not member.width],
-            threshold=self._protocol.threshold(session.settings.protocol, session.nodes),
+            farms=[farm.name for farm in session.farms],
+            helpers=[member.name for member in session.members if not member.farms],
+            threshold=self._protocol.threshold(session.asked.protocol, session.nodes),
             rows=best.plan.rows,
             columns=session.width,
             n_components=best.plan.components,
-            n_iter=1 if best.is_withheld else len(best.likelihoods) - 1,
-            converged=best.converged(model.tol),
-            lower_bound=nan if best.is_withheld else best.lower_bound,
-            log_likelihood=best.likelihoods[-1],
+            n_iter=len(told) - 1 if told else 1,
+            converged=converged,
+            lower_bound=best.lower_bound if told else nan,
+            log_likelihood=size[0],
             bic=bic(*size),
             aic=aic(*size),
-            scores=self._loop.scores,
+            scores=scores,
             rounds=self.progress.rounds,
             warnings=warnings,
-            notes=self._notes(),
+            notes=self._notes(best.plan),
+            owners=session.owner_names,
+            left_out=left_out,
         )
-
-
-def _progress_for(session: Session, rows: int, resumed: Checkpoint | None) -> Checkpoint:
-    names = [member.name for member in session.members]
-    if resumed and (resumed.members, resumed.rows) != (names, rows):
-        raise FederationError(
-            "The nodes or their common rows have changed since the checkpoint. Fit afresh."
-        )
-    terms = handshake.terms_of(session.settings, session.nodes)
-    return resumed or Checkpoint(terms["settings"], names, rows)
 
 
 def _commit(replies: list[Fields]) -> Dialogue[None]:

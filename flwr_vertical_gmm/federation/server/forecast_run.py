@@ -2,14 +2,17 @@
 
 from flwr.serverapp import Grid
 
+from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.errors import FederationError, InputError
+from flwr_vertical_gmm.federation.handshake import Announcement, HeldModel
 from flwr_vertical_gmm.federation.server.outcome import ForecastOutcome
 from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.transport import Transport
 from flwr_vertical_gmm.forecasting.layouts import grid_times, views_at
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import FORECAST
-from flwr_vertical_gmm.settings import LayoutSettings, Settings
+from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.wire import Fields
 
 # Ten years of 5-minute steps.
 MOST_ISSUE_TIMES = 1 << 20
@@ -27,7 +30,7 @@ def forecast(
         except FederationError as error:
             earlier = [f"{transport.label(node)}: {reason}" for node, reason in absent.items()]
             raise FederationError("\n".join([str(error), *earlier])) from None
-        layout = _serving_layout(server)
+        layout = _serving(server.announcements[0], server.announcements).layout
         if (last - first) // layout.step_seconds > MOST_ISSUE_TIMES:
             raise InputError(
                 f"That is over {MOST_ISSUE_TIMES:,} issue times. Ask for fewer at once."
@@ -37,22 +40,38 @@ def forecast(
         times, views = times[views >= 0], views[views >= 0]
         coordinator = protocol_named(settings.protocol.name).coordinator(session)
         try:
-            left_out = (len(times) and server.run(coordinator.forecast(times, views))) or {}
+            replies = server.run(coordinator.forecast(times, views)) if len(times) else [{}]
         except FederationError:
             nodes = [node for node in server.nodes if node not in server.absent]
             if len(nodes) in (0, len(server.nodes)):
                 raise
             absent |= server.absent
         else:
-            absent |= server.absent
-            named = {transport.names.get(node, f"node {node}"): why for node, why in absent.items()}
-            passed = {
-                key: times[left_out.get(key, [])].tolist() for key in ("unserved", "declined")
-            }
-            present = [each.name for each in session.members]
-            return ForecastOutcome(times.tolist(), present, named, **passed)
+            return _outcome(server, times, replies, absent | server.absent)
 
 
-def _serving_layout(server: ServerSession) -> LayoutSettings:
-    first = server.announcements[0]
-    return LayoutSettings(**first.layouts[first.serving_among(server.announcements)] or {})
+def _outcome(
+    server: ServerSession, times: Integers, replies: list[Fields], absent: dict[int, str]
+) -> ForecastOutcome:
+    everyone, names = server.announcements, server.transport.names
+    served = [
+        farm.name
+        for each in everyone
+        for farm in each.member.farms
+        if farm.name in _serving(each, everyone).farms and farm.name not in server.failed
+    ]
+    return ForecastOutcome(
+        times.tolist(),
+        present=[each.member.name for each in everyone],
+        absent={names.get(node, f"node {node}"): why for node, why in absent.items()},
+        unserved=times[replies[0].get("unserved", [])].tolist(),
+        declined=times[replies[0].get("declined", [])].tolist(),
+        served=sorted(served),
+        failed=server.failed,
+    )
+
+
+def _serving(announcement: Announcement, everyone: list[Announcement]) -> HeldModel:
+    model = announcement.serving(everyone)
+    assert model is not None  # The session has left out every node without the common model.
+    return model

@@ -30,6 +30,8 @@ class FitOutcome:
             `aic`, if a node does not trust the coordinator.
         scores: When choosing J, each releasable candidate's BIC or held-out loss. The least wins.
         notes: What was chosen because the user had left it open.
+        owners: Each farm's node.
+        left_out: Why each farm that its node could not bring is not in the model.
     """
 
     farms: list[str]
@@ -48,6 +50,8 @@ class FitOutcome:
     rounds: list[Round]
     warnings: list[str]
     notes: list[str] = field(default_factory=list)
+    owners: dict[str, str] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,9 @@ class ForecastOutcome:
         present: The nodes that took part.
         absent: Why each node that was asked did not.
         unserved: The issue times at which no farm had values, so that none got a forecast.
-        declined: Those that were passed over, since a farm has answered often enough for them.
+        declined: Those that were passed over, since a node has answered often enough for them.
+        served: The farms that got their answers.
+        failed: Why each farm that failed on a node that took part did.
     """
 
     times: list[int]
@@ -67,3 +73,5 @@ class ForecastOutcome:
     absent: dict[str, str]
     unserved: list[int] = field(default_factory=list)
     declined: list[int] = field(default_factory=list)
+    served: list[str] = field(default_factory=list)
+    failed: dict[str, str] = field(default_factory=dict)

@@ -96,4 +96,4 @@ def _accepts(advice: Advice, job: Settings, nodes: int) -> bool:
     start = advice.model if job.model.warm_start else None
     proposal, several = handshake.proposal_digest(job, nodes, start), job.model.n_components > 1
     period, unit, demand = period_of(job.layout), row_seconds(job.layout), advice.demands[several]
-    return not advice.history.objection(proposal, period, unit, demand, several * advice.farms)
+    return not advice.history.objection(proposal, period, unit, demand, several * advice.owners)

@@ -14,9 +14,8 @@ from flwr_vertical_gmm.errors import FederationError, RefusalError
 from flwr_vertical_gmm.federation import handshake
 from flwr_vertical_gmm.federation.handshake import ANNOUNCE, CLOSE, CONSULT, Advice, Announcement
 from flwr_vertical_gmm.federation.packets import Packet
-from flwr_vertical_gmm.federation.server.transport import Transport
+from flwr_vertical_gmm.federation.server.transport import QUERY, Transport
 from flwr_vertical_gmm.protocols.base import Dialogue, Exchange
-from flwr_vertical_gmm.protocols.em_loop import QUERY
 from flwr_vertical_gmm.protocols.session import FIT, Session
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.wire import Fields
@@ -34,6 +33,8 @@ class ServerSession:
     Attributes:
         nodes: Flower's node IDs, in the order of the session's members.
         absent: Why each node that was asked is not a member. Only a forecast goes on without.
+        result: That of the last dialogue.
+        failed: Why each farm that failed during a forecast did, while its node carried on.
     """
 
     def __init__(self, grid: Grid, transport: Transport, purpose: str) -> None:
@@ -41,6 +42,7 @@ class ServerSession:
         self._header = Packet(session=os.urandom(16).hex(), purpose=purpose)
         self.nodes: list[int] = []
         self.absent: dict[int, str] = {}
+        self.failed: dict[str, str] = {}
         self.announcements: list[Announcement] = []
         self._signed: list[Fields] = []
         self._mail: defaultdict[int, list[Any]] = defaultdict(list)
@@ -51,7 +53,7 @@ class ServerSession:
         request = {"name": CONSULT, "fields": handshake.terms_of(settings, size), "mail": []}
         first = self.transport.post(self._header, dict.fromkeys(nodes, wire.encode(request)), QUERY)
         replies = self.transport.collect(self.grid, self.transport.send(self.grid, first))
-        advice = self._read(replies, lambda reply: Advice.of(reply["advice"]))
+        advice = self._read(replies, lambda reply: wire.restored(Advice, reply["advice"]))
         return {self.transport.label(node): each for node, each in advice.items()}
 
     def open(self, settings: Settings, size: int, nodes: Iterable[int]) -> Session:
@@ -86,7 +88,7 @@ class ServerSession:
         """Take the replies to those, and carry the dialogue on to its result."""
         while self._dialogue:
             replies = self.transport.send(self.grid, self._resume(self._collect(replies)))
-        return self._result
+        return self.result
 
     def run(self, dialogue: Dialogue[T]) -> T:
         """Take a dialogue that belongs to no round to its end."""
@@ -105,7 +107,7 @@ class ServerSession:
         try:
             exchange = self._dialogue.send(replies)
         except StopIteration as end:
-            self._dialogue, self._result = None, end.value
+            self._dialogue, self.result = None, end.value
             return []
         return self._post(exchange, self._phase, self._group)
 
@@ -131,8 +133,10 @@ class ServerSession:
             whole = self.transport.collect(self.grid, replies)
         finally:
             self.absent |= self.transport.failures
-        read = self._read(whole, _fields_and_mail)
+        read = self._read(whole, _contents)
         for index, node in enumerate(self.nodes):
+            own = {farm.name for farm in self.announcements[index].member.farms}
+            self.failed |= {farm: str(why) for farm, why in read[node][2].items() if farm in own}
             for receiver, sealed in read[node][1].items():
                 self._mail[receiver].append([index, sealed])
         return [read[node][0] for node in self.nodes]
@@ -147,7 +151,7 @@ class ServerSession:
                 read[node] = parse(wire.decode(replies.pop(node)))
             except RefusalError as damage:
                 self.transport.failures[node] = str(damage)
-            except (KeyError, TypeError, ValueError):
+            except (KeyError, TypeError, ValueError, AttributeError):
                 self.transport.failures[node] = str(wire.wrong_shape())
         self.absent |= self.transport.failures
         if self.transport.failures and not tolerant:
@@ -159,5 +163,5 @@ def _signed_announcement(reply: Fields) -> tuple[Fields, Announcement]:
     return reply["fields"], Announcement.of(reply["fields"])
 
 
-def _fields_and_mail(reply: Fields) -> tuple[Fields, dict[int, Any]]:
-    return dict(reply.get("fields", {})), dict(reply.get("mail", ()))
+def _contents(reply: Fields) -> tuple[Fields, dict[int, Any], Fields]:
+    return dict(reply.get("fields", {})), dict(reply.get("mail", ())), dict(reply.get("failed", {}))

@@ -3,11 +3,10 @@
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from logging import getLogger
-from math import isnan
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
@@ -15,20 +14,22 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from flwr_vertical_gmm.errors import FederationError, InputError, RefusalError, VgmmError
 from flwr_vertical_gmm.federation import handshake
+from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.federation.server import forecast_run
 from flwr_vertical_gmm.federation.server.checkpoint import Checkpoint
 from flwr_vertical_gmm.federation.server.fit_run import FitRun
 from flwr_vertical_gmm.federation.server.outcome import FitOutcome, ForecastOutcome, Round
 from flwr_vertical_gmm.federation.server.planning import planned
 from flwr_vertical_gmm.federation.server.session import ServerSession
-from flwr_vertical_gmm.federation.server.transport import Transport
+from flwr_vertical_gmm.federation.server.transport import EVALUATE, TRAIN, Transport
 from flwr_vertical_gmm.protocols import protocol_named
-from flwr_vertical_gmm.protocols.em_loop import EVALUATE, TRAIN, Task
+from flwr_vertical_gmm.protocols.base import Dialogue, Estimate
 from flwr_vertical_gmm.protocols.session import FIT
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import settings_from
 from flwr_vertical_gmm.settings.unchosen import is_chosen
 
+T = TypeVar("T")
 # Flower's own logger, so that `flwr run --stream` shows the lines.
 _log = getLogger("flwr")
 
@@ -47,7 +48,9 @@ class VerticalGMMStrategy(Strategy):
         on_notice: Called with each note on a choice that was left open, in place of a log line.
 
     Attributes:
+        settings: As they were given, or as the checkpoint has them. No call changes them.
         outcome: Set by `start`.
+        job: Set by `start`. Its `settings` have the period, components and ridge that it settled.
 
     Examples:
         Four nodes with a column each, in this process:
@@ -68,6 +71,7 @@ class VerticalGMMStrategy(Strategy):
     """
 
     outcome: FitOutcome
+    job: Job
 
     def __init__(
         self,
@@ -95,8 +99,9 @@ class VerticalGMMStrategy(Strategy):
         self._transport = Transport(self.settings.runtime, names)
         self._on_round, self._warn = on_round or _log_round, on_warning or _log.warning
         self._tell = on_notice or _log.info
-        self._run: FitRun | None = None
-        self._notes: list[str] | None = None
+        # What `plan` has settled for the next fit, with its notes on that.
+        self._planned: tuple[Settings, list[str]] | None = None
+        self._rounds: _Rounds | None = None
 
     def plan(self, grid: Grid, *, latest: int | None = None, length: int | None = None) -> None:
         """Ask the nodes, and settle what the settings leave open so that they will take the fit.
@@ -109,20 +114,7 @@ class VerticalGMMStrategy(Strategy):
                 none. None is now. An earlier one is taken if the nodes' ledgers require it.
             length: Train on about so many seconds before the end, and not from the layout's start.
         """
-        settings, self._notes = self.settings, []
-        if not self._protocol.fills_gaps:
-            settings = self.settings = replace(
-                settings, layout=replace(settings.layout, gaps="drop")
-            )
-        settled = settings.layout.end and is_chosen(settings.model.n_components) and length is None
-        if self._resumed or settled:
-            return
-        server = ServerSession(grid, self._transport, FIT)
-        advice = server.consult(settings, self._nodes, self._connected(grid))
-        # Nodes must not each read the end off their own clocks.
-        self.settings, self._notes = planned(settings, advice, latest or int(time.time()), length)
-        for note in self._notes:
-            self._tell(note)
+        self._planned = self._plan(grid, self.settings, latest, length)
 
     def start(
         self,
@@ -144,23 +136,34 @@ class VerticalGMMStrategy(Strategy):
                 "This strategy never holds the model, so it takes no arrays, configs or "
                 "evaluate_fn. Use its settings, and warm_start to begin from the nodes' model."
             )
-        self._settle(num_rounds, timeout)
-        server = ServerSession(grid, self._transport, FIT)
+        server, planned, self._planned = (
+            ServerSession(grid, self._transport, FIT),
+            self._planned,
+            None,
+        )
         try:
-            if self._notes is None:
-                self.plan(grid)
-            return self._fit(server)
+            settings, notes = planned or (self.settings, [])
+            if num_rounds is not None:
+                settings = replace(settings, model=replace(settings.model, max_iter=num_rounds))
+            if timeout is not None:
+                settings = replace(settings, runtime=replace(settings.runtime, timeout=timeout))
+            self._transport.runtime = settings.runtime
+            if not planned:
+                settings, notes = self._plan(grid, settings, None, None)
+            return self._fit(server, settings, notes)
         except Exception as error:
             with suppress(Exception):  # The first error is the one to report.
                 server.close(str(error) if isinstance(error, VgmmError) else "The strategy failed.")
             if isinstance(error, RefusalError):
-                raise FederationError(f"The fit stopped. {error}") from None
+                raise FederationError(f"The fit stopped. {error}", kind=error.kind) from None
             raise
+        finally:
+            self._transport.runtime, self._rounds = self.settings.runtime, None
 
     def forecast(self, grid: Grid, first: int, last: int) -> ForecastOutcome:
         """Have each farm get its forecasts for the issue times from `first` to `last`.
 
-        Times are seconds since 1970. A farm that is absent is marginalised out.
+        Times are seconds since 1970. A farm that is absent or fails is marginalised out.
         """
         if self._protocol.exposure and not hasattr(self, "outcome"):
             self._warn(self._protocol.exposure)
@@ -170,36 +173,27 @@ class VerticalGMMStrategy(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Send the responsibilities, as the protocol blinds them."""
-        return self._begin(TRAIN, server_round)
+        return self._current.begin(TRAIN, server_round)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Finish the M-step. There are no arrays to return: the estimate is blinded."""
-        run = self._current[0]
-        estimate = run.server.finish(replies)
-        run.advance(estimate)
+        estimate: Estimate = self._current.server.finish(replies)
         return None, MetricRecord({"smallest-component": float(estimate.counts.min())})
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Send the estimate, as the protocol blinds it."""
-        return self._begin(EVALUATE, server_round)
+        return self._current.begin(EVALUATE, server_round)
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
         """Finish the E-step. Its metric is the mean log-likelihood."""
-        run, task = self._current
-        likelihood = run.server.finish(replies)
-        run.record(task, likelihood)
-        run.advance(likelihood)
-        return (
-            None
-            if task.plan.kmeans or isnan(likelihood)
-            else MetricRecord({"log-likelihood": likelihood})
-        )
+        likelihood = self._current.server.finish(replies)
+        return None if likelihood is None else MetricRecord({"log-likelihood": likelihood})
 
     def summary(self) -> None:
         """Log the settings that the nodes see."""
@@ -216,42 +210,38 @@ class VerticalGMMStrategy(Strategy):
             "bytes": {name: {"up": traffic.up[n], "down": traffic.down[n]} for name, n in by_name},
         }
 
-    def _fit(self, server: ServerSession) -> Result:
+    def _plan(
+        self, grid: Grid, settings: Settings, latest: int | None, length: int | None
+    ) -> tuple[Settings, list[str]]:
+        if not self._protocol.fills_gaps:
+            settings = replace(settings, layout=replace(settings.layout, gaps="drop"))
+        settled = settings.layout.end and is_chosen(settings.model.n_components) and length is None
+        if self._resumed or settled:
+            return settings, []
+        server = ServerSession(grid, self._transport, FIT)
+        advice = server.consult(settings, self._nodes, self._connected(grid))
+        # Nodes must not each read the end off their own clocks.
+        settings, notes = planned(settings, advice, latest or int(time.time()), length)
+        for note in notes:
+            self._tell(note)
+        return settings, notes
+
+    def _fit(self, server: ServerSession, settings: Settings, notes: list[str]) -> Result:
         if self._protocol.exposure:
             self._warn(self._protocol.exposure)
-        grid, resumed, self._resumed = server.grid, self._resumed, None
-        notes, self._notes = self._notes or [], None
-        session = server.open(self.settings, self._nodes, self._connected(grid))
-        run = self._run = FitRun(server, session, self._path, resumed, self._on_round)
-        result, nothing = Result(), (ArrayRecord(), ConfigRecord())
-        while run.task:
-            number = len(run.progress.rounds) + 1
-            replies = self._transport.send(grid, list(self.configure_train(number, *nothing, grid)))
-            if metrics := self.aggregate_train(number, replies)[1]:
-                result.train_metrics_clientapp[number] = metrics
-            replies = self._transport.send(
-                grid, list(self.configure_evaluate(number, *nothing, grid))
-            )
-            if metrics := self.aggregate_evaluate(number, replies):
-                result.evaluate_metrics_clientapp[number] = metrics
-
-        outcome = run.release()
+        resumed, self._resumed = self._resumed, None
+        run = FitRun(
+            server, server.open(settings, self._nodes, self._connected(server.grid)), resumed
+        )
+        rounds = self._rounds = _Rounds(self, server, run.progress.rounds)
+        outcome = run.fit(rounds, self._path, self._on_round)
         self.outcome = replace(outcome, notes=[*notes, *outcome.notes])
-        self.settings = replace(self.settings, model=run.session.settings.model)
+        self.job = Job(run.session, outcome.n_components)
         for note in outcome.notes:
             self._tell(note)
-        for warning in self.outcome.warnings:
+        for warning in outcome.warnings:
             self._warn(warning)
-        return result
-
-    def _settle(self, max_iter: int | None, timeout: float | None) -> None:
-        model, runtime = self.settings.model, self.settings.runtime
-        self.settings = replace(
-            self.settings,
-            model=model if max_iter is None else replace(model, max_iter=max_iter),
-            runtime=runtime if timeout is None else replace(runtime, timeout=timeout),
-        )
-        self._transport.runtime = self.settings.runtime
+        return rounds.result
 
     def _connected(self, grid: Grid) -> list[int]:
         handshake.require_enough(self.settings, self._nodes, FIT, self._nodes)
@@ -262,23 +252,57 @@ class VerticalGMMStrategy(Strategy):
             ]
             raise FederationError(
                 f"Only {len(connected)} of {self._nodes} nodes connected within "
-                f"{self.settings.runtime.timeout:g} s. Start {', '.join(away) or 'the others'}."
+                f"{self._transport.runtime.timeout:g} s. Start {', '.join(away) or 'the others'}."
             )
         return connected
 
     @property
-    def _current(self) -> tuple[FitRun, Task]:
-        if self._run is None or self._run.task is None:
+    def _current(self) -> "_Rounds":
+        if self._rounds is None:
             raise FederationError("No fit is under way. Call the strategy's start method.")
-        return self._run, self._run.task
+        return self._rounds
 
-    def _begin(self, phase: str, server_round: int) -> list[Message]:
-        run, task = self._current
-        if task.phase != phase:
+
+@dataclass
+class _Rounds:
+    """Takes the EM loop's dialogues through the strategy's hooks, as Flower's own loop would."""
+
+    strategy: VerticalGMMStrategy
+    server: ServerSession
+    done: list[Round]
+    result: Result = field(default_factory=Result)
+    due: dict[str, Dialogue[Any]] = field(default_factory=dict)
+
+    def train(self, dialogue: Dialogue[Estimate]) -> Estimate:
+        number, replies = self._send(TRAIN, dialogue, self.strategy.configure_train)
+        if metrics := self.strategy.aggregate_train(number, replies)[1]:
+            self.result.train_metrics_clientapp[number] = metrics
+        estimate: Estimate = self.server.result
+        return estimate
+
+    def evaluate(self, dialogue: Dialogue[float | None]) -> float | None:
+        number, replies = self._send(EVALUATE, dialogue, self.strategy.configure_evaluate)
+        if metrics := self.strategy.aggregate_evaluate(number, replies):
+            self.result.evaluate_metrics_clientapp[number] = metrics
+        likelihood: float | None = self.server.result
+        return likelihood
+
+    def query(self, dialogue: Dialogue[T]) -> T:
+        return self.server.run(dialogue)
+
+    def begin(self, phase: str, number: int) -> list[Message]:
+        if phase not in self.due:
             raise FederationError(
                 f"It is not the turn of {phase}. Call the strategy's start method."
             )
-        return run.server.begin(task.dialogue, phase, str(server_round))
+        return self.server.begin(self.due.pop(phase), phase, str(number))
+
+    def _send(
+        self, phase: str, dialogue: Dialogue[Any], configure: Callable[..., Iterable[Message]]
+    ) -> tuple[int, Iterable[Message]]:
+        self.due[phase], number, grid = dialogue, len(self.done) + 1, self.server.grid
+        messages = list(configure(number, ArrayRecord(), ConfigRecord(), grid))
+        return number, self.server.transport.send(grid, messages)
 
 
 def _log_round(done: Round) -> None:

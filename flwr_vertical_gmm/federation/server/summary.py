@@ -52,10 +52,10 @@ class Summary:
 
 
 def write_summary(folder: Path, strategy: VerticalGMMStrategy, **more: Any) -> None:
-    outcome = strategy.outcome
+    outcome, job = strategy.outcome, strategy.job.settings
     summary = {
         "synthetic": strategy.settings.data.source is None,
-        "settings": asdict(strategy.settings),
+        "settings": asdict(job),
         **vars(outcome),
         **{key: None for key in _FIGURES if not isfinite(getattr(outcome, key))},
         "rounds": [each._asdict() for each in outcome.rounds],

@@ -8,10 +8,12 @@ from dataclasses import dataclass, field, replace
 from flwr.app import Message
 from flwr.serverapp import Grid
 
-from flwr_vertical_gmm.errors import FederationError, RefusalError
+from flwr_vertical_gmm.errors import FederationError, Kind, RefusalError
 from flwr_vertical_gmm.federation.packets import Packet, count_parts, part_of
 from flwr_vertical_gmm.settings import RuntimeSettings
 
+# Flower's phases: an M-step, an E-step, and whatever belongs to no round.
+TRAIN, EVALUATE, QUERY = "train", "evaluate", "query"
 _POLL_SECONDS = 0.2
 # No reply is larger than this many parts, so a node cannot keep the strategy fetching.
 _MOST_PARTS = 1000
@@ -41,6 +43,7 @@ class Transport:
     def __init__(self, runtime: RuntimeSettings, names: Mapping[int, str] | None = None) -> None:
         self.runtime, self.names, self.traffic = runtime, dict(names or {}), Traffic()
         self.failures: dict[int, str] = {}
+        self._kinds: dict[int, Kind] = {}
         self._sent: list[Message] = []
 
     def wait_for(self, grid: Grid, count: int) -> list[int]:
@@ -62,7 +65,7 @@ class Transport:
         self._received: defaultdict[int, list[bytes]] = defaultdict(list)
         self._silences: Counter[int] = Counter()
         self._reasons: dict[int, str] = {}
-        self.failures = {}
+        self.failures, self._kinds = {}, {}
         return self._messages()
 
     def send(self, grid: Grid, messages: list[Message]) -> Iterable[Message]:
@@ -86,7 +89,10 @@ class Transport:
         for node, reason in self.failures.items():
             by_reason[reason].append(self.label(node))
         lines = [f"{', '.join(sorted(nodes))}: {reason}" for reason, nodes in by_reason.items()]
-        return FederationError("\n".join([f"The {self._header.purpose} stopped.", *lines]))
+        # An error has a kind only if every node that failed gave that kind.
+        kinds = {self._kinds.get(node, Kind.OTHER) for node in self.failures}
+        text = "\n".join([f"The {self._header.purpose} stopped.", *lines])
+        return FederationError(text, kind=kinds.pop() if len(kinds) == 1 else Kind.OTHER)
 
     def _messages(self) -> list[Message]:
         """The next message for each node that is not done. A retry has the very same content."""
@@ -118,7 +124,7 @@ class Transport:
                 try:
                     self._advance(node, sent, Packet.of(answered[node].content))
                 except RefusalError as refusal:
-                    self.failures[node] = str(refusal)
+                    self.failures[node], self._kinds[node] = str(refusal), refusal.kind
                 continue
             self._silences[node] += 1
             if self._silences[node] > self.runtime.retries:
@@ -134,7 +140,8 @@ class Transport:
         if reply.sender:
             self.names.setdefault(node, reply.sender)
         if reply.refusal:
-            raise RefusalError(reply.refusal)
+            kind = next((each for each in Kind if each == reply.kind), Kind.OTHER)
+            raise RefusalError(reply.refusal, kind=kind)
         if not sent.fetch and sent.part + 1 < sent.parts:
             self._next[node] = self._request_part(node, sent.part + 1)
             return

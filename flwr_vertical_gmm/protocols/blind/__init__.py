@@ -1,4 +1,4 @@
-"""The blind protocol. `docs/protocol.md` follows it step by step.
+"""The blind protocol. `docs/protocol.md` follows it phase by phase.
 
 It assumes that parties follow the protocol but study what they see, that at most t nodes collude,
 and that the strategy colludes with none. A fit of one component assumes nothing of the strategy.
@@ -7,14 +7,26 @@ and that the strategy colludes with none. A fit of one component assumes nothing
 from flwr_vertical_gmm.protocols.base import Protocol
 from flwr_vertical_gmm.protocols.blind.committees import least_nodes
 from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
-from flwr_vertical_gmm.protocols.blind.forecast import forecast_noise
+from flwr_vertical_gmm.protocols.blind.filling import Filling
+from flwr_vertical_gmm.protocols.blind.forecast import Forecasting, forecast_noise
+from flwr_vertical_gmm.protocols.blind.iteration import EStep, MStep, Release, Storing, WarmEStep
 from flwr_vertical_gmm.protocols.blind.memory import require_room
-from flwr_vertical_gmm.protocols.blind.node import BlindNode
-from flwr_vertical_gmm.protocols.session import threshold_of
+from flwr_vertical_gmm.protocols.blind.one_component import OneComponent
+from flwr_vertical_gmm.protocols.blind.setup import SetUp
+from flwr_vertical_gmm.protocols.session import FIT, FORECAST, threshold_of
 
 PROTOCOL = Protocol(
     BlindCoordinator,
-    BlindNode,
+    order={
+        FIT: [SetUp],
+        SetUp: [Filling, OneComponent, Storing],
+        Filling: [OneComponent, Storing],
+        Storing: [MStep, WarmEStep, EStep],  # With an E-step, it resumes from a checkpoint.
+        WarmEStep: [MStep],
+        MStep: [EStep],
+        EStep: [MStep, EStep, Release],  # A second E-step scores the held-out rows.
+        FORECAST: [Forecasting],
+    },
     exposure=None,
     fills_gaps=True,
     threshold=threshold_of,

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from flwr_vertical_gmm.protocols.session import FIT, Pass, Session, threshold_of
+from flwr_vertical_gmm.secure.shared import Seat
 from flwr_vertical_gmm.settings import ProtocolSettings
 
 
@@ -18,6 +19,13 @@ def committee_count(nodes: int, size: int, rows: int, width: int) -> int:
     return max(1, min(nodes // size, rows // (4 * width)))
 
 
+class OwnRows(NamedTuple):
+    """A node's rows of a pass: among the rows that it holds, and among those of the pass."""
+
+    among_held: slice
+    in_pass: slice
+
+
 class Committees(NamedTuple):
     """The first nodes form the committees, which take the rows in turn."""
 
@@ -26,34 +34,36 @@ class Committees(NamedTuple):
     number: int
 
     @classmethod
-    def of(cls, session: Session, rows: int = 0) -> "Committees":
-        """Before the common rows are known, and in a forecast, there is one committee."""
-        settings = session.settings.protocol
-        size = least_nodes(settings, session.nodes, session.purpose)
-        number = committee_count(len(session.members), size, rows, session.width)
+    def of(cls, session: Session, factors: int) -> "Committees":
+        """For products of so many shared values. Until the rows are known there is only one."""
+        size = factors * session.threshold + 1
+        number = committee_count(session.nodes, size, session.rows, session.width)
         return cls(session.threshold, size, number)
 
     @classmethod
-    def for_pairs(cls, session: Session, rows: int = 0) -> "Committees":
-        """For work that multiplies only two shared values, for which 2t + 1 nodes are enough."""
-        size = 2 * session.threshold + 1
-        number = committee_count(len(session.members), size, rows, session.width)
-        return cls(session.threshold, size, number)
+    def of_fit(cls, session: Session) -> "Committees":
+        """Those that hold the data's shares. One component needs no weights."""
+        return cls.of(session, factors=2 if session.needs_one_product else 3)
+
+    @property
+    def firsts(self) -> range:
+        """Each committee's first node."""
+        return self.computing[:: self.size]
 
     @property
     def computing(self) -> range:
         return range(self.size * self.number)
 
-    def place(self, node: int) -> int:
-        """Which of a secret's shares the node holds."""
-        return node % self.size
+    def seat(self, node: int) -> Seat:
+        return Seat(self.threshold, self.size, node % self.size)
 
     def rows(self, node: int) -> slice:
         """The node's rows among all."""
         return slice(node // self.size, None, self.number)
 
-    def rows_in(self, node: int, plan: Pass) -> tuple[slice, slice]:
-        """The node's rows of a pass: among those that it holds, and among those of the pass."""
+    def rows_in(self, node: int, plan: Pass) -> OwnRows:
         own = node // self.size
         first, last = (-((own - end) // self.number) for end in (plan.first, plan.last))
-        return slice(first, last), slice((own - plan.first) % self.number, None, self.number)
+        return OwnRows(
+            slice(first, last), slice((own - plan.first) % self.number, None, self.number)
+        )

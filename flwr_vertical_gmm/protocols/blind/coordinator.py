@@ -1,6 +1,5 @@
 """The strategy's side: the non-linear steps, on shuffled and rotated sums. It holds no key."""
 
-from math import nan
 from typing import Any
 
 import numpy as np
@@ -9,105 +8,67 @@ from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.mixture import moments
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.softmax import softmax
-from flwr_vertical_gmm.protocols.base import Coordinator, Dialogue, Estimate, Exchange
+from flwr_vertical_gmm.protocols.base import Coordinator, Dialogue, Estimate
 from flwr_vertical_gmm.protocols.blind import memory
-from flwr_vertical_gmm.protocols.blind.alignment import SLOT_RING, aligned_size
 from flwr_vertical_gmm.protocols.blind.committees import Committees
-from flwr_vertical_gmm.protocols.blind.filling import FILLING_RING
+from flwr_vertical_gmm.protocols.blind.filling import Filling
+from flwr_vertical_gmm.protocols.blind.forecast import Forecasting
+from flwr_vertical_gmm.protocols.blind.iteration import EStep, MStep, Release, Storing, WarmEStep
+from flwr_vertical_gmm.protocols.blind.one_component import OneComponent
 from flwr_vertical_gmm.protocols.blind.precision import (
-    DATA_BITS,
     LINEAR_BITS,
     PRODUCT_BITS,
     RESOLUTION,
     RESPONSIBILITY_BITS,
     Precision,
 )
-from flwr_vertical_gmm.protocols.session import Pass, Session
+from flwr_vertical_gmm.protocols.blind.setup import SetUp
+from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.secure import masking, products, sharing
 from flwr_vertical_gmm.secure.ring import Ring
-from flwr_vertical_gmm.secure.sealed_sum import TAGS
 from flwr_vertical_gmm.wire import Fields, checked
 
 # Below this count a component's moments are mostly noise.
 _EMPTY = 2.0**-20
 _WIDENED = (
     "A component was narrower than the blind protocol resolves, about a millionth of the columns' "
-    "spread, and was widened to that. A larger reg_covar avoids it."
+    "spread, and was widened to that. A larger reg_covar (--reg-covar) avoids it."
 )
-
-
-class _OneProduct:
-    """The two exchanges of a single component. EM's further rounds would change nothing."""
-
-    def __init__(self, precision: Precision, warnings: set[str]) -> None:
-        self._precision, self._warnings = precision, warnings
-        self._total, self._replies = b"", list[Fields]()
-
-    def product(self) -> Dialogue[None]:
-        if not self._total:
-            size = products.triangle_size(self._precision.width + 1)
-            self._total = _sealed_total(self._precision.product, (yield Exchange("product")), size)
-
-    def open(self) -> Dialogue[list[Fields]]:
-        if not self._replies:
-            yield from self.product()
-            self._replies = yield Exchange("open", {"total": self._total})
-            if any(reply.get("widened") for reply in self._replies):
-                self._warnings.add(_WIDENED)
-        return self._replies
 
 
 class BlindCoordinator(Coordinator):
     _precision: Precision
     # (J, I), in the shuffled order of the last E-step.
     _responsibilities: Floats
+    _deals = 0
+    # The replies that end a fit of one component. EM's further rounds would change nothing.
+    _opened: list[Fields] | None = None
+    _multiplied = False
 
-    def __init__(self, session: Session) -> None:
-        super().__init__(session)
-        self._committees = Committees.of(session)
-        self._deals = 0
-        self._single: _OneProduct | None = None
-
-    def set_up(self) -> Dialogue[int]:
-        yield Exchange("agree")
-        yield Exchange("mark")
-        total = _sealed_total(SLOT_RING, (yield Exchange("align")), aligned_size(self.session))
+    def set_up(self) -> Dialogue[None]:
         # Only the nodes can count the rows. They deal no shares that this machine cannot hold.
         room = memory.memory_available()
-        counted = (yield Exchange("share", {"total": total, "room": room}))[0]
-        rows, self.fullest = int(counted["rows"]), int(counted["fullest"])
-        if not rows:
-            return 0
-        memory.require_room(
-            self.session.settings, self.session.nodes, rows, self.session.width, room
-        )
-        session = self.session = self.session.for_rows(rows)
-        self._committees = Committees.of(session, rows)
-        self._precision = Precision(rows, session.width, sharp=False)
+        counted = (yield from self.relay(SetUp, {"room": room}))[0]
+        session = self.session = self.session.for_rows(int(counted["rows"]))
+        self.fullest = int(counted["fullest"])
+        if not session.rows:
+            return
+        memory.require_room(session, room)
         if counted["fills"]:
-            size = products.triangle_size(session.width)
-            total = _sealed_total(FILLING_RING, (yield Exchange("pilot")), size)
-            yield Exchange("regress", {"total": total})
-            yield Exchange("draw")
-            yield Exchange("complete")
-        if session.needs_one_product:
-            self._single = _OneProduct(self._precision, self.warnings)
-        else:
-            replies = yield Exchange("store")
-            self._precision = Precision(rows, session.width, bool(replies[0]["sharp"]))
-            self.smallest = max(int(reply["smallest"]) for reply in replies)
-        return rows
+            yield from self.relay(Filling)
+        if not session.needs_one_product:
+            yield from self._store()
 
     def m_step(self, plan: Pass, start: int | None) -> Dialogue[Estimate]:
-        if self._single:
-            yield from self._single.product()
+        if self.session.needs_one_product:
+            yield from self._multiply()
             return Estimate(np.array([float(plan.rows)]), {})
         ring, width = self._precision.moments, self.session.width + 1
         if start is None:
             shares = self._deal(ring, _summing_to_one(self._responsibilities), RESPONSIBILITY_BITS)
-            replies = yield Exchange("m_step", {"plan": plan}, shares)
+            replies = yield from self.relay(MStep, {"plan": plan}, shares)
         else:
-            replies = yield Exchange("m_step", {"plan": plan, "start": start})
+            replies = yield from self.relay(MStep, {"plan": plan, "start": start})
 
         size = width if plan.kmeans else products.triangle_size(width)
         bits = RESPONSIBILITY_BITS + (LINEAR_BITS if plan.kmeans else PRODUCT_BITS)
@@ -128,20 +89,20 @@ class BlindCoordinator(Coordinator):
         }
         return Estimate(sums[:, 0], fields)
 
-    def e_step(self, plan: Pass, estimate: Estimate | None) -> Dialogue[float]:
-        if self._single:
-            likelihoods = [each.get("likelihoods", []) for each in (yield from self._single.open())]
-            return float(likelihoods[0][0 if estimate is None else -1]) if all(likelihoods) else nan
+    def e_step(self, plan: Pass, estimate: Estimate | None) -> Dialogue[float | None]:
+        if self.session.needs_one_product:
+            told = [each.get("likelihoods", []) for each in (yield from self._open())]
+            return float(told[0][0 if estimate is None else -1]) if all(told) else None
         ring = self._precision.forms
         if estimate is None:
-            replies = yield Exchange("warm_e_step", {"plan": plan})
-            bits = replies[0]["bits"] + 2 * DATA_BITS
+            replies = yield from self.relay(WarmEStep, {"plan": plan})
+            bits = replies[0]["bits"]
         else:
             forms = self._forms(plan, estimate.fields)
             product_bits = LINEAR_BITS if plan.kmeans else PRODUCT_BITS
             form_bits = self._precision.form_bits(forms, product_bits)
             shares = self._deal(ring, forms if plan.kmeans else products.fold(forms), form_bits)
-            replies = yield Exchange("e_step", {"plan": plan}, _with_tickets(shares, estimate))
+            replies = yield from self.relay(EStep, {"plan": plan}, _with_tickets(shares, estimate))
             bits = form_bits + product_bits
 
         opened = self._total(ring, replies, (plan.components, plan.rows))
@@ -149,7 +110,7 @@ class BlindCoordinator(Coordinator):
         best = ring.decode(ring.reduce(opened - opened[:, :1]), bits).argmax(axis=0)
         if plan.kmeans:
             self._responsibilities = moments.one_hot(best, plan.components).T
-            return 0.0
+            return None
         largest = opened[:, best, np.arange(plan.rows)]
         log_odds = ring.decode(ring.reduce(opened - largest[:, None]), bits)
         responsibilities, log_totals = softmax(log_odds.T)
@@ -159,17 +120,34 @@ class BlindCoordinator(Coordinator):
         return float(total + log_totals.sum()) / plan.rows
 
     def release(self, plan: Pass, estimate: Estimate) -> Dialogue[list[Fields]]:
-        if self._single:
-            return (yield from self._single.open())
+        if self.session.needs_one_product:
+            return (yield from self._open())
         rotated = {key: estimate.fields[key] for key in ("weights", "means", "covariances")}
-        return (yield Exchange("release", {"plan": plan, **rotated}, _with_tickets({}, estimate)))
+        return (
+            yield from self.relay(Release, {"plan": plan, **rotated}, _with_tickets({}, estimate))
+        )
 
-    def forecast(self, times: Integers, views: Integers) -> Dialogue[Fields]:
-        yield Exchange("attend", {"times": times})
-        yield Exchange("offer")
-        left_out = (yield Exchange("condition"))[0]
-        yield Exchange("collect")
-        return left_out
+    def forecast(self, times: Integers, views: Integers) -> Dialogue[list[Fields]]:
+        return self.relay(Forecasting, {"times": times})
+
+    def _store(self) -> Dialogue[None]:
+        session, replies = self.session, (yield from self.relay(Storing))
+        self._precision = Precision(session.rows, session.width, bool(replies[0]["sharp"]))
+        self.smallest = max(int(reply["smallest"]) for reply in replies)
+
+    def _multiply(self) -> Dialogue[None]:
+        """One component's steps but the last are its M-step."""
+        for name in () if self._multiplied else OneComponent.steps[:-1]:
+            yield from self.take(name)
+        self._multiplied = True
+
+    def _open(self) -> Dialogue[list[Fields]]:
+        if self._opened is None:
+            yield from self._multiply()
+            self._opened = yield from self.take(OneComponent.steps[-1])
+            if any(reply.get("widened") for reply in self._opened):
+                self.warnings.add(_WIDENED)
+        return self._opened
 
     def _forms(self, plan: Pass, fields: Fields) -> Floats:
         if plan.kmeans:
@@ -194,19 +172,13 @@ class BlindCoordinator(Coordinator):
     def _deal(self, ring: Ring, values: Floats, bits: int) -> dict[int, Fields]:
         """Committees get the same shares: any t nodes still hold at most t of them."""
         self._deals += 1
-        threshold, size, _ = committees = self._committees
+        threshold, size, _ = committees = Committees.of_fit(self.session)
         dealt = sharing.deal(ring, ring.encode(values, bits), threshold, size, self._deals // 2)
-        return {node: {"share": dealt[committees.place(node)]} for node in committees.computing}
+        return {node: {"share": dealt[node % size]} for node in committees.computing}
 
     def _total(self, ring: Ring, replies: list[Fields], shape: tuple[int, ...]) -> Floats:
-        parts = (replies[node].get("sum") for node in self._committees.computing)
+        parts = (replies[node].get("sum") for node in Committees.of_fit(self.session).computing)
         return masking.total(ring, parts, shape)
-
-
-def _sealed_total(ring: Ring, replies: list[Fields], size: int) -> bytes:
-    """A sum that only the nodes can read."""
-    parts = (reply["sum"] for reply in replies if "sum" in reply)
-    return ring.pack(masking.total(ring, parts, (size + TAGS,)))
 
 
 def _summing_to_one(responsibilities: Floats) -> Floats:

@@ -4,179 +4,207 @@ The strategy only relays here, so this is the same at both levels of trust. Nobo
 farm's gaps are: its marks for them are shared, and every row gets a draw.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure import row_sets
-from flwr_vertical_gmm.protocols import state_keys
 from flwr_vertical_gmm.protocols.blind.committees import Committees
-from flwr_vertical_gmm.protocols.blind.party import Party
-from flwr_vertical_gmm.protocols.gap_filling import BITS, Gaps, Regression, Standardised
-from flwr_vertical_gmm.secure import masking, products, sharing
+from flwr_vertical_gmm.protocols.blind.dealing import Dealing
+from flwr_vertical_gmm.protocols.blind.party import Party, Secrets
+from flwr_vertical_gmm.protocols.gap_filling import BITS, Gaps, Standardised
+from flwr_vertical_gmm.protocols.owner import Training
+from flwr_vertical_gmm.protocols.steps import State, step
+from flwr_vertical_gmm.secure import masking, products
 from flwr_vertical_gmm.secure.ring import Ring
+from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.wire import Fields, checked
 
 # A standardised column's squares sum to at most 2^24, which leaves 15 bits to spare.
 FILLING_RING = Ring(3)
 
 
-class Filling(Party):
-    def begin_filling(self, counts: Integers, filled: Sequence[str]) -> None:
-        """Deal the standardised columns, and after them a 1 for each row that is missing."""
-        self.memory[state_keys.PAIR_COUNTS], self.memory["next step"] = counts, "pilot"
-        if self.is_farm:
-            own = self._standardised()
-            secret = FILLING_RING.encode(np.vstack([own.values.T, own.missing * 2.0**-BITS]), BITS)
-            spent = self.context.limits.spent_rows(self.memory[state_keys.SLOTS], filled)
-            self.deal(FILLING_RING, secret, self._committees, {"spent": spent})
+class Pilot(State):
+    """What every node learns: (F, F) the farms' rows in common, and (D, D) the noisy sums."""
 
-    def pilot(self, fields: Fields) -> Fields:
-        """Put the sums of products, with noise, into a sum that only the nodes can read."""
-        self.require_next("pilot")
-        ring, gaps, committees = FILLING_RING, self._gaps, self._committees
-        adders = [self.session.farms[farm] for farm in gaps.adders()]
+    counts: Integers | None = None
+    sums: Floats
+
+
+class Filling(Party[Training]):
+    """Farms go by their places in the session here, as in `Gaps`.
+
+    Attributes:
+        columns: (D, own rows) the standardised columns, with zeros in the gaps.
+        missing: (F, own rows) 1 where a farm lacks the row.
+        spent: Each ledger's word on the rows in which an owner has had its draws, by its name.
+        factors: Of the noise on the own farms' draws.
+    """
+
+    columns: Shared
+    missing: Shared
+    spent: list[dict[str, Integers]]
+    factors: dict[str, Floats]
+
+    def is_due(self) -> bool:
+        return Pilot(self.memory).counts is not None
+
+    def begin(self, counts: Integers) -> None:
+        """Deal the standardised columns, and the marks of their gaps."""
+        Pilot(self.memory).counts, slots = counts, Dealing(self.node).slots
+        if own := [self._standardised(farm.name) for farm in self.node.farms]:
+            filled = {self._owner_of(farm) for farm in self._gaps.lacking}
+            columns, missing = np.hstack([e.values for e in own]).T, [e.missing for e in own]
+            self.deal(
+                self._committees,
+                {"spent": {name: self.owner.spent_rows(slots, name) for name in sorted(filled)}},
+                share=Shared.public(FILLING_RING, columns, BITS),
+                missing=Shared.public(FILLING_RING, missing),
+            )
+
+    @step
+    def pilot(self) -> Fields:
+        """Put the sums of products of all columns, with noise, into a sealed sum."""
+        ring, gaps, mail = FILLING_RING, self._gaps, self.owners_mail()
+        self.spent = [each["spent"] for each in mail.values()]
         part = np.zeros((ring.size, products.triangle_size(self.session.width)))
-        mail = dict(self.farms_mail())
-        self.memory["spent"] = [each["spent"] for each in mail.values()]
-        if self.context.index in committees.computing:
-            columns = self._keep_shares(mail)
-            ones = np.ones((1, columns.shape[2]))
-            each_prime = zip(columns, ring.primes, strict=True)
-            sums = np.vstack([products.weighted_moments(z, ones, prime) for z, prime in each_prime])
-            part += self.summand(ring, sums, committees)
-        if self.context.index in adders:
-            noise = gaps.pilot_noise(self.memory[state_keys.TABLE_SECRET])
-            part += ring.encode(products.fold(noise), 2 * BITS)
-        group = sorted({*committees.computing, *adders})
-        if self.context.index not in group:
+        if self.node.index in self._committees.computing:
+            self.columns = self._gathered(mail, "share", BITS, np.repeat(gaps.owners, gaps.widths))
+            self.missing = self._gathered(mail, "missing", 0, np.array(gaps.owners))
+            part += self.columns.moments().summand()
+        if secret := self._secret_among(gaps.adders()):
+            part += ring.encode(products.fold(gaps.pilot_noise(secret)), 2 * BITS)
+        group = sorted({*self._committees.computing, *(gaps.owners[k] for k in gaps.adders())})
+        if self.node.index not in group:
             return {}
-        return self.sealed_part(ring, part * products.fold(gaps.opened.astype(np.float64)), group)
+        return self.sealed(ring, part * products.fold(gaps.opened.astype(np.float64)), group)
 
-    def regress(self, fields: Fields) -> Fields:
-        """Work out one farm's regression for everyone, since CPUs would round it differently.
+    @step
+    def regress(self) -> None:
+        """Work out some farms' regressions for everyone, since CPUs would round them differently.
 
-        That falls to the node after the farm, so that no farm chooses its own slopes.
+        That falls to the node after a farm's owner, so that no owner chooses its own slopes.
         """
-        width, gaps = self.session.width, self._gaps
-        opened = self.unsealed(FILLING_RING, fields["total"], products.triangle_size(width))
+        width, gaps, farms = self.session.width, self._gaps, self.session.farms
+        opened = self.unsealed(FILLING_RING, products.triangle_size(width))
         sums = products.unfold(FILLING_RING.decode(opened, 2 * BITS), width)
-        self.memory[state_keys.PILOT_SUMS] = sums
-        for farm in gaps.lacking:
-            if self._regressor(farm) == self.context.index:
-                slopes, factor = gaps.regression(gaps.pilot(sums), farm)
-                for node in self.session.everyone:
-                    computes = node in self._committees.computing
-                    self.context.send(node, {"factor": factor, "slopes": computes and slopes})
-        return {}
+        Pilot(self.memory).sums = sums
+        if assigned := [k for k in gaps.lacking if self._regressor(k) == self.node.index]:
+            pilot = gaps.pilot(sums)
+            found = {farms[k].name: gaps.regression(pilot, k) for k in assigned}
+            factors = {"factors": {name: each.factor for name, each in found.items()}}
+            slopes = {"slopes": {name: each.slopes for name, each in found.items()}}
+            for node in self.session.everyone:
+                computes = node in self._committees.computing
+                self.node.send(node, factors | slopes if computes else factors)
 
-    def draw(self, fields: Fields) -> Fields:
-        """Send each farm masked parts of its draws. In the rows that it has, they are noise."""
-        ring, committees, index = FILLING_RING, self._committees, self.context.index
-        for farm in self._gaps.lacking:
-            target, (slopes, factor) = self.session.farms[farm], self._regression(farm)
-            if index == target:
-                self.memory["own factor"] = factor
-            noise = self._draw_noise(farm, factor) if index in self._adders(farm) else None
-            sums = []
-            for first, group in self._groups(farm).items():
-                if index not in group:
-                    continue
-                rows = committees.rows(first)
-                part = np.zeros((ring.size, len(factor), len(range(self._gaps.rows)[rows])))
-                if first <= index < first + committees.size:
-                    part += self.summand(ring, self._predictions(farm, slopes), committees)
-                if noise is not None:
-                    part += ring.encode(noise[rows].T, 2 * BITS)
-                sums.append([first, self.masked(ring, part, group, farm, first)])
-            if sums:
-                self.context.send(target, {"sums": sums})
-        for key in ("standard shares", "missing shares"):
-            self.memory.pop(key, None)
-        return {}
+    @step
+    def draw(self) -> None:
+        """Send each owner masked parts of its farms' draws. Outside the gaps they are noise."""
+        letters: dict[int, Fields] = {}
+        factors = {}
+        for place in self._gaps.lacking:
+            farm, mail = self.session.farms[place], self.node.received(self._regressor(place))
+            factor = checked(mail["factors"][farm.name], (farm.width, farm.width))
+            if farm.node == self.node.index:
+                factors[farm.name] = factor
+            if parts := self._parts_of_draws(place, factor, mail.get("slopes", {}).get(farm.name)):
+                letters.setdefault(farm.node, {})[farm.name] = parts
+        for node, letter in letters.items():
+            self.node.send(node, letter)
+        self.factors = factors
+        del self.columns, self.missing
 
-    def filled_rows(self) -> Floats:
-        """This farm's columns on all the rows."""
-        farm, table = self.session.farms.index(self.context.index), self.context.table()
-        if farm not in self._gaps.lacking:
-            return table.values
-        groups = self._groups(farm)
-        mail = {
-            node: dict(self.context.inbox[node]["sums"]) for node in set().union(*groups.values())
-        }
-        draws = self._draw_noise(farm, self.memory["own factor"])
+    @step
+    def complete(self) -> None:
+        """Put the draws into the own farms' gaps, and deal the completed columns."""
+        own = np.flatnonzero(np.array(self._gaps.owners) == self.node.index).tolist()
+        Dealing(self.node).deal_rows([self._completed(place) for place in own])
+
+    def _gathered(self, mail: dict[int, Fields], name: str, bits: int, owners: Integers) -> Shared:
+        """All owners' shares as one array, whose entry k comes from the node `owners[k]`."""
+        shares = []
+        for node, letter in mail.items():
+            shape = int((owners == node).sum()), self.session.rows
+            share = self.share_of(letter[name], self._committees, FILLING_RING, bits, shape)
+            shares.append(share.compact())
+        return Shared.joined(shares, np.float32)[np.argsort(owners, kind="stable").argsort()]
+
+    def _parts_of_draws(self, place: int, factor: Floats, slopes: Floats | None) -> list[object]:
+        """For each committee's rows, this node's masked part of the regression and the noise."""
+        ring, gaps, index, parts = FILLING_RING, self._gaps, self.node.index, list[object]()
+        secret = self._secret_among(gaps.adders(place))
+        noise = gaps.draw_noise(secret, place, factor, own=False) if secret else None
+        for first, group in self._groups(place).items():
+            if index not in group:
+                continue
+            rows = self._committees.rows(first)
+            part = np.zeros((ring.size, len(factor), len(range(gaps.rows)[rows])))
+            if first <= index < first + self._committees.size:
+                lines = Shared.public(ring, checked(slopes, (len(factor), sum(gaps.widths))), BITS)
+                fresh = Shared.public(ring, ~self._spent_rows(place)[rows])
+                part += ((lines @ self.columns) * (self.missing[place] * fresh)).summand()
+            if noise is not None:
+                part += ring.encode(noise[rows].T, 2 * BITS)
+            parts.append([first, self.masked(ring, part, group, place, first)])
+        return parts
+
+    def _completed(self, place: int) -> Floats:
+        """An own farm's columns on all the rows."""
+        name, gaps, groups = self.session.farms[place].name, self._gaps, self._groups(place)
+        values = self.owner.tables[name].values
+        if place not in gaps.lacking:
+            return values
+        mail = {k: dict(self.node.received(k)[name]) for k in set().union(*groups.values())}
+        secret = Secrets(self.memory).tables[name]
+        draws = gaps.draw_noise(secret, place, self.factors[name], own=True)
         for first, group in groups.items():
             rows, parts = self._committees.rows(first), (mail[node][first] for node in group)
             total = masking.total(FILLING_RING, parts, draws[rows].T.shape)
             draws[rows] += FILLING_RING.decode(total, 2 * BITS).T
-        own, slots = self._standardised(), self.memory[state_keys.SLOTS]
-        gaps, spent = own.missing, self._spent(farm)
-        draws[gaps] = self.context.limits.lasting_draws(slots[gaps], draws[gaps], spent[gaps])
-        return own.completed(table.values, draws)
+        own, slots = self._standardised(name), Dealing(self.node).slots
+        lost, spent = own.missing, self._spent_rows(place)
+        draws[lost] = self.owner.lasting_draws(name, slots[lost], draws[lost], spent[lost])
+        return own.completed(values, draws)
 
-    def _spent(self, farm: int) -> Flags:
-        """(rows,) where some farm's ledger says that this one has had its draws."""
-        place, spent = self._gaps.lacking.index(farm), np.zeros(self._gaps.rows, dtype=np.bool_)
-        for claims in self.memory["spent"]:
-            if len(claims[place]):
-                spent |= row_sets.contains(claims[place], np.arange(len(spent)))
+    def _spent_rows(self, place: int) -> Flags:
+        """(rows,) where some node's ledger says that the farm's owner has had its draws."""
+        spent = np.zeros(self.session.rows, dtype=np.bool_)
+        for claims in self.spent:
+            if len(edges := claims[self._owner_of(place)]):
+                spent |= row_sets.contains(edges, np.arange(len(spent)))
         return spent
 
-    def _keep_shares(self, letters: dict[int, Fields]) -> Floats:
-        count = self.own_row_count(self._committees)
-        shares = [
-            sharing.receive(
-                FILLING_RING, mail["share"], (self.session.members[farm].width + 1, count)
-            ).astype(np.float32)
-            for farm, mail in letters.items()
-        ]
-        self.memory["missing shares"] = np.stack([each[:, -1] for each in shares], axis=1)
-        columns = np.concatenate([each[:, :-1] for each in shares], axis=1, dtype=np.float32)
-        self.memory["standard shares"] = columns
-        return columns  # type: ignore[return-value]
-
-    def _predictions(self, farm: int, slopes: Floats) -> Floats:
-        """Shares of the farm's regression in the rows that it lacks, and of zero in the others."""
-        ring = FILLING_RING
-        predicted = ring.matmul(ring.encode(slopes, BITS), self.memory["standard shares"])
-        fresh = ~self._spent(farm)[self._committees.rows(self.context.index)]
-        return ring.reduce(predicted * self.memory["missing shares"][:, farm, None] * fresh)
-
-    def _regression(self, farm: int) -> Regression:
-        mail, width = self.context.inbox[self._regressor(farm)], self._gaps.widths[farm]
-        if self.context.index in self._committees.computing:
-            checked(mail["slopes"], (width, self.session.width))
-        return Regression(mail["slopes"], checked(mail["factor"], (width, width)))
-
-    def _regressor(self, farm: int) -> int:
-        return (self.session.farms[farm] + 1) % len(self.session.members)
-
-    def _adders(self, farm: int) -> list[int]:
-        return [self.session.farms[each] for each in self._gaps.adders(without=farm)]
-
-    def _groups(self, farm: int) -> dict[int, list[int]]:
+    def _groups(self, place: int) -> dict[int, list[int]]:
         """By each committee's first node, the nodes that sum the farm's draws for its rows."""
-        committees = self._committees
-        return {
-            first: sorted({*range(first, first + committees.size), *self._adders(farm)})
-            for first in committees.computing[:: committees.size]
-        }
+        size, adders = (
+            self._committees.size,
+            [self._gaps.owners[k] for k in self._gaps.adders(place)],
+        )
+        return {k: sorted({*range(k, k + size), *adders}) for k in self._committees.firsts}
 
-    def _draw_noise(self, farm: int, factor: Floats) -> Floats:
-        own = self.session.farms[farm] == self.context.index
-        return self._gaps.draw_noise(self.memory[state_keys.TABLE_SECRET], farm, factor, own=own)
+    def _secret_among(self, adders: list[int]) -> bytes | None:
+        """The table's secret of the own farm among those that add noise, if there is one."""
+        own = Secrets(self.memory).tables
+        return next((own[n] for k in adders if (n := self.session.farms[k].name) in own), None)
 
-    def _standardised(self) -> Standardised:
-        table = self.context.table()
-        return Standardised.of(table.values, table.slots, self.memory[state_keys.SLOTS])
+    def _regressor(self, place: int) -> int:
+        return (self._gaps.owners[place] + 1) % len(self.session.members)
+
+    def _owner_of(self, place: int) -> str:
+        return self.session.members[self._gaps.owners[place]].name
+
+    def _standardised(self, farm: str) -> Standardised:
+        table = self.owner.tables[farm]
+        return Standardised.of(table.values, table.slots, Dealing(self.node).slots)
 
     @cached_property
     def _gaps(self) -> Gaps:
-        counts, job = self.memory[state_keys.PAIR_COUNTS], self.memory[state_keys.START_KEY]
-        return Gaps(counts, self.memory["rows"], self.session.widths, self.session.threshold, job)
+        counts = Pilot(self.memory).counts
+        assert counts is not None
+        return Gaps.of(self.session, counts, Secrets(self.memory).start)
 
     @cached_property
     def _committees(self) -> Committees:
-        return Committees.for_pairs(self.session, self.memory["rows"])
+        return Committees.of(self.session, factors=2)

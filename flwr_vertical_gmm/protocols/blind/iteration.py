@@ -1,265 +1,270 @@
-"""A node's M-step, E-step and release: the ordinary formulas, on shares."""
+"""A fit of several components: the M-step, the E-step and the release, by the ordinary formulas."""
 
+from functools import cached_property
 from hashlib import sha256
-from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.moments import one_hot
-from flwr_vertical_gmm.protocols.base import out_of_order
+from flwr_vertical_gmm.protocols import start
 from flwr_vertical_gmm.protocols.blind import blinding
+from flwr_vertical_gmm.protocols.blind.blinding import Blinding, bordered
+from flwr_vertical_gmm.protocols.blind.dealing import Dealing
+from flwr_vertical_gmm.protocols.blind.party import Party, Secrets
 from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
 from flwr_vertical_gmm.protocols.blind.precision import (
     DATA_BITS,
     FINE_ROTATION_BITS,
-    LINEAR_BITS,
     NOISE_BITS,
-    PRODUCT_BITS,
     RESPONSIBILITY_BITS,
 )
-from flwr_vertical_gmm.protocols.blind.setup import SetUp
-from flwr_vertical_gmm.protocols.session import Pass
-from flwr_vertical_gmm.secure import channels, products, reproducible, rotation, sharing
-from flwr_vertical_gmm.secure.ring import Ring, multiply, reduce
+from flwr_vertical_gmm.protocols.owner import Training
+from flwr_vertical_gmm.protocols.steps import Node, State, out_of_order, step
+from flwr_vertical_gmm.secure import products, reproducible, rotation
+from flwr_vertical_gmm.secure.ring import Ring
+from flwr_vertical_gmm.secure.rotation import ROTATION_BITS
+from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.wire import Fields, checked
 
 
-class Iteration(SetUp):
-    def m_step(self, fields: Fields) -> Fields:
-        """M-step: `R_j S_j R_j'` into the secure sum, where `S_j = sum_i Q_ij z_i z_i'`."""
-        plan, hiding = self.plan_in(fields), self.blinding(self.context.step)
-        labels = self.start_in(fields, plan)
-        self._count_round(plan, fields.get("start"))
-        reply: Fields = {"ticket": self._ticket(hiding.rotation_key)}
-        if self.context.index not in self.committees.computing:
-            return reply
-        ring = self.precision.moments
-        turns = self._rotations(hiding.rotation_key, plan)
-        weights = self._responsibilities(fields, labels, plan, ring)
-        if plan.kmeans:
-            share, bits = self._rotated_sums(plan, ring, weights, turns), LINEAR_BITS
-        else:
-            share, bits = self._rotated_moments(plan, ring, weights, turns), PRODUCT_BITS
-        part = self.summand(ring, share, self.committees)
-        if self._leads:
-            part += hiding.noise(ring, RESPONSIBILITY_BITS + bits - NOISE_BITS, part.shape[1:])
-            # What turns a density of scaled, rotated rows into one of the farms' own.
-            reply["log_volumes"] = np.linalg.slogdet(turns)[1] - np.log(self.scaling.scales).sum()
-        return {**reply, "sum": self.masked(ring, part, self.committees.computing)}
+class Position(NamedTuple):
+    """The name of a start, and how many M-steps it has had."""
 
-    def e_step(self, fields: Fields) -> Fields:
-        """E-step: `z_i' H_j z_i` into the secure sum, offset by row and shuffled."""
-        plan, ring = self.plan_in(fields), self.precision.forms
-        ticket = self._redeemed(fields["ticket"])
-        key, self.memory["round"] = ticket["key"], ticket.get("round", ["resumed", 0])
-        self._only_once("e_step", sha256(key).hexdigest()[:16], plan.first, plan.last)
-        if self.context.index not in self.committees.computing:
-            return {}
-        turns, width = self._rotations(key, plan), self.session.width + 1
-        if plan.kmeans:
-            lines = sharing.receive(ring, fields["share"], (plan.components, width))
-            lines = _turned_finely(ring, turns.mT, lines)
-            values = [
-                multiply(line, columns.astype(np.float64), prime)
-                for columns, line, prime in zip(self._shares(plan), lines, ring.primes, strict=True)
-            ]
-            return self._blinded(plan, np.stack(values), LINEAR_BITS)
-        shape = (plan.components, products.triangle_size(width))
-        rotated, back = sharing.receive(ring, fields["share"], shape), _whole(turns.mT)
-        forms = [products.congruent(back, *each) for each in zip(rotated, ring.primes, strict=True)]
-        return self._blinded(plan, self._values(plan, forms), PRODUCT_BITS)
+    start: str
+    rounds: int
 
-    def warm_e_step(self, fields: Fields) -> Fields:
-        """E-step with the model that the nodes hold. The strategy never sees that model."""
-        plan, ring = self.plan_in(fields), self.precision.forms
-        if not self.session.settings.model.warm_start:
-            raise out_of_order("warm_e_step")
-        self.memory["round"] = ["warm", 0]
-        if self.context.index not in self.committees.computing:
-            return {}
-        start = self.scaling.apply_to(self.context.model().mixture)
-        forms = coefficients(start, self.session.width).forms
-        forms[:, 0, 0] -= np.cumsum(reproducible.log(self.scaling.scales))[-1]
-        bits = self.precision.form_bits(forms, 2 * DATA_BITS)
-        values = self._values(plan, list(ring.encode(products.fold(forms), bits)))
-        return {**self._blinded(plan, values, 2 * DATA_BITS), "bits": bits}
 
-    def release(self, fields: Fields) -> Fields:
-        """Undo the rotation and the scaling of the last parameters."""
-        plan, width = self.plan_in(fields), self.session.width
-        back = rotation.inverse(self._rotations(self._redeemed(fields["ticket"])["key"], plan))
-        means = checked(fields["means"], (plan.components, width))
-        triangles = checked(fields["covariances"], (plan.components, products.triangle_size(width)))
-        half = reproducible.matmul(back, products.unfold(triangles, width))
-        covariances = reproducible.matmul(half, back.mT)
-        scaled = Mixture(
-            checked(fields["weights"], (plan.components,)),
-            reproducible.matmul(back, means[:, :, None])[:, :, 0],
-            (covariances + covariances.mT) / 2,
-        )
-        self.context.keep(self.scaling.undo(scaled))
-        return {}
+class Course(State):
+    """How far the strategy has taken the fit, and the rotations of its last estimate.
 
-    def _count_round(self, plan: Pass, start: int | None) -> None:
-        """Hold the strategy to the starts and rounds that the settings name, and record them."""
-        if start is not None:
-            name = f"{plan.components} components, {plan.rows} rows, start {start}"
-            self._only_once("m_step", name)
-            self.memory["round"] = [name, 0]
-        name, done = self.memory.get("round", ["", inf])
-        if done >= self.session.settings.model.most_rounds:
-            raise out_of_order("m_step")
-        self.memory["round"] = [name, done + 1]
-        self.context.limits.note_round(name, done + 1)
+    Attributes:
+        taken: The starts and E-steps so far. None may come twice.
+    """
 
-    def _only_once(self, step_name: str, *what: str | int) -> None:
-        taken, mark = self.memory.get("taken", []), " ".join(map(str, what))
-        if mark in taken:
+    position: Position | None = None
+    taken: tuple[str, ...] = ()
+    rotation_key: bytes = b""
+    rotations: NDArray[Any]
+
+
+class Storing(Party[Training]):
+    """`z` is (D + 1, own rows). `totals` has `z z'` over the rows of each pass so far."""
+
+    z: Shared
+    totals: tuple[tuple[str, Shared], ...] = ()
+
+    def is_due(self) -> bool:
+        return Dealing(self.node).digest is not None and not self.session.needs_one_product
+
+    @step
+    def store(self) -> Fields:
+        """Keep the shares for the iterations."""
+        dealing = Dealing(self.node)
+        if z := dealing.receive():
+            self.z = z
+        return {"sharp": dealing.sharp, "smallest": self.owner.smallest_component()}
+
+
+class _HalfStep(Party[Training]):
+    """What the steps of a round have in common. Each works on the pass that the message names."""
+
+    def __init__(self, node: Node[Training]) -> None:
+        super().__init__(node)
+        self.dealing, self.course = Dealing(node), Course(node.memory)
+        self.committees, self.precision = self.dealing.committees, self.dealing.precision
+        self.computes = node.index in self.committees.computing
+        self.plan = self.session.pass_in(node.asked)
+        self.own_rows = self.committees.rows_in(node.index, self.plan)
+        # One node adds the terms that all know. The task goes round.
+        self.leads = node.index == node.step % len(self.committees.computing)
+
+    @cached_property
+    def z(self) -> Shared:
+        return Storing(self.node).z[:, self.own_rows.among_held]
+
+    def total_moments(self) -> Shared:
+        """`z z'` over the node's rows of the pass. It lasts for the whole fit."""
+        stored, span = Storing(self.node), f"{self.plan.first} to {self.plan.last}"
+        if span not in dict(stored.totals):
+            stored.totals = (*stored.totals, (span, self.z.moments()))
+        return dict(stored.totals)[span]
+
+    def blinding(self, steps_ago: int = 0) -> Blinding:
+        return Blinding(Secrets(self.memory).group, self.node.step - steps_ago)
+
+    def rotations(self, key: bytes) -> Floats:
+        """(J, D, D). An E-step finds those of its M-step in the state."""
+        if self.course.rotation_key != key:
+            turns = blinding.rotations(key, self.plan.components, self.session.width)
+            # float32 holds a rounded rotation exactly.
+            kept = rotation.polished(turns) if self.plan.kmeans else turns.astype(np.float32)
+            self.course.rotation_key, self.course.rotations = key, kept
+        return np.array(self.course.rotations, dtype=np.float64)
+
+    def from_strategy(self, ring: Ring, bits: int, shape: tuple[int, ...]) -> Shared:
+        seat = self.committees.seat(self.node.index)
+        return Shared.received(self.node.asked["share"], ring, bits, shape, seat)
+
+    def only_once(self, step_name: str, mark: str) -> None:
+        if mark in self.course.taken:
             raise out_of_order(step_name)
-        self.memory["taken"] = [*taken, mark]
+        self.course.taken = (*self.course.taken, mark)
 
-    def _responsibilities(
-        self, fields: Fields, labels: Integers | None, plan: Pass, ring: Ring
-    ) -> Floats:
-        """(primes, J, own rows) shares of Q, with the last E-step's shuffle undone."""
-        own = self.committees.rows_in(self.context.index, plan)[1]
-        if labels is not None:
-            return ring.encode(one_hot(labels[own], plan.components).T, RESPONSIBILITY_BITS)
-        shuffled = sharing.receive(ring, fields["share"], (plan.components * plan.rows,))
-        origins = self.blinding(self.context.step - 1).shuffle(plan).ravel()
-        places = np.empty_like(origins)
-        places[origins] = np.arange(len(origins))
-        return shuffled.take(places.reshape(plan.components, plan.rows)[:, own], axis=1)
+    def tickets(self) -> start.Tickets:
+        facts = {"own": self.dealing.digest, "scaling": np.stack(self.dealing.scaling)}
+        return start.Tickets(self.owner.key("ticket"), sha256(wire.encode(facts)).digest())
 
-    def _rotated_moments(self, plan: Pass, ring: Ring, weights: Floats, turns: Floats) -> Floats:
-        factors, width = _whole(turns), self.session.width + 1
-        diagonal = np.flatnonzero(products.fold(np.eye(width)))[1:]
-        scales = self.scaling.scales
-        ridges = ring.encode(self.session.settings.model.reg_covar / scales / scales, 2 * DATA_BITS)
-        one = ring.constant(1 << RESPONSIBILITY_BITS, 2)
-        totals = ring.reduce(self._total_moments(plan)[: ring.size] * one)
-        rotated = []
-        for columns, weight, total, ridge, prime in zip(
-            self._shares(plan), weights, totals, ridges, ring.primes, strict=False
-        ):
-            # A row's responsibilities sum to 1, so the first component has what the others leave.
-            others = products.weighted_moments(columns, weight[1:], prime)
-            moments = np.vstack([total - others.sum(axis=0), others])
-            # The strategy divides by the count, which leaves reg_covar on the diagonal.
-            moments[:, diagonal] += reduce(weight.sum(axis=1), prime)[:, None] * ridge
-            rotated.append(products.congruent(factors, reduce(moments, prime), prime))
-        return np.stack(rotated)
-
-    def _rotated_sums(self, plan: Pass, ring: Ring, weights: Floats, turns: Floats) -> Floats:
-        """k-means needs only the first row of each `S_j`."""
-        sums = [
-            multiply(weight, columns.astype(np.float64).T, prime)
-            for columns, weight, prime in zip(
-                self._shares(plan), weights, ring.primes, strict=False
-            )
-        ]
-        return _turned_finely(ring, turns, np.stack(sums))
-
-    def _values(self, plan: Pass, forms: list[Floats]) -> Floats:
-        """(primes, J, own rows) `z_i' H_j z_i`, up to a term for each row.
+    def log_odds(self, forms: Shared) -> Shared:
+        """(J, own rows) `z_i' H_j z_i`, up to a term for each row.
 
         The offsets will hide all of those terms but their sum. So each row gets only its
         differences from the first component, and one row gets that component's whole sum.
         """
-        ring, shares = self.precision.forms, self._shares(plan)
-        values = np.zeros((ring.size, plan.components, shares.shape[2]))
-        for value, columns, form, total, prime in zip(
-            values, shares, forms, self._total_moments(plan), ring.primes, strict=True
-        ):
-            value[1:] = products.quadratic_values(columns, form[1:] - form[0], prime)
-            value[:, :1] += products.inner(form[0], total, len(columns), prime)
-        return values
+        differences = self.z.quadratic(forms[1:] - forms[0])
+        zeros = Shared.public(forms.ring, np.zeros((1, self.z.shape[1])), differences.bits)
+        counts = Shared.public(forms.ring, products.multiplicities(self.z.shape[0]))
+        whole = (forms[0] * counts * self.total_moments()).sum(0)
+        return Shared.joined([zeros, differences]).plus_at(np.s_[:, :1], whole)
 
-    def _total_moments(self, plan: Pass) -> Floats:
-        """Shares of `sum_i z_i z_i'` over the node's rows. They last for the whole fit."""
-        key = f"moments of {plan.first} to {plan.last}"
-        if key not in self.memory:
-            shares = self._shares(plan)
-            ones = np.ones((1, shares.shape[2]))
-            self.memory[key] = np.vstack(
-                [
-                    products.weighted_moments(columns, ones, prime)
-                    for columns, prime in zip(shares, self.precision.forms.primes, strict=True)
-                ]
-            )
-        totals: Floats = self.memory[key]
-        return totals
-
-    def _blinded(self, plan: Pass, values: Floats, noise_bits: int) -> Fields:
-        """The noise is as large as the forms' last digit."""
-        ring, hiding = self.precision.forms, self.blinding(self.context.step)
+    def blinded(self, values: Shared, noise_bits: int) -> Fields:
+        """Into a secure sum: offset by row, shuffled, and with noise on the forms' last digit."""
+        ring, plan, hiding = values.ring, self.plan, self.blinding()
         part = np.zeros((ring.size, plan.components, plan.rows))
-        part[:, :, self.committees.rows_in(self.context.index, plan)[1]] = self.summand(
-            ring, values, self.committees
-        )
-        if self._leads:
+        part[:, :, self.own_rows.in_pass] = values.summand()
+        if self.leads:
             part += hiding.offsets(ring, plan.rows)[:, None]
             part += hiding.noise(ring, noise_bits, part.shape[1:])
         shuffled = part.reshape(ring.size, -1).take(hiding.shuffle(plan), axis=1)
         return {"sum": self.masked(ring, shuffled, self.committees.computing)}
 
-    def _shares(self, plan: Pass) -> NDArray[np.float32]:
-        shares: NDArray[np.float32] = self.memory["shares"]
-        return shares[:, :, self.committees.rows_in(self.context.index, plan)[0]]
 
-    @property
-    def _leads(self) -> bool:
-        """One node adds the terms that all know. The task goes round."""
-        return self.context.index == self.context.step % len(self.committees.computing)
+class MStep(_HalfStep):
+    @step
+    def m_step(self) -> Fields:
+        """Put `R_j S_j R_j'` into a secure sum, where `S_j = sum_i Q_ij z_i z_i'`."""
+        plan, hiding, ring = self.plan, self.blinding(), self.precision.moments
+        labels = start.labels_in(self.node.asked, self.session, Secrets(self.memory).start)
+        self._count_round()
+        # With the ticket, the estimate can be released or resumed after the session is gone.
+        ticket = {"key": hiding.rotation_key, "round": self.course.position}
+        reply: Fields = {"ticket": self.tickets().issue(ticket)}
+        if not self.computes:
+            return reply
+        if labels is None:
+            q = self._responsibilities(ring)
+        else:
+            members = one_hot(labels[self.own_rows.in_pass], plan.components).T
+            q = Shared.public(ring, members, RESPONSIBILITY_BITS)
+        z, turns = self.z.within(ring), self.rotations(hiding.rotation_key)
+        if plan.kmeans:  # It needs only the first row of each S_j.
+            sums = _turned(turns, q @ z.T)
+        else:
+            sums = self._moments(z, q).rotated(bordered(turns), ROTATION_BITS)
+        part = sums.summand()
+        if self.leads:
+            part += hiding.noise(ring, sums.bits - NOISE_BITS, sums.shape)
+            # What turns a density of scaled, rotated rows into one of the farms' own.
+            log_scales = np.log(self.dealing.scaling.scales).sum()
+            reply["log_volumes"] = np.linalg.slogdet(turns)[1] - log_scales
+        return {**reply, "sum": self.masked(ring, part, self.committees.computing)}
 
-    def _rotations(self, key: bytes, plan: Pass) -> Floats:
-        if self.memory.get("rotation key") != key:
-            turns = blinding.rotations(key, plan.components, self.session.width)
-            # float32 holds a rounded rotation exactly.
-            kept = rotation.polished(turns) if plan.kmeans else turns.astype(np.float32)
-            self.memory["rotation key"], self.memory["rotations"] = key, kept
-        return np.array(self.memory["rotations"], dtype=np.float64)
+    def _count_round(self) -> None:
+        """Hold the strategy to the starts and rounds that the settings name, and record them."""
+        plan, position = self.plan, self.course.position
+        if (number := self.node.asked.get("start")) is not None:
+            position = Position(
+                f"{plan.components} components, {plan.rows} rows, start {number}", 0
+            )
+            self.only_once("m_step", position.start)
+        if position is None or position.rounds >= self.session.settings.model.most_rounds:
+            raise out_of_order("m_step")
+        self.course.position = position = position._replace(rounds=position.rounds + 1)
+        self.owner.note_round(*position)
 
-    def _ticket(self, rotation_key: bytes) -> bytes:
-        """The rotation's key, sealed for this node alone. The strategy keeps it with the estimate.
+    def _responsibilities(self, ring: Ring) -> Shared:
+        """(J, own rows) Q, with the last E-step's shuffle undone."""
+        origins = self.blinding(steps_ago=1).shuffle(self.plan)
+        places = np.empty(origins.size, dtype=np.int64)
+        places[origins.ravel()] = np.arange(origins.size)
+        shuffled = self.from_strategy(ring, RESPONSIBILITY_BITS, places.shape)
+        return shuffled.take(places.reshape(origins.shape)[:, self.own_rows.in_pass])
 
-        So an estimate can be released or resumed after the session's secrets are gone.
-        """
-        fields = {"key": rotation_key, "round": self.memory["round"]}
-        return channels.seal(self.context.own_key("ticket"), fields, self._data_digest)
-
-    def _redeemed(self, ticket: Any) -> Fields:
-        try:
-            return channels.unseal(self.context.own_key("ticket"), ticket, self._data_digest)
-        except channels.BrokenSealError:
-            raise RefusalError(
-                "The estimate was made from other training data, or has been altered. "
-                "Start the fit afresh."
-            ) from None
-
-    @property
-    def _data_digest(self) -> bytes:
-        facts = {"own": self.memory["data digest"], "scaling": self.memory["scaling"]}
-        return sha256(wire.encode(facts)).digest()
-
-
-def _whole(turns: Floats) -> Floats:
-    return blinding.bordered(turns) * 2.0**rotation.ROTATION_BITS
+    def _moments(self, z: Shared, q: Shared) -> Shared:
+        # A row's responsibilities sum to 1, so the first component has what the others leave.
+        others = z.moments(q[1:])
+        first = self.total_moments().within(z.ring).with_bits(others.bits) - others.sum(0)
+        # The strategy divides by the count, which leaves reg_covar on the diagonal.
+        scales, reg_covar = self.dealing.scaling.scales, self.session.settings.model.reg_covar
+        ridges = Shared.public(z.ring, reg_covar / scales / scales, 2 * DATA_BITS)
+        diagonal = np.flatnonzero(products.fold(np.eye(z.shape[0])))[1:]
+        moments = Shared.joined([first[None], others])
+        return moments.plus_at(np.s_[:, diagonal], q.sum(1)[:, None] * ridges)
 
 
-def _turned_finely(ring: Ring, turns: Floats, vectors: Floats) -> Floats:
-    """(primes, J, D + 1) shares of `R_j v_j`. R goes in two halves, to stay exact."""
-    half = FINE_ROTATION_BITS // 2
-    whole = np.rint(np.ldexp(blinding.bordered(turns), FINE_ROTATION_BITS))
-    high = np.rint(np.ldexp(whole, -half))
-    upper, lower = (
-        ring.reduce((part @ vectors.transpose(1, 2, 0)).transpose(2, 0, 1))
-        for part in (high, whole - np.ldexp(high, half))
-    )
-    return ring.reduce(np.ldexp(upper, half) + lower)
+class EStep(_HalfStep):
+    @step
+    def e_step(self) -> Fields:
+        """Rotate the shares of `H_j` back, and put `z_i' H_j z_i` into a secure sum."""
+        plan, ticket = self.plan, self.tickets().redeem(self.node.asked["ticket"])
+        self.course.position = Position(*ticket.get("round", ["resumed", 0]))
+        self.only_once(
+            "e_step", f"{sha256(ticket['key']).hexdigest()[:16]} {plan.first} {plan.last}"
+        )
+        if not self.computes:
+            return {}
+        back, width = self.rotations(ticket["key"]).mT, self.session.width + 1
+        shape = plan.components, width if plan.kmeans else products.triangle_size(width)
+        # The strategy gives the forms as many fraction bits as fit. They count from 0 here.
+        forms = self.from_strategy(self.precision.forms, 0, shape)
+        if plan.kmeans:
+            values = _turned(back, forms) @ self.z
+        else:
+            values = self.log_odds(forms.rotated(bordered(back), ROTATION_BITS))
+        return self.blinded(values, noise_bits=values.bits)
+
+
+class WarmEStep(_HalfStep):
+    def is_due(self) -> bool:
+        return self.session.settings.model.warm_start
+
+    @step
+    def warm_e_step(self) -> Fields:
+        """An E-step with the model that the nodes hold. The strategy never sees that model."""
+        self.course.position = Position("warm", 0)
+        if not self.computes:
+            return {}
+        scaling = self.dealing.scaling
+        forms = coefficients(scaling.apply_to(self.owner.model.mixture), self.session.width).forms
+        forms[:, 0, 0] -= np.cumsum(reproducible.log(scaling.scales))[-1]
+        bits = self.precision.form_bits(forms, 2 * DATA_BITS)
+        values = self.log_odds(Shared.public(self.precision.forms, products.fold(forms), bits))
+        return {**self.blinded(values, noise_bits=values.bits - bits), "bits": values.bits}
+
+
+class Release(_HalfStep):
+    @step
+    def release(self) -> None:
+        """Undo the rotation and the scaling of the last estimate, and put the model aside."""
+        asked, count, width = self.node.asked, self.plan.components, self.session.width
+        back = rotation.inverse(self.rotations(self.tickets().redeem(asked["ticket"])["key"]))
+        means = checked(asked["means"], (count, width))
+        triangles = checked(asked["covariances"], (count, products.triangle_size(width)))
+        half = reproducible.matmul(back, products.unfold(triangles, width))
+        covariances = reproducible.matmul(half, back.mT)
+        scaled = Mixture(
+            checked(asked["weights"], (count,)),
+            reproducible.matmul(back, means[:, :, None])[:, :, 0],
+            (covariances + covariances.mT) / 2,
+        )
+        self.owner.keep(self.dealing.scaling.undo(scaled))
+
+
+def _turned(turns: Floats, vectors: Shared) -> Shared:
+    """(J, D + 1) `R_j v_j`, with the finer rotations of k-means."""
+    fine = Shared.public(vectors.ring, bordered(turns), FINE_ROTATION_BITS)
+    return (fine @ vectors[:, :, None])[:, :, 0]

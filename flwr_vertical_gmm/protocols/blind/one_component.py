@@ -8,39 +8,47 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.protocols.blind.dealing import Dealing
+from flwr_vertical_gmm.protocols.blind.party import Party
 from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, RESOLUTION
-from flwr_vertical_gmm.protocols.blind.setup import SetUp
+from flwr_vertical_gmm.protocols.owner import Training
+from flwr_vertical_gmm.protocols.steps import step
 from flwr_vertical_gmm.secure import products, reproducible
 from flwr_vertical_gmm.wire import Fields
 
 
-class OneComponent(SetUp):
-    def product(self, fields: Fields) -> Fields:
-        """`sum_i z_i z_i'`, into a sum that only the nodes can read."""
-        self.require_next("product")
-        shares, ring, committees = self.received_shares(), self.ring, self.committees
-        self.context.limits.note_round("one product", 1)
-        if self.context.index not in committees.computing:
-            return {}
-        ones, each_prime = np.ones((1, shares.shape[2])), zip(shares, ring.primes, strict=True)
-        sums = np.vstack([products.weighted_moments(z, ones, prime) for z, prime in each_prime])
-        return self.sealed_part(ring, self.summand(ring, sums, committees), committees.computing)
+class OneComponent(Party[Training]):
+    def is_due(self) -> bool:
+        return Dealing(self.node).digest is not None and self.session.needs_one_product
 
-    def open(self, fields: Fields) -> Fields:
+    @step
+    def product(self) -> Fields:
+        """Put `z z'` into a sealed sum."""
+        dealing = Dealing(self.node)
+        z = dealing.receive()
+        self.owner.note_round("one product", 1)
+        return self.sealed(z.ring, z.moments().summand(), dealing.committees.computing) if z else {}
+
+    @step
+    def open(self) -> Fields:
         """Read the model from the total. A strategy that is trusted is told its likelihood."""
-        width, model = self.session.width + 1, self.session.settings.model
-        total = self.unsealed(self.ring, fields["total"], products.triangle_size(width))
-        moments = products.unfold(self.ring.decode(total, 2 * DATA_BITS), width)
-        moments /= self.memory["rows"]
-        mean, scales = moments[0, 1:], self.scaling.scales
+        dealing, width, model = (
+            Dealing(self.node),
+            self.session.width + 1,
+            self.session.settings.model,
+        )
+        ring, scaling = dealing.ring, dealing.scaling
+        total = self.unsealed(ring, products.triangle_size(width))
+        moments = products.unfold(ring.decode(total, 2 * DATA_BITS), width) / self.session.rows
+        mean, scales = moments[0, 1:], scaling.scales
         scatter = moments[1:, 1:] - np.outer(mean, mean)
         covariance = scatter + np.diag(model.reg_covar / scales / scales)
         if widened := not _is_resolved(covariance):
             covariance += RESOLUTION * np.eye(len(mean))
         fitted = Mixture(np.ones(1), mean[None], covariance[None])
-        earlier = [self.scaling.apply_to(self.context.model().mixture)] if model.warm_start else []
-        self.context.keep(self.scaling.undo(fitted))
-        if not self.context.limits.trusts_coordinator:
+        earlier = [scaling.apply_to(self.owner.model.mixture)] if model.warm_start else []
+        self.owner.keep(scaling.undo(fitted))
+        if not self.owner.trusts_coordinator:
             return {}
         log_volume = np.log(scales).sum()
         likelihoods = [_likelihood(each, mean, scatter) - log_volume for each in [*earlier, fitted]]

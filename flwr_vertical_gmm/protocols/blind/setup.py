@@ -1,96 +1,128 @@
-"""A node's shares of the data: dealt once the rows are known and the job is in the ledger."""
+"""Setting a fit up: a group secret, the training rows, and shares of the farms' columns.
 
-from hashlib import sha256
+Farms share a 1 for each row that they have. The committee counts, for each row, the farms that
+have it, or that lack it if gaps are dropped. It multiplies that count by secret random numbers
+before it is opened, so that the nodes learn only whether it is zero.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.mixture.scaling import Scaling
-from flwr_vertical_gmm.protocols import state_keys
-from flwr_vertical_gmm.protocols.blind.alignment import Alignment
+from flwr_vertical_gmm.arrays import Integers
+from flwr_vertical_gmm.protocols import start
 from flwr_vertical_gmm.protocols.blind.committees import Committees
+from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.blind.filling import Filling
 from flwr_vertical_gmm.protocols.blind.memory import memory_needed
-from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, Precision
-from flwr_vertical_gmm.secure import sharing
+from flwr_vertical_gmm.protocols.blind.party import Party, Secrets
+from flwr_vertical_gmm.protocols.blind.precision import is_sharp
+from flwr_vertical_gmm.protocols.owner import Training
+from flwr_vertical_gmm.protocols.steps import step
+from flwr_vertical_gmm.secure import products
+from flwr_vertical_gmm.secure.randomness import Stream, derive, new_key
 from flwr_vertical_gmm.secure.ring import Ring
-from flwr_vertical_gmm.wire import Fields, checked
+from flwr_vertical_gmm.secure.shared import Shared
+from flwr_vertical_gmm.wire import Fields
+
+SLOT_RING = Ring(1)
+# A count that is not zero passes for zero once in 2^46 slots.
+MULTIPLIERS = 2
 
 
-class SetUp(Alignment, Filling):
-    def share(self, fields: Fields) -> Fields:
-        """Deal the farm's columns: for the fit itself, or first for filling the gaps."""
-        slots, counts = self.aligned(fields["total"])
-        lacking = np.flatnonzero([] if counts is None else counts.diagonal() < len(slots))
-        filled, fills = [self.session.parts[farm].name for farm in lacking], len(lacking) > 0
-        reply = {"rows": len(slots), "fullest": self.memory["fullest"], "fills": fills}
-        settings, nodes, width = self.session.settings, self.session.nodes, self.session.width
-        if not len(slots) or memory_needed(settings, nodes, len(slots), width) > fields["room"]:
-            return reply
-        self.context.approve_rows(len(slots), slots, filled)
-        self.memory[state_keys.SLOTS] = slots
-        if counts is not None and fills:
-            self.begin_filling(counts, filled)
+class SetUp(Party[Training]):
+    """`room` is the strategy's free memory, and `fullest` the most rows that any farm has."""
+
+    room: int
+    fullest: int
+
+    @step
+    def agree(self) -> None:
+        """Send every node a part of the group secret. That also says: this node takes the job."""
+        self.room, part = self.node.asked["room"], new_key()
+        for peer in self.session.everyone:
+            self.node.send(peer, {"part": part})
+
+    @step
+    def mark(self) -> None:
+        """Share which rows each farm has. It is the first step that depends on the data."""
+        session, tables, secrets = self.session, self.owner.tables, Secrets(self.memory)
+        parts = [self.node.received(peer)["part"] for peer in session.everyone]
+        secrets.group = derive(b"".join(parts), "group")
+        secrets.tables = {name: start.table_secret(t.values, t.slots) for name, t in tables.items()}
+        mail: Fields = {"token": self.owner.open_job()}
+        dealt, model = {}, session.settings.model
+        if tables:
+            mail["start"] = {k: start.start_part(v, model.seed) for k, v in secrets.tables.items()}
+            mail["rows"] = max(len(table.slots) for table in tables.values())
+            mail["sharp"] = any(is_sharp(table, model.reg_covar) for table in tables.values())
+            marks = np.zeros((len(tables), session.grid_size))
+            for row, table in zip(marks, tables.values(), strict=True):
+                row[table.slots] = 1
+            dealt["share"] = Shared.public(SLOT_RING, marks)
+        if self.node.index <= session.threshold:
+            drawn = Stream(new_key()).elements(SLOT_RING, (MULTIPLIERS, session.grid_size))
+            dealt["multipliers"] = Shared(drawn, SLOT_RING, bits=0)
+        self.deal(self._committee, mail, **dealt)
+
+    @step
+    def align(self) -> Fields:
+        """Put the blinded counts into a sealed sum. To fill gaps, add each two farms' count."""
+        session, committee = self.session, self._committee
+        mail = {peer: self.node.received(peer) for peer in session.everyone}
+        self.owner.identify_job([each["token"] for each in mail.values()])
+        Secrets(self.memory).start = start.start_key(session.by_farm(mail, "start"))
+        Dealing(self.node).sharp = any(mail[node]["sharp"] for node in session.owners)
+        self.fullest = max(mail[node]["rows"] for node in session.owners)
+        if self.node.index not in committee.computing:
+            return {}
+
+        def share(node: int, name: str, count: int) -> Shared:
+            shape = count, session.grid_size
+            return self.share_of(mail[node][name], committee, SLOT_RING, 0, shape)
+
+        marks = Shared.joined([share(k, "share", len(session.farms_of(k))) for k in session.owners])
+        has = marks[np.argsort([farm.node for farm in session.farms], kind="stable").argsort()]
+        parts = [share(k, "multipliers", MULTIPLIERS) for k in range(session.threshold + 1)]
+        multipliers = Shared.joined([each[None] for each in parts]).sum(0)
+        if session.fills_gaps:
+            pairs = products.fold((has @ has.T).summand())
+            blinded = has.sum(0) * multipliers
         else:
-            table = self.context.table() if self.is_farm else None
-            self._deal_rows(table.values[np.isin(table.slots, slots)] if table else None)
+            pairs = np.empty((SLOT_RING.size, 0))
+            blinded = (Shared.public(SLOT_RING, len(session.farms)) - has.sum(0)) * multipliers
+        part = np.hstack([blinded.summand().reshape(SLOT_RING.size, -1), pairs])
+        return self.sealed(SLOT_RING, part, committee.computing)
+
+    @step
+    def share(self) -> Fields:
+        """Enter the fit in the ledger, and deal the columns: for the fit, or to fill the gaps."""
+        slots, counts = self._aligned()
+        session = self.session.for_rows(len(slots))
+        lacking = [] if counts is None else np.flatnonzero(counts.diagonal() < len(slots)).tolist()
+        reply = {"rows": len(slots), "fullest": self.fullest, "fills": bool(lacking)}
+        if not len(slots) or memory_needed(session) > self.room:
+            return reply
+        filled = {session.members[session.farms[farm].node].name for farm in lacking}
+        self.owner.approve(len(slots), slots, sorted(filled))
+        dealing = Dealing(self.node)
+        dealing.slots = slots
+        if counts is not None and lacking:
+            Filling(self.node).begin(counts)
+        else:
+            tables = self.owner.tables.values()
+            dealing.deal_rows([table.values[np.isin(table.slots, slots)] for table in tables])
         return reply
 
-    def complete(self, fields: Fields) -> Fields:
-        """Put the draws into the farm's gaps, and deal the completed columns."""
-        self._deal_rows(self.filled_rows() if self.is_farm else None)
-        return {}
-
-    def store(self, fields: Fields) -> Fields:
-        """Keep the shares of z for the iterations."""
-        self.require_next("store")
-        self.memory["shares"] = self.received_shares()
-        return {"sharp": self.memory["sharp"], "smallest": self.context.limits.smallest_component()}
-
-    def received_shares(self) -> NDArray[np.float32]:
-        """Shares of z, with the primes first and the rows last. The scaling comes with them."""
-        ring, width, count = self.ring, self.session.width, self.own_row_count(self.committees)
-        # float32 holds a residue exactly, in half the room.
-        shares = np.empty((ring.size, width + 1, count), dtype=np.float32)
-        shares[:, 0] = ring.constant(1 << DATA_BITS, 2)
-        scaling = np.empty((2, width))
-        for farm, mail in self.farms_mail():
-            columns, farm_width = self.session.columns(farm), self.session.members[farm].width
-            scaling[:, columns] = checked(mail["scaling"], (2, farm_width))
-            if self.context.index in self.committees.computing:
-                share = sharing.receive(ring, mail["share"], (farm_width, count))
-                shares[:, 1:][:, columns] = share
-        self.memory["scaling"] = scaling
-        return shares
+    def _aligned(self) -> tuple[Integers, Integers | None]:
+        """The slots of the training rows, and (F, F) each pair's count if gaps are filled."""
+        farms, size = len(self.session.farms), MULTIPLIERS * self.session.grid_size
+        more = products.triangle_size(farms) if self.session.fills_gaps else 0
+        blinded, pairs = np.split(self.unsealed(SLOT_RING, size + more)[0], [size])
+        counted = blinded.reshape(MULTIPLIERS, -1).any(axis=0)
+        if not self.session.fills_gaps:
+            return np.flatnonzero(~counted), None
+        counts = products.unfold(pairs % SLOT_RING.primes[0], farms)
+        return np.flatnonzero(counted), counts.astype(np.int64)
 
     @property
-    def committees(self) -> Committees:
-        make = Committees.for_pairs if self.session.needs_one_product else Committees.of
-        return make(self.session, self.memory["rows"])
-
-    @property
-    def precision(self) -> Precision:
-        return Precision(self.memory["rows"], self.session.width, self.memory["sharp"])
-
-    @property
-    def ring(self) -> Ring:
-        """That of the data's shares."""
-        return self.precision.product if self.session.needs_one_product else self.precision.forms
-
-    @property
-    def scaling(self) -> Scaling:
-        return Scaling(*self.memory["scaling"])
-
-    def _deal_rows(self, rows: Floats | None) -> None:
-        self.memory["next step"] = "product" if self.session.needs_one_product else "store"
-        self.memory["data digest"] = b""
-        if rows is None:
-            return
-        slots = self.memory[state_keys.SLOTS]
-        rows = self.memory[state_keys.SHARED_ROWS] = self.context.limits.flattened(rows, slots)
-        self.memory["data digest"] = sha256(wire.encode({"at": slots, "rows": rows})).digest()
-        scaling = Scaling.of(rows, self.session.settings.model.reg_covar)
-        secret = self.ring.encode(scaling.apply(rows).T, DATA_BITS)
-        self.deal(self.ring, secret, self.committees, {"scaling": np.stack(scaling)})
+    def _committee(self) -> Committees:
+        return Committees.of(self.session, factors=2)

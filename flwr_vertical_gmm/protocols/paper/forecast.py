@@ -1,6 +1,6 @@
 """The conditional PDF: equations 9 to 12, in two laps of the secure sum.
 
-The first lap sums C (11c), and for each farm the others' part of its means (12). The second sums S
+The first lap sums C (11c), and for each owner the others' part of its means (12). The second sums S
 (11a). A sum holds all cases one after another, each over components, issue times and columns.
 """
 
@@ -11,28 +11,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.mixture.softmax import softmax
-from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.protocols.missing_patterns import Case, cases, presence
 from flwr_vertical_gmm.protocols.paper.limits import require_room
 from flwr_vertical_gmm.protocols.paper.secure_sum import RING, SecureSum
+from flwr_vertical_gmm.protocols.queries import (
+    Case,
+    Query,
+    cases,
+    overall_scaling,
+    presence,
+    queries_by_receiver,
+    scaled_values,
+)
+from flwr_vertical_gmm.protocols.steps import AGAIN, step
 from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES
 from flwr_vertical_gmm.wire import Fields, checked
 
-# A value further from the model's mean, in standard deviations, counts as missing.
-_RANGE = 2.0**14
-
 
 class _Current(NamedTuple):
-    """One case as a farm sees it, in scaled units. G columns are given.
+    """One case as an owner sees it, in scaled units. G columns are given.
 
     Attributes:
-        y: (n, G) the farm's own current values, and zero for the other farms'.
+        y: (n, G) its farms' current values, and zero for the others'.
         means: (J, 1, G).
         phi: (J, G, G) the inverse of the given columns' covariance.
         log_peaks: (J,) `log w_j + log N` at the mean.
@@ -46,87 +51,96 @@ class _Current(NamedTuple):
 
 
 class Forecasting(SecureSum):
-    def offer(self, fields: Fields) -> Fields:
-        """Tell every farm at which issue times this one has its current values."""
-        count, farms = len(fields["times"]), self.session.farms
-        times = self.memory["times"] = checked(fields["times"], (count,), np.int64)
-        views = self.memory["views"] = checked(fields["views"], (count,), np.int64)
-        if self.is_farm:
+    """`current` (n, D) has the own farms' scaled values, and zero for all others."""
+
+    times: Integers
+    views: Integers
+    current: Floats
+    present: Flags
+    others_means: Floats
+    mu_d: Floats
+
+    @step
+    def offer(self) -> None:
+        """Tell every owner at which issue times this one's farms have their current values."""
+        asked, model, count = self.node.asked, self.owner.model, len(self.node.asked["times"])
+        self.times, self.views = (checked(asked[k], (count,), np.int64) for k in ("times", "views"))
+        if farms := self.node.farms:
             self._require_room(count)
-            columns = self._model.columns(self._model.name)
-            y = Scaling(*(each[columns] for each in self._scaling)).apply(
-                self.context.current(times)
-            )
-            self.memory["current"] = y = np.where(np.abs(y) < _RANGE, y, np.nan)
-            member = self.session.members[self.context.index]
-            self.broadcast(farms, {"present": presence(member, y, views)})
-        return {"farms": len(farms)}
+            values = scaled_values(self.owner, self.times)
+            current = np.zeros((count, len(self._scaling.scales)))
+            for name, own in values.items():
+                current[:, model.columns(name)] = own
+            self.current = current
+            present = {farm.name: presence(farm, values[farm.name], self.views) for farm in farms}
+            self.broadcast(self.session.owners, {"present": present})
 
-    def start_c(self, fields: Fields) -> Fields:
-        """Start the sums of 11c and 12. A farm's own term of its means stays with it."""
-        if not self.is_farm:
-            return {}
-        farms, shape = self.session.farms, self.memory["times"].shape
-        present = [checked(self.heard_from(farm)["present"], shape, np.bool_) for farm in farms]
-        self.memory["present"] = np.stack(present)
-        terms = {("C", farms[0]): _joined([now.y @ now.phi for now in self._currents])}
-        for farm in farms:
-            term = _joined([now.y @ self._slopes(now, farm) for now in self._currents])
-            terms["means", farm] = np.zeros_like(term) if farm == self.context.index else term
+    @step
+    def start_c(self) -> None:
+        """Start the sums of 11c and 12. An owner's own term of its means stays with it."""
+        terms: list[dict[str, Floats]] = []
+        if self.node.farms:
+            told = self.session.by_farm({k: self.heard_from(k) for k in self._queries}, "present")
+            self.present = np.stack([checked(each, self.times.shape, np.bool_) for each in told])
+            for node, queries in self._queries.items():
+                term = _joined([now.y @ self._slopes(now, queries) for now in self._currents])
+                terms.append({"means": np.zeros_like(term) if node == self.node.index else term})
+            terms[0]["C"] = _joined([now.y @ now.phi for now in self._currents])
         self.start_sums(terms)
+
+    @step
+    def pass_c(self) -> Fields:
+        """At the lap's end each owner opens its means. The first opens C, and shares it."""
+        if (sums := self.go_round()) is None:
+            return {AGAIN: True}
+        if "means" in sums:
+            self.others_means = sums.pop("means")
+        if sums:
+            self.broadcast(self.session.owners, sums)
         return {}
 
-    def open_c(self, fields: Fields) -> Fields:
-        """Each farm opens its means. The first opens C, and shares it."""
-        if self.is_farm:
-            sums = self.open_sums()
-            self.memory["others' means"] = sums["means"]
-            if self.is_first:
-                self.broadcast(self.session.farms, {"C": sums["C"]})
-        return {}
-
-    def start_s(self, fields: Fields) -> Fields:
+    @step
+    def start_s(self) -> None:
         """11b, and start the sum of 11a."""
-        if self.is_farm:
-            first = self.session.farms[0]
+        terms: list[dict[str, Floats]] = [{} for _ in self.session.owners]
+        if self.node.farms:
             shapes = [(len(now.phi), *now.y.shape) for now in self._currents]
-            s, mu_d = [], []
-            for now, c in zip(
-                self._currents, _split(self.heard_from(first)["C"], shapes), strict=True
-            ):
+            each_c, s, mu_d = _split(self.heard_from(self.session.owners[0])["C"], shapes), [], []
+            for now, c in zip(self._currents, each_c, strict=True):
                 d = c - now.means @ now.phi
                 s.append((now.y * d).sum(axis=2))
                 mu_d.append((now.means * d).sum(axis=2))
-            self.memory["mu D"] = _joined(mu_d)
-            self.start_sums({("S", first): _joined(s)})
-        return {}
+            self.mu_d, terms[0]["S"] = _joined(mu_d), _joined(s)
+        self.start_sums(terms)
 
-    def open_s(self, fields: Fields) -> Fields:
-        if self.is_farm and (sums := self.open_sums()):
-            self.broadcast(self.session.farms, sums)
-        return {}
+    @step
+    def pass_s(self) -> Fields:
+        """At the lap's end the first owner opens S, and shares it."""
+        if sums := self.go_round():
+            self.broadcast(self.session.owners, sums)
+        return {AGAIN: True} if sums is None else {}
 
-    def conclude(self, fields: Fields) -> Fields:
-        """Equation 10: this farm's weights, means and covariances."""
-        if not self.is_farm:
-            return {}
-        mu_d = self.memory["mu D"]
-        g = checked(self.heard_from(self.session.farms[0])["S"], mu_d.shape) - mu_d
-        shapes = [(len(now.phi), len(now.y)) for now in self._currents]
-        wider = [
-            (*shape, len(self._targets(now, self.context.index)))
-            for shape, now in zip(shapes, self._currents, strict=True)
+    @step
+    def conclude(self) -> None:
+        """Equation 10: each own farm's weights, means and covariances."""
+        if not (queries := self._queries.get(self.node.index)):
+            return
+        g = checked(self.heard_from(self.session.owners[0])["S"], self.mu_d.shape) - self.mu_d
+        model, currents = self.owner.model, self._currents
+        shapes = [
+            (len(now.phi), len(now.y), len(now.case.targets(model, queries))) for now in currents
         ]
-        others = _split(self.memory["others' means"], wider)
-        self.context.deliver(list(map(self._answer, self._currents, _split(g, shapes), others)))
-        return {}
+        answers: dict[str, list[Answer]] = {query.target.name: [] for query in queries}
+        each_g, each_rest = _split(g, [e[:2] for e in shapes]), _split(self.others_means, shapes)
+        for now, own_g, rest in zip(currents, each_g, each_rest, strict=True):
+            for query in queries:
+                others, rest = np.split(rest, [len(now.case.targets(model, [query]))], axis=2)
+                answers[query.target.name].append(self._answer(now, query, own_g, others))
+        self.owner.deliver(answers)
 
-    def _answer(self, now: _Current, g: Floats, others: Floats) -> Answer:
-        (places, view, missing, given), mixture = now.case, self._model.mixture
-        targets, slopes = (
-            self._targets(now, self.context.index),
-            self._slopes(now, self.context.index),
-        )
+    def _answer(self, now: _Current, query: Query, g: Floats, others: Floats) -> Answer:
+        (places, view, missing, given), mixture = now.case, self.owner.model.mixture
+        targets, slopes = now.case.targets(self.owner.model, [query]), self._slopes(now, [query])
         means = self._scaled.means[:, None, targets] + (now.y - now.means) @ slopes + others
         conditional = ConditionalMixture(
             softmax(now.log_peaks - g.T / 2)[0],
@@ -134,53 +148,44 @@ class Forecasting(SecureSum):
             # 10c is the same whatever the current values are.
             mixture.condition(given, mixture.means[:1, given], targets).covariances[0],
         )
-        return Answer(self.memory["times"][places], view, missing, conditional)
+        return Answer(self.times[places], view, missing, conditional)
 
-    def _slopes(self, now: _Current, farm: int) -> Floats:
-        """(J, G, K) what each given column adds to the means of the farm's targets, as in 10b."""
-        given = np.array(now.case.given)[:, None]
-        return now.phi @ self._scaled.covariances[:, given, self._targets(now, farm)]
-
-    def _targets(self, now: _Current, farm: int) -> list[int]:
-        return list(self._model.view(self.session.members[farm].name, now.case.view).targets)
+    def _slopes(self, now: _Current, queries: Sequence[Query]) -> Floats:
+        """(J, G, K) what each given column adds to the means of those targets, as in 10b."""
+        given, targets = (
+            np.array(now.case.given)[:, None],
+            now.case.targets(self.owner.model, queries),
+        )
+        return now.phi @ self._scaled.covariances[:, given, targets]
 
     def _require_room(self, times: int) -> None:
-        views = [view for part in self.session.parts for view in part.views]
+        views = [view for farm in self.session.farms for view in farm.views]
         widest = max((len(view.given) + len(view.targets) for view in views), default=0)
-        farms, components = len(self.session.farms), len(self._model.mixture.weights)
-        each_number = max(RESIDUE_BYTES * RING.size, 8 * farms)
+        farms, components = len(self.session.farms), len(self._scaled.weights)
+        each_number = max(RESIDUE_BYTES * RING.size, 8 * len(self.session.owners))
         require_room(each_number * times * components * farms * widest, "Use fewer issue times")
 
     @cached_property
     def _currents(self) -> list[_Current]:
-        model, currents = self._model, []
-        names = [part.name for part in self.session.parts]
-        present = dict(zip(names, self.memory["present"], strict=True))
-        own = model.columns(model.name)
-        for case in cases(model, self.memory["views"], present):
-            given = np.array(case.given)
-            y, mine = np.zeros((len(case.places), len(given))), np.isin(given, own)
-            y[:, mine] = self.memory["current"][case.places][:, given[mine] - own.start]
-            known = self._scaled.marginal(case.given)
+        currents = []
+        for case in cases(self.owner.model, self.views, self.session.farms, self.present):
+            known, y = self._scaled.marginal(case.given), self.current[case.places][:, case.given]
             whiteners, log_peaks = known.whitened()
             phi = whiteners.mT @ whiteners
             currents.append(_Current(case, y, known.means[:, None], phi, log_peaks))
         return currents
 
     @cached_property
-    def _model(self) -> FarmModel:
-        return self.context.model()
+    def _queries(self) -> dict[int, list[Query]]:
+        return queries_by_receiver(self.session)
 
     @cached_property
     def _scaling(self) -> Scaling:
-        """The mixture's overall means and standard deviations."""
-        weights, means, covariances = vars(self._model.mixture).values()
-        spreads = np.einsum("jdd->jd", covariances) + np.square(means - weights @ means)
-        return Scaling(weights @ means, np.sqrt(weights @ spreads))
+        return overall_scaling(self.owner.model.mixture)
 
     @cached_property
     def _scaled(self) -> Mixture:
-        return self._scaling.apply_to(self._model.mixture)
+        return self._scaling.apply_to(self.owner.model.mixture)
 
 
 def _joined(arrays: Sequence[Floats]) -> Floats:

@@ -13,7 +13,7 @@ _SPEED = 2e9
 def require_feasible_fit(session: Session, rows: int) -> None:
     components, width = session.settings.model.n_components, session.width
     widths = [member.width for member in session.members]
-    c_messages = rows * width * (len(session.farms) - 1)
+    c_messages = rows * width * (len(session.owners) - 1)
     parameters = (width**2 + sum(each**2 for each in widths)) // 2 * len(widths)
     remedy = "Use fewer rows, columns or components"
     require_room(8 * components * max(c_messages, parameters), remedy)

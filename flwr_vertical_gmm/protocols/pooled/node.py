@@ -1,60 +1,58 @@
-"""A farm's side of the centralised method: upload, then take what comes back."""
+"""A node's side of the centralised method: upload, then take what comes back."""
 
-from dataclasses import asdict
-from typing import ClassVar
-
+from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.mixture.gaussian import Mixture
-from flwr_vertical_gmm.protocols.base import Node
-from flwr_vertical_gmm.protocols.session import FIT, FORECAST
+from flwr_vertical_gmm.protocols.owner import Serving, Training
+from flwr_vertical_gmm.protocols.steps import Phase, step
 from flwr_vertical_gmm.wire import Fields, checked
 
 
-class PooledNode(Node):
-    FOLLOWS: ClassVar = {
-        "upload": (FIT,),
-        "release": ("upload",),
-        "ask": (FORECAST,),
-        "answer": ("ask",),
-    }
-
-    def upload(self, fields: Fields) -> Fields:
-        reply: Fields = {}
-        if self.context.index in self.session.farms:
-            table = self.context.table()
-            reply = {"slots": table.slots, "values": table.values}
-        if self.context.index == 0 and self.session.settings.model.warm_start:
-            reply["mixture"] = asdict(self.context.model().mixture)
+class Upload(Phase[Training]):
+    @step
+    def upload(self) -> Fields:
+        tables = self.owner.tables.items()
+        reply: Fields = {"tables": {k: {"slots": v.slots, "values": v.values} for k, v in tables}}
+        if self.node.index == 0 and self.session.settings.model.warm_start:
+            reply["mixture"] = wire.plain(self.owner.model.mixture)
         return reply
 
-    def release(self, fields: Fields) -> Fields:
-        self.context.approve_rows(fields["rows"])
-        count, width = self.plan_in(fields).components, self.session.width
-        self.context.keep(
+
+class Release(Phase[Training]):
+    @step
+    def release(self) -> None:
+        asked = self.node.asked
+        self.owner.approve(asked["rows"])
+        count, width = self.session.pass_in(asked).components, self.session.width
+        self.owner.keep(
             Mixture(
-                checked(fields["weights"], (count,)),
-                checked(fields["means"], (count, width)),
-                checked(fields["covariances"], (count, width, width)),
+                checked(asked["weights"], (count,)),
+                checked(asked["means"], (count, width)),
+                checked(asked["covariances"], (count, width, width)),
             )
         )
-        return {}
 
-    def ask(self, fields: Fields) -> Fields:
-        reply: Fields = {}
-        if self.context.index in self.session.farms:
-            reply["values"] = self.context.current(fields["times"])
-        if self.context.index == 0:
-            model = self.context.model()
-            reply |= {"mixture": asdict(model.mixture), "parts": model.parts}
+
+class Asking(Phase[Serving]):
+    @step
+    def ask(self) -> Fields:
+        reply: Fields = {"values": self.owner.current(self.node.asked["times"])}
+        if self.node.index == 0:
+            model = self.owner.model
+            reply |= {"mixture": vars(model.mixture), "parts": model.parts, "owners": model.owners}
         return reply
 
-    def answer(self, fields: Fields) -> Fields:
-        if self.context.index in self.session.farms:
-            self.context.deliver(
-                [
+
+class Answering(Phase[Serving]):
+    @step
+    def answer(self) -> None:
+        self.owner.deliver(
+            {
+                farm.name: [
                     Answer(times, view, tuple(missing), ConditionalMixture(*mixture))
-                    for times, view, missing, *mixture in fields["answers"]
+                    for times, view, missing, *mixture in self.node.asked["answers"][farm.name]
                 ]
-            )
-        return {}
+                for farm in self.node.farms
+            }
+        )

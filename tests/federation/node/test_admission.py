@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import ArrayHolding, FederationError, InputError, Policy
-from flwr_vertical_gmm.federation.node.admission import default_refusals
+from flwr_vertical_gmm.federation.job import Job
 from tests.harness import FILLING, Federation, correlated, edited
 
 ROWS = correlated(3000, 8)
@@ -151,9 +151,9 @@ def test_the_start_follows_from_the_data_and_the_seed_alone(tmp_path):
 def test_a_simulation_can_tell_what_default_nodes_would_have_said(tmp_path):
     federation = Federation.of(tmp_path, ROWS[:800], [2] * 4, layout=FILLING, model=SHORT)
     settings, model = federation.fit().settings, federation.model()
-    assert default_refusals(settings, model, 4, 800) == []
+    assert Job.of_model(settings, model, 800).refusals() == []
     settings.protocol.forecast_noise = 0
-    noise, rows, numbers = default_refusals(settings, model, 4, 100, ["quantile", "none"])
+    rows, noise, numbers = Job.of_model(settings, model, 100, ["quantile", "none"]).refusals()
     assert "forecast noise is 0" in noise
     assert "asks for 192 rows" in rows
     assert "comes to 45 numbers" in numbers

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FederationError, InputError, Policy, VerticalGMMClient
-from flwr_vertical_gmm.federation.node.fit_limits import NodeFitLimits
+from flwr_vertical_gmm.federation.node.training import FitOwner
 from flwr_vertical_gmm.secure.identity import Identity
 from tests.harness import Federation, clustered, edited, step_name_of
 
@@ -143,7 +143,7 @@ def test_the_owners_policy_outranks_the_coordinator(tmp_path, policy, protocol, 
 def test_a_node_holds_a_careless_strategy_to_its_smallest_component(federation, monkeypatch):
     federation.policies["farm 02"] = replace(UNTIMED, min_component_rows=200)
     assert "this model needs 400" in refusal(federation)
-    monkeypatch.setattr(NodeFitLimits, "smallest_component", lambda _: 0)
+    monkeypatch.setattr(FitOwner, "smallest_component", lambda _: 0)
     assert "'farm 02': A component holds fewer than the 200 rows" in refusal(federation)
 
 

@@ -130,7 +130,7 @@ def test_a_fit_does_not_resume_on_other_data(federation, tmp_path):
         federation.fit(checkpoint=tmp_path / "checkpoint", resume=True)
 
 
-@pytest.mark.parametrize("pattern", ["journal", f"*{b'shares'.hex()}"])
+@pytest.mark.parametrize("pattern", ["journal", "*Storing.z"])
 def test_a_truncated_state_file_stops_the_fit_and_it_resumes(
     federation, undisturbed, tmp_path, pattern
 ):

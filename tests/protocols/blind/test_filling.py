@@ -5,7 +5,7 @@ import pytest
 
 from flwr_vertical_gmm import Policy, wire
 from flwr_vertical_gmm.errors import TooFewRowsError
-from flwr_vertical_gmm.federation.node.fit_limits import NodeFitLimits
+from flwr_vertical_gmm.federation.node.training import FitOwner
 from flwr_vertical_gmm.protocols.gap_filling import Gaps, Standardised
 from tests.harness import HOURLY, Federation, assert_same_mixture, correlated, step_name_of
 
@@ -116,13 +116,13 @@ def test_a_refit_opens_no_second_draw_for_a_gap(tmp_path, monkeypatch, max_draws
         "completed",
         lambda own, values, draws: used.append(draws[gaps, 0]) or completed(own, values, draws),
     )
-    lasting = NodeFitLimits.lasting_draws
+    lasting = FitOwner.lasting_draws
 
-    def noting(limits, slots, draws, spent):
+    def noting(owner, farm, slots, draws, spent):
         opened.append(draws[:, 0].copy())
-        return lasting(limits, slots, draws, spent)
+        return lasting(owner, farm, slots, draws, spent)
 
-    monkeypatch.setattr(NodeFitLimits, "lasting_draws", noting)
+    monkeypatch.setattr(FitOwner, "lasting_draws", noting)
     federation.fit()
     federation.hold(rows)
     federation.fit()

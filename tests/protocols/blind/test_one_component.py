@@ -9,9 +9,9 @@ from scipy.stats import kstest
 from sklearn.mixture import GaussianMixture
 
 from flwr_vertical_gmm import FederationError, Policy, wire
-from flwr_vertical_gmm.protocols.blind.alignment import SLOT_RING
 from flwr_vertical_gmm.protocols.blind.filling import FILLING_RING
 from flwr_vertical_gmm.protocols.blind.precision import Precision
+from flwr_vertical_gmm.protocols.blind.setup import SLOT_RING
 from flwr_vertical_gmm.secure import masking, sealed_sum
 from flwr_vertical_gmm.settings import ModelSettings
 from tests.harness import HOURLY, Federation, assert_same_mixture, correlated, edited, step_name_of
@@ -120,7 +120,7 @@ def test_all_that_the_strategy_receives_is_uniform_or_a_size(tmp_path):
     assert all(sums_are_uniform(replies))
     later = [reply for name, each in replies.items() if name != "announce" for reply in each]
     fields = {key for reply in later for key in reply.get("fields", {})}
-    assert fields == {"sum", "rows", "fullest", "fills", "fingerprint"}
+    assert fields == {"sum", "primes", "rows", "fullest", "fills", "fingerprint"}
     mail = b"".join(sealed for reply in later for _, sealed in reply.get("mail", []))
     counts = np.bincount(np.frombuffer(mail, np.uint8))
     assert np.abs(counts / counts.mean() - 1).max() < 7 / np.sqrt(counts.mean())

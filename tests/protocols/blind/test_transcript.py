@@ -24,17 +24,20 @@ from flwr_vertical_gmm.mixture.moments import from_moments
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.blind import precision
 from flwr_vertical_gmm.protocols.blind.forecast import _ODDS_RING
+from flwr_vertical_gmm.protocols.blind.iteration import Course
+from flwr_vertical_gmm.protocols.blind.party import Secrets
 from flwr_vertical_gmm.secure import masking, products, sharing
 from flwr_vertical_gmm.simulation import fleet
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, forecast_test_period
 from tests.audit import faults
 from tests.audit.small import small
 
-WATCHED = ("group secret", "rotation key", "private key")
+WATCHED = (Secrets, Course)
+KEYS = ("Secrets.group", "Course.rotation_key", "Dispatcher.private_key")
 
 
 def recorded_forecast(trial, folder):
-    holdings = {each.forecaster.farm.name: each for each in trial.witnesses.values()}
+    holdings = {each.forecaster.farm.name: each for each in trial.witnesses}
     settings = trial.session.settings
     nodes = SimulatedNodes(folder / "nodes", holdings, settings)
     recorder = Recorder(folder / "forecast", lambda name: nodes.model_file(name).parent, WATCHED)
@@ -57,7 +60,7 @@ class Run:
 
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(masking, "masked", noting)
-            farms, quiet = fleet.load(settings).farms, Listener(on_round=lambda _: None)
+            farms, quiet = fleet.load(settings), Listener(on_round=lambda _: None)
             self.trial = trial = run_trial(settings, farms, folder, 1000, WATCHED, quiet)
             self.forecast = recorded_forecast(trial, folder)
         self.fit, self.nodes = trial.fit, trial.session.everyone
@@ -184,18 +187,21 @@ def rotations_are_fresh(run):
 def strategy_holds_no_secret(run):
     """Look for keys, data, the model and forecasts in all that the strategy sent or received."""
     carried, secrets = [], [letter.fields["part"] for letter in run.letters(run.fit, "mark")]
+    found = set()
     for transcript in (run.fit, run.forecast):
         for step in transcript.step_names:
             for node in run.nodes:
                 messages = [transcript.request(step, node), transcript.reply(step, node)]
                 carried.append(wire.encode({"both": messages}))
                 held = transcript.secrets(step, node)
-                secrets += [held[key] for key in WATCHED if key in held]
-                secrets += held["channels"][2] if "channels" in held else []
+                secrets += [held[key] for key in KEYS if key in held]
+                secrets += held.get("Dispatcher.channels", {"secrets": []})["secrets"]
+                found |= held.keys()
+    assert found > {*KEYS, "Dispatcher.channels"}
     numbers = [run.trial.rows[run.trial.rows % 1 > 0][:20]]
     for mixture in (run.trial.model.mixture, run.scaled_model):
         numbers += [mixture.means, mixture.covariances[:, 0]]
-    numbers += [each.batches[-1][0].mixture.means[:5] for each in run.trial.witnesses.values()]
+    numbers += [each.batches[-1][0].mixture.means[:5] for each in run.trial.witnesses]
     secrets += [number.tobytes() for each in numbers for number in each.ravel()]
     everything = b"".join(carried)
     return not any(secret in everything for secret in set(secrets))
@@ -260,8 +266,8 @@ def dealings(run):
         (_ODDS_RING, run.forecast, "condition"),
     ):
         letters = run.letters(transcript, step_name)
-        for farm in run.trial.session.farms:
-            own = {node: fields["share"] for sender, node, fields in letters if sender == farm}
+        for farm in run.trial.session.owners:
+            own = {node: fields.get("share") for sender, node, fields in letters if sender == farm}
             yield ring, {node: share for node, share in own.items() if share}
     for ring, step_name in ((run.rings.moments, "m_step"), (run.rings.forms, "e_step")):
         step = run.fit.steps(step_name)[-1]

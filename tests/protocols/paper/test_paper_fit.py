@@ -7,6 +7,7 @@ from sklearn.mixture import GaussianMixture
 from flwr_vertical_gmm import Policy, VerticalGaussianMixture, wire
 from flwr_vertical_gmm.errors import FederationError, RefusalError, TooFewRowsError
 from flwr_vertical_gmm.federation.packets import Packet
+from flwr_vertical_gmm.model import Part
 from flwr_vertical_gmm.protocols.paper import limits, scalar_product
 from flwr_vertical_gmm.protocols.session import FIT, Member, Session
 from flwr_vertical_gmm.settings.parsing import settings_from
@@ -167,12 +168,14 @@ def test_a_job_that_is_too_large_stops_before_its_first_step(tmp_path, monkeypat
 
 def test_the_limits_admit_the_papers_size_and_estimate_a_larger_one():
     settings = settings_from({"model": {"n_components": 5}})
-    session = Session(FIT, settings, 10, tuple(Member(str(k), 24, (), 0) for k in range(10)))
+    session = Session(
+        FIT, settings, 10, tuple(Member(str(k), (Part(str(k), 24, ()),)) for k in range(10))
+    )
     limits.require_feasible_fit(session, 1000)
     with pytest.raises(RefusalError, match=r"relay 8\.6 GB"):
         limits.require_feasible_fit(session, 100_000)
     hurried = replace(settings, runtime=replace(settings.runtime, timeout=1))
-    wide = replace(session, settings=hurried, members=(Member("a", 1000, (), 0),) * 2)
+    wide = replace(session, asked=hurried, members=(Member("a", (Part("a", 1000, ()),)),) * 2)
     with pytest.raises(RefusalError, match="about 30 s, and the time-out is 1 s"):
         limits.require_feasible_fit(wide, 1000)
 

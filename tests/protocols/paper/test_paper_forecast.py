@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm.errors import FederationError
-from flwr_vertical_gmm.federation.node.context import NodeContext
 from flwr_vertical_gmm.protocols.paper import limits
 from flwr_vertical_gmm.protocols.paper.secure_sum import FRACTION_BITS, RING
+from flwr_vertical_gmm.protocols.steps import Node
 from tests.harness import Federation, clustered, edited
 
 WIDTHS = [2, 4, 3]
@@ -65,9 +65,9 @@ def test_a_time_with_no_values_has_no_forecast(federation):
 
 
 def test_running_sums_are_under_a_fresh_z_and_means_are_never_shared(federation, monkeypatch):
-    sent, send = [], NodeContext.send
+    sent, send = [], Node.send
     monkeypatch.setattr(
-        NodeContext, "send", lambda seat, to, fields: sent.append(fields) or send(seat, to, fields)
+        Node, "send", lambda seat, to, fields: sent.append(fields) or send(seat, to, fields)
     )
     federation.forecast(0, 3)
     federation.forecast(0, 3)
@@ -84,12 +84,14 @@ def test_running_sums_are_under_a_fresh_z_and_means_are_never_shared(federation,
 def test_a_sum_is_not_opened_before_it_has_gone_round(federation):
     def early(_, packet, deliver):
         def edit(request):
-            request["name"] = request["name"].replace("pass_on", "open_c")
+            if packet.step == 5:  # One hop of three is done.
+                assert request["name"] == "pass_c"
+                request["name"] = "start_s"
 
         return deliver(edited(packet, edit))
 
     federation.relay = early
-    with pytest.raises(FederationError):
+    with pytest.raises(FederationError, match="'start_s' is out of order"):
         federation.forecast(0, 0)
     assert federation.holdings["farm 00"].answers is None
 

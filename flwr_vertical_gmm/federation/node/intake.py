@@ -1,0 +1,94 @@
+"""What a node's farms bring to a fit. It adapts a table, since a refusal would give it away."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.disclosure import equations, rare_rows, row_sets
+from flwr_vertical_gmm.disclosure.equations import ARRAY
+from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.farm_columns import Table
+from flwr_vertical_gmm.federation.node.resources import Resources
+from flwr_vertical_gmm.forecasting.layouts import row_seconds
+from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.settings import Settings
+
+# 150 years of 5-minute rows. Finding the common rows takes memory for every slot.
+MOST_SLOTS = 1 << 24
+# Sums of squares over all rows must stay finite.
+_LARGEST_VALUE = 1e100
+
+
+@dataclass(frozen=True)
+class Intake:
+    """`proposal` is the digest of the settings, and `kind` that of the node's columns."""
+
+    own: Resources
+    settings: Settings
+    proposal: bytes
+    kind: str
+
+    def times(self, slots: Integers) -> Integers:
+        layout = self.settings.layout
+        return slots if self.kind == ARRAY else layout.start_time + slots * row_seconds(layout)
+
+    def brought(self, table: Table) -> Table:
+        """Where gaps are filled, a farm with only a few rows brings none."""
+        policy, kept = self.own.policy, np.ones(len(table.slots), dtype=np.bool_)
+        fills = self._can_fill and self.settings.layout.gaps == "fill" and self.kind != ARRAY
+        if fills and policy.values_per_equation and len(kept) < 2 * policy.min_column_rows:
+            kept[:] = False
+        values, slots = (
+            np.asarray(table.values[kept], np.float64),
+            table.slots[kept].astype(np.int64),
+        )
+        return replace(
+            table,
+            values=self.flattened(values, slots),
+            slots=slots,
+            local={key: np.asarray(each) for key, each in table.local.items()},
+            readings=values if table.readings is None else table.readings[kept],
+        )
+
+    def flattened(self, values: Floats, slots: Integers) -> Floats:
+        """No direction points at a few rows: not of all, nor of those between two fits."""
+        # Whoever lifts the other limits for plain numbers wants scikit-learn's model of them.
+        wanted = self.kind != ARRAY or self.own.policy.values_per_equation
+        if not (wanted and self._can_fill and len(values)):
+            return values
+        least, times = self.own.policy.min_column_rows, self.times(slots)
+        if earlier := self.own.books.ledger.before(self.proposal):
+            members = np.column_stack([row_sets.contains(each.edges, times) for each in earlier])
+            regions, values = row_sets.patterns(members)[1], values.copy()
+            for region in range(regions.max() + 1):
+                rows = regions == region
+                values[rows] = rare_rows.flattened(values[rows], least)
+        return rare_rows.flattened(values, least)
+
+    @property
+    def _can_fill(self) -> bool:
+        return protocol_named(self.settings.protocol.name).fills_gaps
+
+
+def kind_of(table: Table, settings: Settings) -> str:
+    stage = str(table.local.get("stage", ""))
+    return equations.kind_of(stage, settings.layout) if table.views else ARRAY
+
+
+def usable(name: str, table: Table) -> Table:
+    values, slots = table.values, table.slots
+    if table.grid_size > MOST_SLOTS:
+        raise RefusalError(
+            f"The training period has more than {MOST_SLOTS:,} steps. Give it a later start."
+        )
+    # A farm with no rows goes on as one with gaps: to refuse would tell when it was down.
+    if values.ndim != 2 or not values.shape[1] * table.grid_size or slots.shape != (len(values),):
+        problem = "its table is not rows by columns, with at least one of each."
+    elif not (np.abs(values) < _LARGEST_VALUE).all():
+        problem = "its table holds NaN or infinity. Leave those rows out."
+    elif (np.diff(slots, prepend=-1, append=table.grid_size) <= 0).any():
+        problem = "its rows do not lie in order on the grid. Sort them and remove duplicates."
+    else:
+        return table
+    raise InputError(f"Farm {name!r}: {problem}")

@@ -1,0 +1,95 @@
+"""The owner's side of a forecast: its farms' values and answers, and how often it gives them."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.disclosure.equations import DAY
+from flwr_vertical_gmm.disclosure.history import OR_ASK
+from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.farm_columns import Answer
+from flwr_vertical_gmm.federation.node.books import kind_in
+from flwr_vertical_gmm.federation.node.ledger import row_digests
+from flwr_vertical_gmm.federation.node.resources import Resources
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols.session import Session
+from flwr_vertical_gmm.protocols.steps import Memory, State
+from flwr_vertical_gmm.settings.layout import iso
+from flwr_vertical_gmm.wire import checked
+
+
+class ForecastOwner(State):
+    """It is the `Serving` of `protocols/owner.py`.
+
+    Attributes:
+        readings: For the times at which some farm has values, their digests and revisions.
+        working: The farms that have given their values, and so get answers.
+
+    `failed` says why each farm failed in this step. The strategy is told.
+    """
+
+    readings: tuple[Integers, Integers]
+    working: tuple[str, ...] = ()
+
+    def __init__(self, memory: Memory, own: Resources, session: Session) -> None:
+        super().__init__(memory)
+        self._own, self.session, self.failed = own, session, dict[str, str]()
+
+    @property
+    def model(self) -> FarmModel:
+        return self._own.models.current
+
+    def key(self, purpose: str) -> bytes:
+        return self._own.identity.key(purpose)
+
+    def check(self, times: Integers, noise: float) -> None:
+        policy, model = self._own.policy, self.model
+        policy.check_forecasts(model, kind_in(model))
+        earliest = model.layout.end_time - policy.backfill_days * DAY
+        if len(times) and times[0] < earliest:
+            raise RefusalError(
+                f"The issue time {iso(times[0])} lies in the model's training period, and its "
+                f"limit backfill_days allows none before {iso(int(earliest))}. Start there, "
+                f"{OR_ASK}."
+            )
+        first = self._own.books.answers.noise_of(model.fingerprint, noise)
+        if policy.max_answers and noise != first:
+            raise RefusalError(
+                f"The forecast noise is {noise!r}, and this model's is fixed at {first!r} by its "
+                f"limit max_answers. Use that, fit again, {OR_ASK}."
+            )
+
+    def current(self, times: Integers) -> dict[str, Floats]:
+        """A farm that fails, or that the owner has dropped since the fit, has no values."""
+        own, parts = self._own, self.model.parts
+        widths = {e.name: e.width for e in parts if self.model.owners[e.name] == own.identity.name}
+        if widths and not own.holdings:
+            raise RefusalError("It is a farm in the model, but has no data now. Give it its data.")
+
+        def values(farm: str) -> Floats:
+            found = own.holdings[farm].current(own.models.of_farm(farm), times)
+            return checked(np.asarray(found, dtype=np.float64), (len(times), widths[farm]))
+
+        found, self.failed = own.with_each_farm((e for e in widths if e in own.holdings), values)
+        self.working = tuple(found)
+        return {
+            k: found.get(k, np.full((len(times), width), np.nan)) for k, width in widths.items()
+        }
+
+    def revisions(self, times: Integers, values: Floats) -> Integers:
+        # Rounded, since a batch of another length may give other last digits.
+        digests = row_digests(np.rint(np.ldexp(values, 20)))
+        self.readings = digests, self._own.books.answers.revisions(times, digests)
+        return self.readings[1]
+
+    def declined(self, times: Integers, questions: Integers) -> Flags:
+        rows = np.column_stack([times, questions, *self.readings])
+        return self._own.books.answers.record(rows, self._own.policy.max_answers)
+
+    def deliver(self, answers: Mapping[str, Sequence[Answer]]) -> None:
+        own = self._own
+        self.failed = own.with_each_farm(
+            self.working,
+            lambda farm: own.holdings[farm].receive(own.models.of_farm(farm), answers[farm]),
+        )[1]

@@ -1,0 +1,77 @@
+"""The shares of z that a fit works on. They are dealt in one step, and arrive in the next."""
+
+from collections.abc import Sequence
+from hashlib import sha256
+
+import numpy as np
+
+from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.mixture.scaling import Scaling
+from flwr_vertical_gmm.protocols.blind.committees import Committees
+from flwr_vertical_gmm.protocols.blind.party import Party
+from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, Precision
+from flwr_vertical_gmm.protocols.owner import Training
+from flwr_vertical_gmm.secure.ring import Ring
+from flwr_vertical_gmm.secure.shared import Shared
+from flwr_vertical_gmm.wire import checked
+
+
+class Dealing(Party[Training]):
+    """It has no steps of its own.
+
+    Attributes:
+        sharp: Whether `reg_covar` is so small that the forms need a larger ring.
+        slots: Those of the training rows.
+        rows: The node's own columns on them, just as they were dealt.
+        digest: Of those rows, once they are dealt. A helper's is empty.
+        scaling: Of all D columns.
+    """
+
+    sharp: bool
+    slots: Integers
+    rows: Floats
+    digest: bytes | None = None
+    scaling: Scaling
+
+    def deal_rows(self, farms: Sequence[Floats]) -> None:
+        """Deal each own farm's columns. No training value is dealt for the fit but here."""
+        self.digest = b""
+        if not farms:
+            return
+        rows = self.rows = self.owner.flattened(np.hstack(farms), self.slots)
+        self.digest = sha256(wire.encode({"at": self.slots, "rows": rows})).digest()
+        scaling = Scaling.of(rows, self.session.settings.model.reg_covar)
+        secret = Shared.public(self.ring, scaling.apply(rows).T, DATA_BITS)
+        self.deal(self.committees, {"scaling": np.stack(scaling)}, share=secret)
+
+    def receive(self) -> Shared | None:
+        """(D + 1, own rows) z, for a node that computes. The scaling comes with it."""
+        session, ring, committees = self.session, self.ring, self.committees
+        computes = self.node.index in committees.computing
+        count = len(range(session.rows)[committees.rows(self.node.index)]) * computes
+        # The largest array of a fit is filled in place, one owner's payload at a time.
+        residues = np.empty((ring.size, session.width + 1, count), dtype=np.float32)
+        residues[:, 0] = ring.constant(1 << DATA_BITS, 2)
+        scaling = np.empty((2, session.width))
+        for node in session.owners:
+            mail, columns = self.node.received(node), session.columns(node)
+            scaling[:, columns] = checked(mail["scaling"], (2, len(columns)))
+            if computes:
+                shape = len(columns), session.rows
+                share = self.share_of(mail["share"], committees, ring, DATA_BITS, shape)
+                residues[:, 1 + columns] = share.residues
+        self.scaling = Scaling(*scaling)
+        return Shared(residues, ring, DATA_BITS, share.degree, share.seat) if computes else None
+
+    @property
+    def committees(self) -> Committees:
+        return Committees.of_fit(self.session)
+
+    @property
+    def precision(self) -> Precision:
+        return Precision(self.session.rows, self.session.width, self.sharp)
+
+    @property
+    def ring(self) -> Ring:
+        return self.precision.product if self.session.needs_one_product else self.precision.forms

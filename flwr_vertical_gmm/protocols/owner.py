@@ -1,0 +1,80 @@
+"""What a protocol may ask of a node's owner: its farms' data, within its policy and ledger.
+
+`federation/node/` answers, from the node's files. Farms go by their names here.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.farm_columns import Answer, Table
+from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols.session import Session
+
+
+class Owner(Protocol):
+    session: Session
+
+    @property
+    def model(self) -> FarmModel:
+        """The model that the node holds from an earlier fit."""
+
+    def key(self, purpose: str) -> bytes:
+        """A key that this node alone has, and has in every session."""
+
+
+class Training(Owner, Protocol):
+    trusts_coordinator: bool
+
+    @property
+    def tables(self) -> Mapping[str, Table]:
+        """Each own farm's training columns."""
+
+    def open_job(self) -> bytes:
+        """Record that the rows are about to be counted. Returns a token of the job and the data."""
+
+    def identify_job(self, tokens: Sequence[bytes]) -> None:
+        """Take every node's token. If all are those of an earlier job, this one is a repeat."""
+
+    def approve(self, rows: int, slots: Integers | None = None, filled: Sequence[str] = ()) -> None:
+        """Refuse too few rows, or else adapt `session` to them.
+
+        Given their slots, also hold the fit to the ledger's limits, and enter it there. `filled`
+        names the owners that will get draws for their farms' gaps.
+        """
+
+    def flattened(self, rows: Floats, slots: Integers) -> Floats:
+        """The node's columns, with no direction that points at only a few rows."""
+
+    def spent_rows(self, slots: Integers, owner: str) -> Integers:
+        """The edges of the places among `slots` for which that owner may get no new draws."""
+
+    def lasting_draws(self, farm: str, slots: Integers, draws: Floats, spent: Flags) -> Floats:
+        """Keep an own farm's new draws, and return all with its earlier ones in the spent rows."""
+
+    def note_round(self, start: str, number: int) -> None:
+        """Record an M-step."""
+
+    def smallest_component(self) -> int:
+        """The fewest rows that the node lets a component have."""
+
+    def keep(self, mixture: Mixture) -> None:
+        """Store the fitted model. It serves once every node has stored it."""
+
+
+class Serving(Owner, Protocol):
+    def check(self, times: Integers, noise: float) -> None:
+        """Refuse times too far back, or a level of noise other than the model's."""
+
+    def current(self, times: Integers) -> dict[str, Floats]:
+        """(n, width) each own farm's columns at the issue times, NaN where it has no value."""
+
+    def revisions(self, times: Integers, values: Floats) -> Integers:
+        """(n,) 1, or more where the node's values have changed since an earlier answer."""
+
+    def declined(self, times: Integers, questions: Integers) -> Flags:
+        """Record each of those times' question, but for the ones returned: they are too many."""
+
+    def deliver(self, answers: Mapping[str, Sequence[Answer]]) -> None:
+        """Hand each own farm its forecasts."""

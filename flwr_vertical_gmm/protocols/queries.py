@@ -1,0 +1,96 @@
+"""What a forecast asks for, and its issue times in cases that one conditional model serves."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.mixture.scaling import Scaling
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols.owner import Serving
+from flwr_vertical_gmm.protocols.session import Farm, Session
+
+# A value more than 2^14 standard deviations from the model's mean counts as missing.
+RANGE_BITS = 14
+
+
+class Query(NamedTuple):
+    """One forecast: the farm that it is about, and the index of the node that gets it."""
+
+    target: Farm
+    receiver: int
+
+
+def queries_by_receiver(session: Session) -> dict[int, list[Query]]:
+    """Each farm's forecast goes to its owner."""
+    return {k: [Query(farm, k) for farm in session.farms_of(k)] for k in session.owners}
+
+
+class Case(NamedTuple):
+    """The issue times with one view and the same farms missing.
+
+    Attributes:
+        places: Their places in the batch.
+        given: The model's columns that are known then.
+    """
+
+    places: Integers
+    view: int
+    missing: tuple[str, ...]
+    given: list[int]
+
+    def targets(self, model: FarmModel, queries: Iterable[Query]) -> list[int]:
+        """The model's columns that these queries ask for."""
+        return [k for query in queries for k in model.view(query.target.name, self.view).targets]
+
+
+def overall_scaling(mixture: Mixture) -> Scaling:
+    """Each column's mean and standard deviation. Running sums give all nodes the same bits."""
+    weights, means, covariances = vars(mixture).values()
+    centres = np.cumsum(weights[:, None] * means, axis=0)[-1]
+    variances = np.diagonal(covariances, axis1=1, axis2=2) + np.square(means - centres)
+    return Scaling(centres, np.sqrt(np.cumsum(weights[:, None] * variances, axis=0)[-1]))
+
+
+def scaled_values(owner: Serving, times: Integers) -> dict[str, Floats]:
+    """(n, width) each own farm's current values in the model's scale. One out of range is NaN."""
+    scaling, scaled = overall_scaling(owner.model.mixture), {}
+    for name, values in owner.current(times).items():
+        own = Scaling(*(each[owner.model.columns(name)] for each in scaling)).apply(values)
+        scaled[name] = np.where(np.abs(own) < 2.0**RANGE_BITS, own, np.nan)
+    return scaled
+
+
+def presence(farm: Farm, values: Floats, views: Integers) -> Flags:
+    """(n,) whether a farm has all its given columns at each issue time."""
+    present = np.zeros(len(views), dtype=np.bool_)
+    for view in np.unique(views):
+        places = np.flatnonzero(views == view)
+        present[places] = np.isfinite(values[places][:, farm.views[view].given]).all(axis=1)
+    return present
+
+
+def cases(
+    model: FarmModel, views: Integers, farms: Sequence[Farm], present: Flags
+) -> Iterator[Case]:
+    """`present` is (farms, n), and the model's other farms are missing. With none, no case."""
+    names = [part.name for part in model.parts]
+    nobody = np.zeros(len(views), dtype=np.bool_)
+    has = {farm.name: flags for farm, flags in zip(farms, present, strict=True)}
+    patterns = np.column_stack([views, *(has.get(name, nobody) for name in names)])
+    groups: dict[bytes, list[int]] = {}
+    for place, pattern in enumerate(patterns):
+        groups.setdefault(pattern.tobytes(), []).append(place)
+    for places in groups.values():
+        view, *flags = patterns[places[0]].tolist()
+        missing = tuple(name for name, flag in zip(names, flags, strict=True) if not flag)
+        given = [
+            column
+            for name in names
+            if name not in missing
+            for column in model.view(name, view).given
+        ]
+        if given:
+            yield Case(np.array(places), view, missing, given)
