@@ -1,6 +1,7 @@
 """`vgmm audit`: check what a protocol gives away, and show it in a table."""
 
 import json
+from collections import Counter
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,6 +12,7 @@ from rich.text import Text
 from flwr_vertical_gmm.cli import console
 from flwr_vertical_gmm.cli.model_options import with_settings
 from flwr_vertical_gmm.cli.progress import describe, progress_line
+from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
 
 if TYPE_CHECKING:
@@ -56,7 +58,7 @@ and the final model, and 0 is exact. "Worst" is for the farm that is most expose
 Values found: those within 1 % of capacity, or of its range for a column that a local stage made. \
 The guess alone finds the share in brackets.
 "Given history" is also taught the other farms' true output for half of the test period.
-The strategy with a farm finds more with every further component and iteration."""
+The strategy with a node finds more with every further component and iteration."""
 
 
 @with_settings()
@@ -84,6 +86,8 @@ def audit(settings: Settings, rows: Rows = None, as_json: AsJson = False) -> Non
 
 def _print(found: "Audit") -> None:
     label = "synthetic farms" if found.settings.data.source is None else "farms"
+    if _has_fleets(found):
+        label += f" of {len(set(found.owners.values()))} owners"
     sample = f" (a sample of {found.common_rows:,})" if found.rows < found.common_rows else ""
     console.output.print(
         f"Protocol {found.settings.protocol.name}: {len(found.farms)} {label}, {found.rows:,} rows"
@@ -96,9 +100,17 @@ def _print(found: "Audit") -> None:
     ):
         console.output.print(f"\n{heading}", style="bold")
         console.output.print(_table([f for f in found.findings if f.within_assumptions == within]))
+    if _has_fleets(found):
+        console.output.print(
+            "\nError left to each owner about the others' farms (worst)", style="bold"
+        )
+        console.output.print(_owners_table(found))
     console.output.print(f"\n{_LEGEND}\n")
     console.output.print(_acceptance(found), markup=False)
     console.output.print(_verdict(found), style="bold green" if found.passed else "bold red")
+    for finding in found.findings:
+        if finding.recovers_data and not finding.within_assumptions:
+            console.output.print(console.printable(_why_not_counted(found, finding)))
 
 
 def _table(findings: "list[Finding]") -> Table:
@@ -115,6 +127,31 @@ def _table(findings: "list[Finding]") -> Table:
         if not any(finding.scores.values()):
             table.add_row("  no method applies", style="dim")
     return table
+
+
+def _has_fleets(found: "Audit") -> bool:
+    return len(set(found.owners.values())) < len(found.farms)
+
+
+def _owners_table(found: "Audit") -> Table:
+    """Each owner by its most successful method."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("Owner", overflow="fold")
+    for title in ("Farms", "After the fit", "After its forecasts"):
+        table.add_column(title, justify="right", no_wrap=True)
+    views = [each.by_owner for each in found.findings if each.view in ("models", "forecasts")]
+    for owner, farms in Counter(found.owners.values()).most_common():
+        name = Text(console.printable(owner).replace("\n", "\\n"))
+        table.add_row(name, str(farms), *(_least_left(view[owner]) or "n/a" for view in views))
+    return table
+
+
+def _least_left(scores: "dict[str, Score | None]") -> str:
+    """A refit's spread is no secret, and implied output is no measured value."""
+    kept = [e for key, e in scores.items() if e and key != "refit" and "implied" not in key]
+    if not kept:
+        return ""
+    return f"{min(e.error_left for e in kept):.2f} ({min(e.worst_error_left for e in kept):.2f})"
 
 
 def _cells(score: "Score") -> list[str | Text]:
@@ -154,13 +191,35 @@ def _verdict(found: "Audit") -> str:
         f"PASSED. None of the {tried} attempts that apply recovered a farm's data. "
         + (f"Not tested, since no method applies: {'; '.join(untested)}. " if untested else "")
         + "That is evidence, and not a proof."
-        + _forecast_note(counted)
+        + _forecast_note(found)
     )
 
 
-def _forecast_note(findings: "list[Finding]") -> str:
+def _forecast_note(found: "Audit") -> str:
     """A pass must not hide what forecasts tell."""
-    scores = next(each for each in findings if each.view == "forecasts").scores.items()
+    scores = next(each for each in found.findings if each.view == "forecasts").scores.items()
     if not (left := [each.error_left for key, each in scores if each and "implied" not in key]):
         return ""
-    return f"\nAfter its forecasts, a farm keeps {min(left):.2f} of its error about the others."
+    who = "an owner" if _has_fleets(found) else "a farm"
+    return f"\nAfter its forecasts, {who} keeps {min(left):.2f} of its error about the others."
+
+
+def _why_not_counted(found: "Audit", finding: "Finding") -> str:
+    """What a line that says RECOVERS DATA means, where it does not fail the audit."""
+    lead, t = f'"{finding.title}" recovers data, and is not counted:', found.threshold
+    if finding.view == "too_many":
+        advice = "A higher --threshold needs 3 more nodes, run by independent parties."
+        if not _has_fleets(found):
+            advice += " Each farm was taken for its own owner. If that is not so, give --owners."
+        return (
+            f"{lead} the threshold is {t}, so any {t + 1} nodes that pool their shares, such as "
+            f"{' and '.join(finding.nodes[0])}, can read every farm. Join only if no party "
+            f"controls that many. {advice}"
+        )
+    if protocol_named(found.settings.protocol.name).exposure:
+        return f"{lead} the protocol {found.settings.protocol.name} hides nothing from that party."
+    does = "keep to the protocol" if finding.view == "lying" else "share nothing with any node"
+    return (
+        f"{lead} a fit of several components trusts the coordinator to {does}. An owner who does "
+        "not sets trust_coordinator = false, and the fit then has one component."
+    )
