@@ -106,6 +106,21 @@ class Federation:
         federation.policies = dict.fromkeys(federation.names, Policy())
         return federation
 
+    @classmethod
+    def owned(cls, folder, rows, owners, helpers=0, **groups):
+        """Farm k has two columns, and belongs to `owners[k]`."""
+        holdings = {owner: {} for owner in owners}
+        for k, block in enumerate(np.split(rows, len(owners), axis=1)):
+            holdings[owners[k]][f"farm {k:02}"] = Hours(block)
+        groups = {"layout": {**FILLING, "end": iso(3600 * len(rows))}, **groups}
+        return cls(folder, holdings | {f"helper {k}": None for k in range(helpers)}, **groups)
+
+    @property
+    def farms(self):
+        """The holdings of all farms, by name."""
+        held = (v if isinstance(v, dict) else {k: v} for k, v in self.holdings.items() if v)
+        return dict(sorted(pair for each in held for pair in each.items()))
+
     def admit(self, name, holding):
         VerticalGMMClient.enrol(name, self.folder / name, self.folder / "roster")
         self.names.append(name)
