@@ -16,6 +16,10 @@ class Suspicion(Caution):
     """A stretch of output that a working wind farm does not produce."""
 
 
+class Outage(Caution):
+    """A farm made forecasts without its weather, extras or bought forecast."""
+
+
 class NotConverged(Caution):
     """EM reached its last iteration before it met its tolerance."""
 

@@ -127,8 +127,11 @@ class Forecaster:
         """What the farm's owner should know about the forecasts of these issue times."""
         if not is_trained(model.local):
             return [f"Farm {self.farm.name!r} gets no forecasts: {self.why_none(model)}"]
-        series = self.series(model)
-        return outgrown(series.farm, series.capacity, times, followed=series.changing)
+        series, horizons = self.series(model), layouts.horizons_of(model.layout, 0)
+        return [
+            *outgrown(series.farm, series.capacity, times, followed=series.changing),
+            *self._stage(model).notes(model.local, series, times, horizons),
+        ]
 
     def series(self, model: FarmModel) -> Series:
         """The farm's whole series, on the model's step and per unit of capacity."""

@@ -181,14 +181,14 @@ def test_excluded_values_do_not_reach_the_fit():
     np.testing.assert_array_equal(tables[0].values, tables[1].values)
 
 
-def test_an_extra_sharpens_the_forecast_and_its_absence_is_survived(caplog):
+def test_an_extra_sharpens_the_forecast_and_its_absence_is_survived():
     farm = make_farms()[0]
     wind = 3 + farm.power / 5 + 0.2 * np.random.default_rng(1).normal(size=2000)
     informed, layout = replace(farm, extras={"wind": wind}), make_layout()
     models, times = fit([Forecaster(informed)], layout), farm.times[1500:-6]
     sharp = scored([Forecaster(informed)], models, times).overall
     assert sharp.over_persistence.share > 0.6
-    assert not caplog.text
+    assert Forecaster(informed).notes(models[0], times) == []
 
     without = Forecaster(
         replace(farm, extras={"wind": np.where(farm.times < times[0], wind, np.nan)})
@@ -196,7 +196,8 @@ def test_an_extra_sharpens_the_forecast_and_its_absence_is_survived(caplog):
     blunt = scored([without], models, times).overall
     assert blunt.rows == sharp.rows
     assert blunt.joint.coverage == pytest.approx(0.9, abs=0.06)
-    assert "'upwind' lacks its extras or outside forecast at 494 of 494" in caplog.text
+    (note,) = without.notes(models[0], times)
+    assert "'upwind' lacks its extras or outside forecast at 494 of 494" in note
     with pytest.raises(InputError, match=r"'upwind'.*extra column 'wind'"):
         scored([Forecaster(farm)], models, times)
 

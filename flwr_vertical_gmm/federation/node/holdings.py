@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from flwr_vertical_gmm.forecasting.stages.choice import StageChoice
 
 _LOG = logging.getLogger(__name__)
+# A note that has not held for so long is news again.
+_NEW_SPELL_SECONDS = 2 * 86_400
 _NOBODY = "no farm had a current value, so every farm's row is probably late."
 _USED_UP = (
     "a farm has answered as many different questions about it as its limit max_answers allows."
@@ -80,7 +82,8 @@ class FarmHolding:
         self._on_receipt, self._load_since = on_receipt, load_since
         self.forecast_file = Path(forecast_file)
         self._asked: dict[int, str] = {}
-        self._noted = False
+        # For each kind of note, the latest issue time that it held for.
+        self._noted: dict[type[str], int] = {}
 
     def forecaster(self) -> Forecaster:
         """The farm's own side of forecasting, on all of its data."""
@@ -119,9 +122,7 @@ class FarmHolding:
         if tracks is not None:
             save_tracks(self.forecast_file, tracks)
         issued = np.unique(forecast.issue_times)
-        for note in () if self._noted else forecaster.notes(model, issued):
-            _LOG.warning("%s", note)
-            self._noted = True
+        self._log_news(forecaster.notes(model, issued), answered or list(asked))
         if self._on_receipt is not None:
             declined = {time: asked[time] for time in sorted(asked.keys() - set(answered))}
             if unserved := np.setdiff1d(np.array(answered, dtype=np.int64), issued).tolist():
@@ -129,6 +130,14 @@ class FarmHolding:
             stale = sorted(time for time, names in forecast.missing.items() if model.name in names)
             scores = running_scores(self.forecast_file) if self._tracking else (None, None)
             self._on_receipt(Receipt(rows, issued.tolist(), stale, declined, *scores))
+
+    def _log_news(self, notes: Sequence[str], times: list[int]) -> None:
+        """A live node forecasts one time after another, and must not repeat a note at each."""
+        for note in notes if times else ():
+            latest = self._noted.get(type(note))
+            if latest is None or min(times) > latest + _NEW_SPELL_SECONDS:
+                _LOG.warning("%s", note)
+            self._noted[type(note)] = max([*times, latest or 0])
 
     def _recent(self, model: FarmModel, times: list[int]) -> Forecaster:
         if self._load_since is None or not times:

@@ -46,6 +46,11 @@ class Stage(Protocol):
     def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
         """What the target columns stand for at these issue times."""
 
+    def notes(
+        self, fitted: Arrays, series: Series, times: Integers, horizons: Integers
+    ) -> list[str]:
+        """What the farm's owner should know about the stage's forecasts at these issue times."""
+
 
 _BUILT_IN: dict[str, Stage] = {
     "none": PlainStage("none", angular=False),

@@ -58,6 +58,11 @@ class PlainStage:
     def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
         return Scale.fixed(len(times), len(horizons), angular=self.angular)
 
+    def notes(
+        self, fitted: Arrays, series: Series, times: Integers, horizons: Integers
+    ) -> list[str]:
+        return []
+
 
 def _fit_extras(training: Series) -> Arrays:
     """What brings the extra columns to order 1."""

@@ -17,16 +17,21 @@ from flwr_vertical_gmm.forecasting.layouts import anchors, is_far_ahead
 from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE, Scale, angle
 from flwr_vertical_gmm.forecasting.series import Series
 from flwr_vertical_gmm.forecasting.stages.history import OutputHistory
-from flwr_vertical_gmm.forecasting.stages.implied import fit_implied, has_curve, implied_output
+from flwr_vertical_gmm.forecasting.stages.implied import (
+    fit_implied,
+    has_curve,
+    implied_output,
+    uses_weather,
+)
 from flwr_vertical_gmm.forecasting.stages.informed import (
     first_informed_knots,
     fit_informed,
     informed_knots,
     is_informed,
 )
-from flwr_vertical_gmm.forecasting.stages.lacking import warn_of_lack
 from flwr_vertical_gmm.forecasting.stages.network import SCORES, restored, stored, train
 from flwr_vertical_gmm.forecasting.stages.outside import Outlook, OutsideForecast, outlook
+from flwr_vertical_gmm.notices import Outage
 from flwr_vertical_gmm.settings import LayoutSettings
 
 _LOG = logging.getLogger(__name__)
@@ -114,9 +119,24 @@ class QuantileStage:
         return scale.normal_scores(series.output(times, steps), _tie_breakers(series, times, steps))
 
     def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
-        scale, lacking = self._scale(fitted, series, times, horizons)
-        warn_of_lack(series.farm.name, fitted, times, lacking)
-        return scale
+        return self._scale(fitted, series, times, horizons)[0]
+
+    def notes(
+        self, fitted: Arrays, series: Series, times: Integers, horizons: Integers
+    ) -> list[str]:
+        bought = len(fitted["outside_levels"])
+        if not (len(times) and ("trust" in fitted or bought)):
+            return []
+        # A farm with no current value forecasts from its last one, and needs its inputs as much.
+        lacking = self._scale(fitted, replace(series, stale=series.bridge > 0), times, horizons)[1]
+        what = "extras or outside forecast"
+        if uses_weather(fitted):
+            what = f"weather, {what}" if bought or len(fitted["extra_names"]) else "weather"
+        text = (
+            f"Farm {series.farm.name!r} lacks its {what} at {lacking.sum()} of {len(times)} issue "
+            "times, and forecasts those without."
+        )
+        return [Outage(text)] if lacking.any() else []
 
     def _has_predictors(self, farm: FarmData) -> bool:
         return farm.weather is not None or bool(farm.extras) or self.outside is not None

@@ -74,13 +74,14 @@ def test_standard_normal_scores_give_the_bought_quantiles_back_also_without_own_
         assert np.isfinite(forecast.pdf(bought.T)).all()
 
 
-def test_where_the_bought_forecast_stops_the_built_in_model_takes_over(tmp_path, caplog):
+def test_where_the_bought_forecast_stops_the_built_in_model_takes_over(tmp_path):
     path = tmp_path / "a.csv"
     forecasters = [Forecaster(FARM, write(path, Vendor((0.1, 0.9)), "q10,q90"))]
     models = fit(forecasters, LAYOUT)
     path.write_text("\n".join(path.read_text().splitlines()[:1300]))
-    assert scored(forecasters, models, TIMES).overall.rows == 2 * len(TIMES)
-    assert "lacks its extras or outside forecast at 297 of 297" in caplog.text
+    card = scored(forecasters, models, TIMES)
+    assert card.overall.rows == 2 * len(TIMES)
+    assert "lacks its extras or outside forecast at 297 of 297" in card.notes[0]
     assert np.isfinite(baselines.alone(forecasters[0], models[0], TIMES, np.ones(297, int))).all()
     write(path, Vendor((0.2, 0.8)), "q20,q80")
     with pytest.raises(InputError, match="other quantiles"):

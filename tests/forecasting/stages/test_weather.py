@@ -3,17 +3,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from flwr_vertical_gmm import FarmHolding, simulate
 from flwr_vertical_gmm.data.datasets.synthetic import START, synthetic_farm, synthetic_weather
 from flwr_vertical_gmm.data.weather.runs import WeatherRuns
+from flwr_vertical_gmm.data.writing import write_weather
+from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.scale import angle
 from flwr_vertical_gmm.forecasting.series import Series
-from flwr_vertical_gmm.forecasting.stages import lacking
 from flwr_vertical_gmm.forecasting.stages.power_curve import fit_curve
 from flwr_vertical_gmm.forecasting.stages.predictors import Predictors
 from flwr_vertical_gmm.forecasting.stages.quantile import QuantileStage
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
-from tests.forecasting.plain_fit import HOUR, fit, last_farms_rows, scored
+from flwr_vertical_gmm.settings.parsing import settings_from
+from tests.forecasting.plain_fit import HOUR, answer, fit, last_farms_rows, scored
 
 DAYS, TRAINING = 90, 60 * 24
 FARMS = [
@@ -34,11 +37,6 @@ def with_runs(farm, kept):
 @pytest.fixture(scope="module")
 def models():
     return fit([Forecaster(farm) for farm in FARMS], layout_of(), components=1)
-
-
-@pytest.fixture(autouse=True)
-def nothing_said_yet(monkeypatch):
-    monkeypatch.setattr(lacking, "_latest_lack", {})
 
 
 def rows(farms, models, times):
@@ -88,21 +86,60 @@ def test_a_live_forecast_from_recent_runs_equals_the_one_in_a_batch(models):
     )
 
 
-def test_a_late_run_falls_back_and_an_outage_is_reported_once(models, caplog):
+LACK = (
+    "Farm 'synthetic_02' lacks its weather at {0} of {0} issue times, and forecasts those without."
+)
+
+
+def test_a_late_run_falls_back_on_the_one_before_and_no_run_on_the_farms_past(models):
     late = with_runs(FARMS[1], lambda runs: runs.issue_times != TIMES[120])
     assert len(rows([FARMS[0], late], models, TIMES[120:130]).values) == 30
-    assert not caplog.text
+    assert Forecaster(late).notes(models[1], TIMES[120:130]) == []
 
-    for runs in (FARMS[1].weather.take(FARMS[1].weather.issue_times < TIMES[0]), None):
-        farms = [FARMS[0], replace(FARMS[1], weather=runs)]
-        for time in TIMES[120:123]:
-            assert np.isfinite(rows(farms, models, np.array([time])).values).all()
-    assert [record.getMessage() for record in caplog.records] == [
-        "Farm 'synthetic_02' lacks its weather at 1 of 1 issue times, and forecasts those without."
-    ]
-    scores = scored([Forecaster(farm) for farm in farms], models, TIMES[300:])
+    forecasters = [Forecaster(FARMS[0]), Forecaster(replace(FARMS[1], weather=None))]
+    scores = scored(forecasters, models, TIMES[300:])
     assert scores.overall.joint.coverage == pytest.approx(0.9, abs=0.08)
-    assert len(caplog.records) == 2
+    assert scores.notes == [LACK.format(len(TIMES[300:]))]
+
+
+def test_the_lack_is_noted_where_the_farm_has_no_current_value_too(models):
+    power = np.where(FARMS[1].times < TIMES[120], FARMS[1].power, np.nan)
+    silent = Forecaster(replace(FARMS[1], power=power, weather=None))
+    assert silent.notes(models[1], TIMES[120:122]) == [LACK.format(2)]
+
+
+def test_a_node_reports_each_outage_once_whatever_another_has_said(models, caplog, tmp_path):
+    ended = with_runs(FARMS[1], lambda runs: runs.issue_times < TIMES[0])
+    without, now = replace(FARMS[1], weather=None), {}
+    first, second = (FarmHolding(lambda: now["farm"], tmp_path / n / "f.csv") for n in "ab")
+    for holding, farm, hour, said in [
+        (first, ended, 120, 1),
+        (first, without, 121, 1),
+        (second, without, 121, 2),
+        (first, FARMS[1], 150, 2),
+        (first, without, 160, 2),
+        (first, without, 210, 3),
+    ]:
+        now["farm"], forecasters = farm, [Forecaster(FARMS[0]), Forecaster(farm)]
+        holding.receive(models[1], answer(forecasters, models, TIMES[hour : hour + 1]))
+        assert caplog.messages == [LACK.format(1)] * said
+
+
+def test_every_simulation_in_a_process_warns_of_missing_weather_once(tmp_path):
+    end = START + 10 * 24 * HOUR
+    write_weather(tmp_path / "runs.csv", with_runs(FARMS[0], lambda r: r.issue_times < end).weather)
+    settings = {
+        "data": {"farms": 2, "days": 16, "weather": str(tmp_path / "runs.csv")},
+        "layout": {"lags": 1, "horizons": [1]},
+        "model": {"n_components": 1},
+        "protocol": {"name": "pooled"},
+    }
+    for name in ("first", "second"):
+        said = []
+        simulate(
+            settings_from(settings), tmp_path / name, listener=Listener(on_warning=said.append)
+        )
+        assert sum("'synthetic_02' lacks its weather" in each for each in said) == 1
 
 
 @pytest.mark.parametrize(
