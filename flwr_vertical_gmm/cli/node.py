@@ -1,5 +1,6 @@
-"""`vgmm node`: a farm's or a helper's side of a deployment."""
+"""`vgmm node`: an owner's or a helper's side of a deployment."""
 
+import csv
 import json
 import sys
 from dataclasses import replace
@@ -15,13 +16,14 @@ if TYPE_CHECKING:
     from flwr_vertical_gmm.data.options import ReadOptions
     from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 
-app = typer.Typer(no_args_is_help=True, help="Set up and run a farm's node, or a helper.")
+app = typer.Typer(no_args_is_help=True, help="Set up and run an owner's node, or a helper.")
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The node's own folder.")]
 Owner = Annotated[
     str | None,
     typer.Option(
         "--owner",
         metavar="NAME",
+        callback=lambda name: name and " ".join(name.split()),
         help="The company that runs the node, for its card. A federation takes one node of each.",
     ),
 ]
@@ -49,9 +51,19 @@ def init(
         Path | None, typer.Option(metavar="FILE", help="With --coordinator, its ca.crt.")
     ] = None,
     data: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The farm's output, kept up to date.")
+        Path | None, typer.Option(metavar="FILE", help="The farms' output, kept up to date.")
     ] = None,
-    capacity: Annotated[float | None, typer.Option(metavar="MW", help="Its capacity.")] = None,
+    capacity: Annotated[
+        float | None, typer.Option(metavar="MW", help="A lone farm's capacity.")
+    ] = None,
+    capacities: reading_options.Capacities = None,
+    farms: Annotated[
+        str | None,
+        typer.Option(metavar="NAME,...", help="The farms to take from the data, by their names."),
+    ] = None,
+    all_farms: Annotated[
+        bool, typer.Option("--all-farms", help="Take every farm that the data has.")
+    ] = False,
     helper: Annotated[
         bool,
         typer.Option("--helper", help="A node with no data. An independent party must run it."),
@@ -92,31 +104,45 @@ def init(
     ] = True,
     owner: Owner = None,
 ) -> None:
-    """Create the node's keys, its public card and its configuration."""
+    """Create the node's keys, its public card and its configuration.
+
+    One node holds all of an owner's farms. If the data has several, and none has the node's name,
+    it takes them all.
+    """
     from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
     from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
+    from flwr_vertical_gmm.deploy.node.new_farms import Export
     from flwr_vertical_gmm.deploy.node.sql.settings import FILE, QueryConfig, TableConfig
     from flwr_vertical_gmm.federation.policy import Policy
 
     items = reading_options.read_items(
         read, time=time, power=power, farm=farm, timezone=timezone, unit=unit
     )
+    several = farms is not None or all_farms
     if [helper, data is not None, query is not None].count(True) != 1 or (
-        helper and (items or capacity is not None or weather or forecast_table)
+        helper
+        and (items or capacity is not None or capacities or several or weather or forecast_table)
     ):
         raise InputError(
             "Give a farm --data, or else --query. A helper takes --helper, and no option for data."
         )
+    if (several and (farm or capacity is not None)) or (farms is not None and all_farms):
+        raise InputError(
+            "Give one of --farm, --farms and --all-farms. Several farms take --capacities in place "
+            "of --capacity."
+        )
+    if capacity is not None and capacities:
+        raise InputError("Give --capacity or --capacities, and not both.")
     if (coordinator is None) != (certificate is None):
         raise InputError("Give both --coordinator and --certificate, or leave both to the bundle.")
     if weather_delay and not weather:
         raise InputError("--weather-delay needs --weather. Give both, or neither.")
     if database.startswith(FILE):
         database = f"{FILE}{_absolute(database.removeprefix(FILE))}"
-    options, weather_options = _reading(items)
-    own = None
+    options, weather_options, scoped = _reading(items)
+    own, tables = None, {}
     if not helper:
-        own = DataConfig(
+        common = DataConfig(
             _absolute(data),
             capacity,
             read=options,
@@ -127,10 +153,23 @@ def init(
             tracking=tracking,
             sql=None if query is None else QueryConfig(query, database),
         )
+        export = Export(common, scoped, capacities, console.notice)
+        if farms is not None:
+            found = _names_in(farms)
+        else:
+            found = export.all_farms() if all_farms else export.farms_unasked(name)
+        own, tables = (None, export.tables(found)) if found else (export.one_farm(name), {})
     table = None if forecast_table is None else TableConfig(forecast_table, database)
     policy = Policy(trust_coordinator=trust_coordinator)
-    config = NodeConfig(coordinator, data=own, policy=policy, forecast_sql=table, owner=owner)
+    config = NodeConfig(
+        coordinator, data=own, policy=policy, forecast_sql=table, owner=owner, farms=tables
+    )
     node = NodeFolder.create(folder, name, certificate, config)
+    if tables:
+        services.say(f"Farms: {len(tables)}. If one is no farm, delete its tables in node.toml.")
+    for farm_name, each in tables.items():
+        size = f"{each.capacity_mw:g} MW" if each.capacity_mw else "no capacity given"
+        services.say(f"  {farm_name}: {size}{', with weather' if each.weather else ''}")
     services.say(f"Configuration: {node.path / CONFIG_FILE}\n{policy.trust_statement}")
     _show_card(node)
 
@@ -155,17 +194,24 @@ def _show_card(node: "NodeFolder") -> None:
     )
 
 
-def _reading(items: list[str]) -> tuple["ReadOptions", "ReadOptions"]:
-    """A new node's options for its output, and for its weather."""
+def _names_in(text: str) -> list[str]:
+    """A name that has a comma stands in double quotes."""
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    if not (found := list(dict.fromkeys(filter(None, map(str.strip, cells))))):
+        raise InputError("--farms is empty. Give the farms' names, with commas between them.")
+    return found
+
+
+def _reading(items: list[str]) -> tuple["ReadOptions", "ReadOptions", dict[str, "ReadOptions"]]:
+    """A new node's options for its output, for its weather, and for single farms."""
     from flwr_vertical_gmm.data.options import ReadOptions, parse_read_options
     from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE
 
     options, scoped = parse_read_options(items)
     weather = scoped.pop(WEATHER_SCOPE, ReadOptions())
-    if scoped:
-        raise InputError("A node reads one farm. Write --read KEY=VALUE, with no farm's name.")
-    stoppages = _absolute(options.stoppages)
-    return replace(options, parts=options.parts or "most", stoppages=stoppages), weather
+    for each in (options, *scoped.values()):
+        each.stoppages = _absolute(each.stoppages)
+    return replace(options, parts=options.parts or "most"), weather, scoped
 
 
 def _absolute(path: Path | str | None) -> str | None:
@@ -262,23 +308,22 @@ def report(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page.")] = Path("report.html"),
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
 ) -> None:
-    """Make one HTML page that shows what the farm gains, with its data read as node.toml says."""
+    """Make one HTML page that shows what the node's farms gain, read as node.toml says."""
     from flwr_vertical_gmm.deploy.node.folder import NodeFolder
-    from flwr_vertical_gmm.forecasting.forecaster import Forecaster
-    from flwr_vertical_gmm.report.own_files import write_farm_report
+    from flwr_vertical_gmm.report.own_files import files_of, write_own_report
 
     node = NodeFolder.open(folder)
-    if (data := node.config.data) is None:
+    if not node.farms:
         raise InputError("A helper gets no forecasts, so it has no report. Give a farm's folder.")
-    if (model := node.model()) is None or not node.forecast_file.exists():
+    forecast = any(farm.forecast_file.exists() for farm in node.farms.values())
+    if (model := node.model()) is None or not forecast:
         raise InputError("The node has no forecasts yet. `vgmm node status` shows why.")
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Give --out another file, or add --overwrite.")
-    fleet = node.read(data)
-    for notice in fleet.notices:
-        console.notice(notice)
-    forecaster = Forecaster(fleet.farms[0], node.stage, data.tracking)
-    services.say(write_farm_report(out, forecaster, model, node.forecast_file))
+    farms = files_of(node, model, list(node.farms), console.notice)
+    if not any(farm.forecast_file.exists() for farm in farms):
+        raise InputError("No farm's forecasts can be scored. Mend what the warnings above name.")
+    services.say(write_own_report(out, farms, console.notice))
     services.say(f"Report: {out}")
 
 

@@ -10,6 +10,7 @@ from flwr_vertical_gmm.cli import console, reading_options
 from flwr_vertical_gmm.errors import InputError
 
 if TYPE_CHECKING:
+    from flwr_vertical_gmm.deploy.node.folder import NodeFolder
     from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 
 
@@ -49,12 +50,14 @@ def report(
 ) -> None:
     """Make one HTML page that shows what joining gains, for a simulation or for one farm.
 
-    For a farm that runs a node, `vgmm node report FOLDER` finds all of its files.
+    For an owner that runs a node, `vgmm node report FOLDER` finds all of its farms' files.
     """
+    from flwr_vertical_gmm.deploy.node.farm_folder import farms_in
     from flwr_vertical_gmm.files import write_atomically
+    from flwr_vertical_gmm.forecasting.scoring.assessment import FarmFiles
     from flwr_vertical_gmm.model import FarmModel
     from flwr_vertical_gmm.report.findings import headline
-    from flwr_vertical_gmm.report.own_files import write_farm_report
+    from flwr_vertical_gmm.report.own_files import checked, files_of, write_own_report
     from flwr_vertical_gmm.report.page import read_contributions, read_run, render
 
     out = out or (run or Path()) / "report.html"
@@ -68,46 +71,63 @@ def report(
         items = reading_options.read_items(
             read, time=time, power=power, farm=farm, timezone=timezone, unit=unit
         )
-        fitted, files = FarmModel.load(model), (model, forecast, Path(data))
-        own = _forecaster(fitted.name, files, data, items, stage, weather, weather_delay)
-        finding = write_farm_report(out, own, fitted, forecast)
+        fitted = FarmModel.load(model)
+        if not forecast.is_file():
+            raise InputError(f"There is no file {forecast}. Give the farm's forecast.csv.")
+        node = _node_near(fitted.name, model, forecast, Path(data))
+        own = _forecaster(fitted.name, node, data, items, stage, weather, weather_delay)
+        farms = [checked(FarmFiles(own, fitted, forecast))]
+        if node:
+            sisters = farms_in(fitted, node.identity.name)
+            sisters = [each for each in sisters if each in node.farms and each != fitted.name]
+            farms += files_of(node, fitted, sisters, console.notice)
+        finding = write_own_report(out, farms, console.notice, only=fitted.name)
     else:
         raise InputError("Give either a simulation's folder, or --model, --forecast and --data.")
     console.output.print(finding, soft_wrap=True)
     console.output.print(f"Report: {console.printable(str(out))}", soft_wrap=True)
 
 
+def _node_near(farm: str, *files: Path) -> "NodeFolder | None":
+    """The node that has this farm, if one of `files` lies where such a node keeps it."""
+    from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, FARMS_FOLDER, NodeFolder
+
+    for above in (file.absolute().parents for file in files):
+        for folder in above[: 4 if above[0].parent.name == FARMS_FOLDER else 2]:
+            if (folder / CONFIG_FILE).is_file() and farm in (node := NodeFolder.open(folder)).farms:
+                return node
+    return None
+
+
 def _forecaster(
     name: str,
-    files: tuple[Path, ...],
+    node: "NodeFolder | None",
     data: str,
     read: list[str],
     stage: str | None,
     weather: str | None,
     weather_delay: str | None,
 ) -> "Forecaster":
-    """The farm as the flags describe it, on top of its node.toml if its files lie by one."""
+    """The farm as the flags describe it, on top of its node.toml if it has one."""
     from flwr_vertical_gmm.data.fleet import load_farm
     from flwr_vertical_gmm.data.options import ReadOptions, parse_read_options
     from flwr_vertical_gmm.data.weather.feed import WeatherFeed
     from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE
-    from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
+    from flwr_vertical_gmm.deploy.node.farm_source import sources_of
+    from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE
     from flwr_vertical_gmm.forecasting.forecaster import Forecaster
     from flwr_vertical_gmm.settings.horizons import duration_seconds
 
     options, by_farm = parse_read_options(read)
     options = options.overridden_by(by_farm.get(name, ReadOptions()))
-    near = (folder for file in files for folder in file.absolute().parents[:2])
-    nodes = (NodeFolder.open(each) for each in near if (each / CONFIG_FILE).is_file())
-    node = next((each for each in nodes if each.identity.name == name), None)
-    if node and (config := node.config.data):
+    if node:
         console.notice(f"The data is read as {node.path / CONFIG_FILE} says, but for your flags.")
-        source, options = (
-            str(Path(data).expanduser().absolute()),
-            config.read.overridden_by(options),
+        own, file = node.farms[name], str(Path(data).expanduser().absolute())
+        config = replace(
+            own.config, file=file, sql=None, read=own.config.read.overridden_by(options)
         )
-        fleet = node.read(replace(config, file=source, sql=None, read=options))
-        stage, tracking = stage or node.stage, config.tracking
+        fleet = sources_of({name: replace(own, config=config)})[name].whole()
+        stage, tracking = stage or own.stage, config.tracking
     else:
         fleet, tracking = load_farm(data, name, options), True
     farm, notices = fleet.farms[0], fleet.notices

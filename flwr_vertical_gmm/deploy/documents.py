@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from dataclasses import is_dataclass
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, TypeVar, get_type_hints
+from typing import Any, TypeVar, get_origin, get_type_hints
 
+import tomli_w
 from filelock import FileLock, Timeout
 
 from flwr_vertical_gmm.data.files.decoding import as_utf8
@@ -68,12 +69,32 @@ def _require_known(fields: dict[str, Any], kind: type, prefix: str) -> None:
         options = getattr(known[key], "__args__", (known[key],))
         if isinstance(value, bool) and bool not in options:
             raise InputError(f"{prefix + key} is no switch. Give it a value, or leave it out.")
-        for option in options:
-            if not (isinstance(option, type) and is_dataclass(option)) or value is None:
-                continue
-            if not isinstance(value, dict):  # It is not quoted, since it may be a database's URL.
-                raise InputError(f"{prefix + key} is a table of keys. Write [{prefix + key}].")
-            _require_known(value, option, f"{prefix}{key}.")
+        inner = next((each for each in options if is_dataclass(each)), None)
+        if isinstance(inner, type) and get_origin(known[key]) is dict:
+            for name, each in _table(value, f"{prefix}{key}", f"{prefix}{key}.NAME").items():
+                _require_table(each, inner, f"{prefix}{key}.{toml_key(name)}")
+        elif isinstance(inner, type):
+            _require_known(_table(value, prefix + key, prefix + key), inner, f"{prefix}{key}.")
+
+
+def _require_table(value: Any, kind: type, name: str) -> None:
+    """One of several tables of a kind. An error says which."""
+    _require_known(_table(value, name, f"{name.partition('.')[0]}.NAME"), kind, f"{name}.")
+    try:
+        as_dataclass(kind, value)
+    except InputError as error:
+        raise InputError(f"under [{name}], {error}") from None
+
+
+def _table(value: Any, name: str, heading: str) -> dict[str, Any]:
+    if not isinstance(value, dict):  # It is not quoted, since it may be a database's URL.
+        raise InputError(f"{name} is a table of keys. Write [{heading}].")
+    return value
+
+
+def toml_key(name: str) -> str:
+    """In quotes, unless it can do without."""
+    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
 
 
 @contextmanager

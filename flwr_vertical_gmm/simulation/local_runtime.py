@@ -11,6 +11,7 @@ from flwr_vertical_gmm.deploy.coordinator import submit
 from flwr_vertical_gmm.deploy.local.farm_files import exported
 from flwr_vertical_gmm.deploy.local.federation import LocalFederation
 from flwr_vertical_gmm.deploy.node.config import FILE_STAGE, DataConfig
+from flwr_vertical_gmm.deploy.node.folder import FARMS_FOLDER
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.summary import FORMAT, SUMMARY, read_summary
@@ -22,7 +23,7 @@ from flwr_vertical_gmm.simulation.nodes import node_names, require_all, with_loc
 def run(
     settings: Settings, given: fleet.SimulatedFleet, nodes: int, out: Path, listener: Listener
 ) -> None:
-    """Give each farm its own file, folder and process, and gather their results in `out`."""
+    """Give each farm its own file and each owner a process, and gather the results in `out`."""
     with TemporaryDirectory(prefix="vgmm-") as name:
         work, farms, tracking = Path(name), given.farms, settings.data.tracking
         data: dict[str, DataConfig | None] = {
@@ -31,15 +32,18 @@ def run(
             )
             for index, farm in enumerate(farms)
         }
-        data |= dict.fromkeys(node_names({name: name for name in data}, nodes)[len(data) :])
+        owners = given.owners
+        data |= dict.fromkeys(node_names(owners, nodes)[len(set(owners.values())) :])
         listener.on_notice(f"Starting a coordinator and {nodes} nodes, with TLS.")
-        with LocalFederation(work, data, Policy.accepting(settings.protocol.name)) as federation:
+        policy = Policy.accepting(settings.protocol.name)
+        with LocalFederation(work, data, policy, owners) as federation:
             federation.start_all()
             with with_local_causes(work):
                 summary = _fit_and_forecast(federation, settings, listener)
-        for farm in farms:
-            own, hidden = results.folder_of(out, farm.name), shutil.ignore_patterns(".*")
-            shutil.copytree(federation.nodes[farm.name].output, own, ignore=hidden)
+        others = shutil.ignore_patterns(".*", FARMS_FOLDER)
+        for farm, owner in owners.items():
+            own = federation.nodes[owner].farms[farm].output
+            shutil.copytree(own, results.folder_of(out, farm), ignore=others)
     FORMAT.write(out / SUMMARY, summary)
 
 
@@ -56,13 +60,14 @@ def _fit_and_forecast(
 ) -> dict[str, Any]:
     coordinator, data = federation.coordinator, settings.data
     submit.run(coordinator, "fit", submit.config_of(settings), listener)
+    summary = read_summary(coordinator.path)
+    require_all(summary["left_out"], "fit")
     listener.on_fitted()
     period = {"run.first": data.test_from, "run.last": data.test_until}
     timeout = {"runtime.timeout": settings.runtime.timeout}
     forecast = submit.run(coordinator, "forecast", period | timeout, listener)["forecast"]
-    require_all(dict.fromkeys(forecast["absent"], "It did not take part."), "forecast")
+    require_all(forecast["absent"], "forecast")
 
-    summary = read_summary(coordinator.path)
     summary["settings"]["data"], summary["synthetic"] = asdict(data), data.source is None
     summary["settings"]["runtime"] = asdict(settings.runtime)
     summary["largest_message"] = max(summary["largest_message"], forecast["largest_message"])

@@ -87,7 +87,7 @@ def synthetic_table(days):
 class Deployment:
     """Four synthetic farms, stamped so that training has just ended and more rows follow."""
 
-    def __init__(self, work, step, policy):
+    def __init__(self, work, step, policy, owners=None, helpers=()):
         self.work, self.step = work, step
         self.table = synthetic_table(150)
         self.end = int(time.time()) // step * step - 10 * step
@@ -100,8 +100,9 @@ class Deployment:
             name: DataConfig(str(work / f"{name}.csv"), read=ReadOptions(unit="MW"))
             for name in FARMS
         }
-        self.federation = LocalFederation(work, data, policy)
+        self.federation = LocalFederation(work, data | dict.fromkeys(helpers), policy, owners)
         self.coordinator, self.nodes = self.federation.coordinator, self.federation.nodes
+        self.farms = {name: farm for n in self.nodes.values() for name, farm in n.farms.items()}
         self._commands = 0
         self.options = [
             *("--step", step, "--train-from", iso(self.start), "--train-until", iso(self.end)),
@@ -168,7 +169,7 @@ class Deployment:
             self.federation.wait_until_online()
 
     def model(self, name):
-        return FarmModel.load(self.nodes[name].output / "model.npz")
+        return FarmModel.load(self.farms[name].model_file)
 
     def simulated(self, max_iter=ITERATIONS):
         out = self.work / f"simulated-{max_iter}"
@@ -195,7 +196,7 @@ class Deployment:
         return [p for p in folder.glob("*") if p.name != "journal" and "reply" not in p.name]
 
     def issue_times(self, name):
-        path = self.nodes[name].output / "forecast.csv"
+        path = self.farms[name].forecast_file
         lines = path.read_text().split("\n")[1:-1] if path.exists() else []
         return [line.partition(",")[0] for line in lines]
 

@@ -17,6 +17,7 @@ from flwr_vertical_gmm.deploy.coordinator.records import LastFit, Served
 from flwr_vertical_gmm.deploy.local.farm_files import exported
 from flwr_vertical_gmm.deploy.local.federation import LocalFederation
 from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
+from flwr_vertical_gmm.deploy.node.farm_source import sources_of
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 
 FROZEN = Path(__file__).parent / "fixtures" / "v1"
@@ -91,7 +92,7 @@ def test_a_local_farm_reads_exactly_what_was_exported(federation, tmp_path, name
     farm = FarmData(name, times, power, 600, 5100, "kW", extras, wind > 20, True, changes, weather)
     config = NodeConfig("localhost:1", data=exported(farm, tmp_path / "own.csv", None))
     node = NodeFolder.create(tmp_path / "own", name, federation.coordinator.authority, config)
-    (read,) = node.read(NodeFolder.open(node.path).config.data).farms
+    (read,) = sources_of(NodeFolder.open(node.path).farms)[name].whole().farms
     assert (read.name, read.unit, read.step, read.capacity) == (name, "kW", 600, 5100)
     assert (read.capacity_changes, read.partial_intervals) == (changes, True)
     assert (read.weather.delay, read.share_implied) == (1800, True)

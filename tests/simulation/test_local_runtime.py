@@ -11,6 +11,7 @@ import pytest
 
 from flwr_vertical_gmm import FarmModel, InputError, simulate
 from flwr_vertical_gmm.federation.runtime import launch
+from flwr_vertical_gmm.forecasting.scoring.scorecard import Scorecard
 from flwr_vertical_gmm.settings.parsing import from_run_config
 from tests.deploy.parties import Command, alive, family_of, wait_until
 from tests.harness import assert_same_mixture
@@ -22,7 +23,9 @@ def nodes(command):
 
 
 @pytest.mark.slow
-def test_four_farms_get_the_simulations_files(tmp_path):
+def test_four_farms_of_three_owners_get_the_simulations_files(tmp_path):
+    owners = tmp_path / "owners.csv"
+    owners.write_text("farm,owner\nsynthetic_03,synthetic_01\nsynthetic_02,other\n")
     options = [
         "--farms",
         4,
@@ -36,6 +39,7 @@ def test_four_farms_get_the_simulations_files(tmp_path):
         "1,3",
     ]
     options += ["--components", 2, "--max-iter", 2, "--tol", 0, "--forecast-noise", 0]
+    options += ["--owners", owners]
     simulated, deployed = tmp_path / "simulated", tmp_path / "deployed"
     with Command(tmp_path / "simulate.log", "simulate", *options, "--out", simulated) as command:
         command.finish()
@@ -58,9 +62,20 @@ def test_four_farms_get_the_simulations_files(tmp_path):
         assert found.index.equals(expected.index)
         capacity = float(models[1].local["capacity"])
         np.testing.assert_allclose(found / capacity, expected / capacity, rtol=0, atol=1e-5)
+        gains = [Scorecard.load(f / "scores.json").overall.over_own_fleet for f in (ours, theirs)]
+        assert gains[0].share == pytest.approx(gains[1].share, abs=1e-4)
     ours, theirs = (json.loads((out / "summary.json").read_text()) for out in (deployed, simulated))
     assert ours.keys() == theirs.keys()
-    for key in ("farms", "rows", "n_iter", "threshold", "synthetic", "exchanges"):
+    for key in (
+        "farms",
+        "owners",
+        "helpers",
+        "rows",
+        "n_iter",
+        "threshold",
+        "synthetic",
+        "exchanges",
+    ):
         assert ours[key] == theirs[key]
 
 

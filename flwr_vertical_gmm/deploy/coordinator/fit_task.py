@@ -9,7 +9,7 @@ from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run, names_by_id
 from flwr_vertical_gmm.deploy.documents import alone
 from flwr_vertical_gmm.disclosure import equations
-from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.errors import FederationError, InputError, Kind
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.federation.server.summary import write_summary
 from flwr_vertical_gmm.forecasting.layouts import least_width, views_of
@@ -30,27 +30,50 @@ def fit(run: Run) -> None:
                 f"it up: add --afresh, which deletes {folder.checkpoint}."
             )
         nodes = run.admitted()
-        strategy = VerticalGMMStrategy(
-            run.settings(_for_refit(run, nodes) if run.task == "refit" else Settings()),
-            nodes=len(nodes),
-            names=names_by_id(nodes),
-            checkpoint=folder.checkpoint,
-            resume=run.task == "resume",
-            on_round=run.round,
-            on_warning=run.warn,
-            on_notice=run.tell,
-        )
-        grid, began = run.grid_of(nodes, patient=True), time.perf_counter()
-        if run.task != "resume":
-            days = run.stated.get("run.days")
-            length = window_seconds(float(days)) if days is not None else None
-            strategy.plan(grid, latest=int(time.time()) - SETTLED_SECONDS, length=length)
-        for warning in forecast_warnings(strategy.settings):
-            run.warn(warning)
-        strategy.start(grid)
-        taken = time.perf_counter() - began
-        traffic = {**strategy.traffic(), "seconds": taken}
-        write_summary(folder.path, strategy, synthetic=False, seconds=taken, fit=traffic)
+        if run.task == "refit":
+            _refit(run, nodes)
+        else:
+            _fit(run, nodes, Settings())
+
+
+def _refit(run: Run, nodes: Sequence[NodeState]) -> None:
+    last = LastFit.load(run.folder.path)
+    if {each.name for each in nodes} != set(last.summary.members):
+        run.tell("The members have changed, so this fit starts afresh, with the same settings.")
+    else:
+        try:
+            _fit(run, nodes, _as_before(last, warm=True))
+            return
+        except FederationError as error:
+            if error.kind is not Kind.OTHER_FARMS:
+                raise
+        run.folder.checkpoint.unlink(missing_ok=True)
+        run.tell("The farms have changed, so this fit starts afresh, with the same settings.")
+    _fit(run, nodes, _as_before(last, warm=False))
+
+
+def _fit(run: Run, nodes: Sequence[NodeState], usual: Settings) -> None:
+    strategy = VerticalGMMStrategy(
+        run.settings(usual),
+        nodes=len(nodes),
+        names=names_by_id(nodes),
+        checkpoint=run.folder.checkpoint,
+        resume=run.task == "resume",
+        on_round=run.round,
+        on_warning=run.warn,
+        on_notice=run.tell,
+    )
+    grid, began = run.grid_of(nodes, patient=True), time.perf_counter()
+    if run.task != "resume":
+        days = run.stated.get("run.days")
+        length = window_seconds(float(days)) if days is not None else None
+        strategy.plan(grid, latest=int(time.time()) - SETTLED_SECONDS, length=length)
+    for warning in forecast_warnings(strategy.settings):
+        run.warn(warning)
+    strategy.start(grid)
+    taken = time.perf_counter() - began
+    traffic = {**strategy.traffic(), "seconds": taken}
+    write_summary(run.folder.path, strategy, synthetic=False, seconds=taken, fit=traffic)
 
 
 def forecast_warnings(settings: Settings) -> Iterator[str]:
@@ -89,13 +112,10 @@ def window_seconds(days: float) -> int:
     return round(days * 86_400)
 
 
-def _for_refit(run: Run, nodes: Sequence[NodeState]) -> Settings:
-    fitted, summary = LastFit.load(run.folder.path)
-    same = {each.name for each in nodes} == set(summary.members)
-    if not same:
-        run.tell("The members have changed, so this fit starts afresh, with the same settings.")
+def _as_before(last: LastFit, *, warm: bool) -> Settings:
+    fitted, summary = last
     # Left open, a warm start keeps the model's number, and a fresh fit can fall back to one.
     usual = ModelSettings().n_components
-    components = usual if same or summary.n_components == usual else summary.n_components
-    model = replace(fitted.model, n_components=components, select=None, warm_start=same)
+    components = usual if warm or summary.n_components == usual else summary.n_components
+    model = replace(fitted.model, n_components=components, select=None, warm_start=warm)
     return Settings(layout=replace(fitted.layout, end=None), model=model, protocol=fitted.protocol)

@@ -1,7 +1,7 @@
 """A run that forecasts: once, or at every issue time for as long as the service wants it."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -132,8 +132,10 @@ class Serving:
         """The spans of owed issue times to ask for now."""
         if not (self._served and self._served.owed):
             return []
-        farms = [each for each in self._members() if each.name in self._model.farms]
-        online, offline = ([e.name for e in farms if e.online is state] for state in (True, False))
+        nodes = self._members()
+        online, offline = (
+            self._farms_of(n.name for n in nodes if n.online is s) for s in (True, False)
+        )
         times = backlog.worth_asking(self._served.owed, online, offline)
         return backlog.spans(times, self.layout.step_seconds)
 
@@ -167,16 +169,27 @@ class Serving:
             for name, reason in away.items()
             if name not in outcome.present
         }
-        farms = [e.name for e in nodes if e.name in absent and e.name in self._model.farms]
-        batch = Batch(outcome.times, outcome.unserved, farms, outcome.declined)
+        owed = [
+            *self._farms_of(each.name for each in nodes if each.name in absent),
+            *outcome.failed,
+        ]
+        # The farms that went without, though their nodes took part.
+        for farm in self._farms_of(outcome.present):
+            if farm not in outcome.served:
+                absent[farm] = outcome.failed.get(farm, "Its node no longer has this farm.")
+        batch = Batch(outcome.times, outcome.unserved, owed, outcome.declined)
         self._record(batch, first, last, absent, by_hand=by_hand)
-        self._report(batch, absent)
+        self._report(batch, absent, len(outcome.served))
         taken = time.perf_counter() - began
         run.notes.add("forecast", {"absent": absent, "seconds": taken, **strategy.traffic()})
         return batch
 
     def _members(self) -> list[NodeState]:
         return [each for each in self._run.admitted() if each.name in self._model.members]
+
+    def _farms_of(self, nodes: Iterable[str]) -> list[str]:
+        owners = set(nodes)
+        return [farm for farm in self._model.farms if self._model.owner_of(farm) in owners]
 
     def _record(
         self, batch: Batch, first: int, last: int, absent: dict[str, str], *, by_hand: bool
@@ -198,7 +211,7 @@ class Serving:
         )
         self._served.save(self._run.folder.path)
 
-    def _report(self, batch: Batch, absent: dict[str, str]) -> None:
+    def _report(self, batch: Batch, absent: dict[str, str], served: int) -> None:
         run = self._run
         for name, reason in absent.items():
             run.warn(f"{name!r} was left out. {reason}")
@@ -214,10 +227,7 @@ class Serving:
             )
         if batch.answered:
             farms = len(self._model.farms)
-            present = sum(name not in absent for name in self._model.farms)
-            run.tell(
-                f"Issue times served to {present} of {farms} farms: {_listed(batch.answered)}."
-            )
+            run.tell(f"Issue times served to {served} of {farms} farms: {_listed(batch.answered)}.")
 
 
 @contextmanager

@@ -47,7 +47,8 @@ class Served:
 
     Attributes:
         until: The last issue time that was asked for.
-        absent: Why each of the model's members that did not take part then did not.
+        absent: Why each node that did not take part then did not, and each farm that went without
+            though its node took part.
         newest: The last issue time at which a farm got a forecast.
     """
 

@@ -104,9 +104,8 @@ class CoordinatorStatus:
             online = sum(node.online for node in self.nodes)
             yield f"Nodes at {self.address}: {online} of {len(self.nodes)} online."
             for node in self.nodes:
-                new = "  (not in the model)" if self.fit and not self._in_model(node) else ""
-                state = "online " if node.online else "offline"
-                yield f"  {state}  {node.card.card.fingerprint}  {node.card.card.label}{new}"
+                state, card = "online " if node.online else "offline", node.card.card
+                yield f"  {state}  {card.fingerprint}  {card.label}{self._part_of(node)}"
         for run in self.runs:
             yield f"Run {run.run_id}, {run.task}: {run.ending or run.status}. {run.details}".strip()
         yield from (f"Problem: {each}" for each in self.problems() if each != self.unreachable)
@@ -115,6 +114,7 @@ class CoordinatorStatus:
         problems, model, forecasts = list(self.problems()), None, None
         if self.fit:
             model = {key: getattr(self.fit.summary, key) for key in _MODEL_KEYS}
+            model["owners"] = {farm: self.fit.summary.owner_of(farm) for farm in model["farms"]}
             model["trained_until"] = iso(self.fit.settings.layout.end_time)
         if served := self.served:
             forecasts = {
@@ -185,6 +185,16 @@ class CoordinatorStatus:
         ]
         return Observation(list(self.problems()), metrics)
 
+    def _part_of(self, node: NodeState) -> str:
+        """What the model has of a node, unless that is the one farm of its name."""
+        if self.fit is None:
+            return ""
+        if not self._in_model(node):
+            return "  (not in the model)"
+        summary = self.fit.summary
+        farms = [farm for farm in summary.farms if summary.owner_of(farm) == node.name]
+        return "" if farms == [node.name] else f"  ({', '.join(farms) or 'helper'})"
+
     def _in_model(self, node: NodeState) -> bool:
         return self.fit is not None and node.name in self.fit.summary.members
 
@@ -195,8 +205,10 @@ def model_line(folder: CoordinatorFolder) -> str:
 
 def _model_line(last: LastFit) -> str:
     settings, fit = last
+    owners = len(fit.members) - len(fit.helpers)
+    held = f" of {owners} owner{'s' * (owners != 1)}" if owners < len(fit.farms) else ""
     return (
-        f"Model: {len(fit.farms)} farms, {fit.rows:,} rows before {settings.layout.end}, "
+        f"Model: {len(fit.farms)} farms{held}, {fit.rows:,} rows before {settings.layout.end}, "
         f"J = {fit.n_components}, threshold {fit.threshold}: "
         f"{'converged' if fit.converged else 'did not converge'} in {fit.n_iter} "
         f"iteration{'s' * (fit.n_iter != 1)}."

@@ -1,4 +1,4 @@
-"""A farm that is already read, as the files and the configuration of a node of its own."""
+"""A farm that is already read, as the files and the configuration that a node needs."""
 
 import csv
 from dataclasses import replace

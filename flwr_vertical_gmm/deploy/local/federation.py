@@ -26,25 +26,36 @@ class LocalFederation(ExitStack):
     """Use it in `with`: whatever it started ends with the block.
 
     Args:
-        data: Each node's data by its name. None is a helper.
+        data: Each farm's data by its name, and None for each helper.
+        owners: Each farm's node. A farm that is not listed has one of its own name.
 
     Attributes:
         processes: The running commands, by their party's folder.
     """
 
-    def __init__(self, work: Path, data: Mapping[str, DataConfig | None], policy: Policy) -> None:
+    def __init__(
+        self,
+        work: Path,
+        data: Mapping[str, DataConfig | None],
+        policy: Policy,
+        owners: Mapping[str, str] | None = None,
+    ) -> None:
         super().__init__()
         with socket.create_server((LOOPBACK, 0)) as held:  # So that the two ports differ.
             address, port = Address(LOOPBACK, held.getsockname()[1]), launch.free_port()
         self.coordinator = CoordinatorFolder.create(work / "coordinator", address, port)
+        holdings: dict[str, dict[str, DataConfig]] = {}
+        for name, config in data.items():
+            farms = holdings.setdefault((owners or {}).get(name, name), {})
+            farms |= {name: config} if config else {}
         self.nodes = {
             name: NodeFolder.create(
                 work / f"node-{index}",
                 name,
                 self.coordinator.authority,
-                NodeConfig(str(address), data=data[name], policy=policy),
+                NodeConfig(str(address), data=farms.pop(name, None), policy=policy, farms=farms),
             )
-            for index, name in enumerate(data)
+            for index, (name, farms) in enumerate(holdings.items())
         }
         for card in [node.card for node in self.nodes.values()]:
             for folder in (self.coordinator.admitted, *(n.roster for n in self.nodes.values())):

@@ -10,13 +10,16 @@ import numpy as np
 from flwr_vertical_gmm.data.weather.runs import WeatherRuns
 from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.node.config import FILE_STAGE
+from flwr_vertical_gmm.deploy.node.farm_folder import NOT_IN_MODEL, FarmFolder, about, farms_in
+from flwr_vertical_gmm.deploy.node.farm_source import FarmSource, sources_of
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import Link, LinkError, UnreachableError
-from flwr_vertical_gmm.deploy.node.membership import fingerprint_of
+from flwr_vertical_gmm.deploy.node.membership import fingerprint_of, require_own_farm_names
 from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.series import capacity_of
 from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
+from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import FIT
 from flwr_vertical_gmm.secure.identity import load_roster
@@ -42,10 +45,11 @@ def check(node: NodeFolder, say: Tell, warn: Tell) -> bool:
         _policy(node, say, warn)
     with _noted(problems):
         say("\n  ".join(["Ledger:", *node.client().ledger_report()]))
+    model = None
     with _noted(problems):
-        _data(node, say, warn)
+        model = _output(node, say)
     with _noted(problems):
-        _output(node, say)
+        _farms(node, model, say, warn, problems)
     with _noted(problems):
         admitted = _coordinator(node, say, warn)
     if problems:
@@ -54,13 +58,15 @@ def check(node: NodeFolder, say: Tell, warn: Tell) -> bool:
 
 
 @contextmanager
-def _noted(problems: list[str]) -> Iterator[None]:
+def _noted(problems: list[str], lead: str = "") -> Iterator[None]:
     try:
         yield
     except (InputError, LinkError) as error:
-        problems.append(str(error))
+        problems.append(f"{lead}{error}")
     except OSError as error:
-        problems.append(f"{error.filename}: {error.strerror}. Check the path and permissions.")
+        problems.append(
+            f"{lead}{error.filename}: {error.strerror}. Check the path and permissions."
+        )
 
 
 def _roster(node: NodeFolder, say: Tell) -> None:
@@ -76,6 +82,7 @@ def _roster(node: NodeFolder, say: Tell) -> None:
         raise InputError(
             "The owner in node.toml is not the one on this node's card. Run `vgmm node card`."
         )
+    require_own_farm_names(node, roster)
     policy = node.config.policy
     least = min(
         protocol_named(name).least_nodes(
@@ -103,11 +110,37 @@ def _policy(node: NodeFolder, say: Tell, warn: Tell) -> None:
             warn(f"The policy allows {name!r}. {exposure}")
 
 
-def _data(node: NodeFolder, say: Tell, warn: Tell) -> None:
-    source, data = node.source(), node.config.data
-    if source is None or data is None:
-        say("Data: none, so this node is a helper.")
-        return
+def _farms(
+    node: NodeFolder, model: FarmModel | None, say: Tell, warn: Tell, problems: list[str]
+) -> None:
+    """Each farm by itself, so that one's fault hides nothing about another."""
+    own, farms = node.identity.name, node.farms
+    if not farms:
+        say("Data: none, so this node is a helper. Its owner must be independent of the farms'.")
+    for name, source in sources_of(farms).items():
+        lead, indent = about(name, "", farms), "" if list(farms) == [own] else "  "
+        if indent:
+            say(f"Farm {name!r}, with its files in {source.farm.output}:")
+        tell, caution = _led(say, indent), _led(warn, lead)
+        if model and name not in farms_in(model, own):
+            caution(NOT_IN_MODEL)
+        with _noted(problems, lead):
+            _data(source, tell, caution)
+        with _noted(problems, lead):
+            _farm_files(node, source.farm, name in farms_in(model, own), tell)
+    for name in sorted(set(farms_in(model, own)) - farms.keys()):
+        warn(
+            f"The model has the farm {name!r}, and node.toml no longer does. Forecasts go on "
+            "without it, and the next refit starts afresh."
+        )
+
+
+def _led(tell: Tell, lead: str) -> Tell:
+    return lambda text: tell(lead + text)
+
+
+def _data(source: FarmSource, say: Tell, warn: Tell) -> None:
+    data, table = source.farm.config, source.farm.table
     fleet = source.whole()
     farm = fleet.farms[0]
     times = farm.times[~np.isnan(farm.power)]
@@ -118,19 +151,19 @@ def _data(node: NodeFolder, say: Tell, warn: Tell) -> None:
         f"Data: {len(times):,} values, one every {farm.step} s, from {iso(times[0])} to "
         f"{iso(times[-1])}. Capacity {capacity_of(farm):g} {farm.unit}{changes}."
     )
-    chosen_stage(farm, node.stage, LayoutSettings())
+    chosen_stage(farm, source.farm.stage, LayoutSettings())
     if time.time() - times[-1] - farm.step > _STALE_SECONDS:
         warn("The newest value is over three hours old. Live forecasts will go without this farm.")
     elif times[-1] > time.time():
-        zone = "timezone under [data.read] in node.toml"
+        zone = f"timezone under [{table}.read] in node.toml"
         warn(f"The newest value lies in the future. Check {zone}, and this machine's clock.")
     if source.query and source.query.reads_everything:
         warn("The query has no :since, so each forecast reads every row. Add WHERE TIME >= :since.")
     if farm.weather is not None:
         _weather(farm.weather, say, warn)
-    if farm.weather is not None or farm.extras or str(node.stage).startswith(FILE_STAGE):
+    if farm.weather is not None or farm.extras or str(data.stage).startswith(FILE_STAGE):
         shared = "goes into the joint model" if data.share_implied else "is not shared"
-        say(f"The output that the farm's other inputs imply {shared} (data.share_implied).")
+        say(f"The output that the farm's other inputs imply {shared} ({table}.share_implied).")
 
 
 def _weather(runs: WeatherRuns, say: Tell, warn: Tell) -> None:
@@ -140,14 +173,22 @@ def _weather(runs: WeatherRuns, say: Tell, warn: Tell) -> None:
         warn("No weather run reaches the present. Live forecasts will go without weather.")
 
 
-def _output(node: NodeFolder, say: Tell) -> None:
+def _output(node: NodeFolder, say: Tell) -> FarmModel | None:
     node.output.mkdir(mode=0o700, parents=True, exist_ok=True)
     TemporaryFile(dir=node.output).close()
     held = f"model {model.fingerprint[:12]}" if (model := node.model()) else "no model yet"
     say(f"Output: {node.output}, with {held}.")
+    return model
+
+
+def _farm_files(node: NodeFolder, farm: FarmFolder, in_model: bool, say: Tell) -> None:
+    if farm.output.exists():
+        TemporaryFile(dir=farm.output).close()
+    if in_model:
+        FarmModel.load(farm.model_file)
+    rows = sum(len(each.issue_times) for each in farm.forecasts())
     if config := node.config.forecast_sql:
-        SqlTable(config, node.path, node.identity.name).prepare()
-        rows = sum(len(each.issue_times) for each in node.forecasts())
+        SqlTable(config, node.path, farm.name).prepare()
         say(f"Forecast table: {config.table} is there. The forecast files have {rows:,} rows.")
 
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.deploy.address import Address
-from flwr_vertical_gmm.deploy.documents import read_toml
+from flwr_vertical_gmm.deploy.documents import read_toml, toml_key
 from flwr_vertical_gmm.deploy.node import config_text
 from flwr_vertical_gmm.deploy.node.sql.settings import QueryConfig, TableConfig, holds_login
 from flwr_vertical_gmm.errors import InputError
@@ -36,10 +37,6 @@ class DataConfig:
     sql: QueryConfig | None = None
 
     def __post_init__(self) -> None:
-        if self.file is None and self.sql is None:
-            raise InputError("data.file is missing. Add it, or a query under [data.sql].")
-        if self.file is not None and self.sql is not None:
-            raise InputError("data.file and [data.sql] both give the farm's output. Keep one.")
         _require_paths(file=self.file, weather=self.weather)
         for capacity in (self.capacity_mw, *self.capacity_mw_from.values()):
             if capacity is not None and not 0 < capacity < float("inf"):
@@ -57,7 +54,12 @@ class DataConfig:
 
 @dataclass
 class NodeConfig:
-    """With no `data`, the node is a helper. It has no `coordinator` until it has joined."""
+    """A node with no farm is a helper. It has no `coordinator` until it has joined.
+
+    Attributes:
+        data: The farm that has the node's name.
+        farms: Any farms, by name.
+    """
 
     coordinator: str | None = None
     certificate: str = "ca.crt"
@@ -68,6 +70,7 @@ class NodeConfig:
     overdue_after: int | str = "15min"
     forecast_sql: TableConfig | None = None
     owner: str | None = None
+    farms: dict[str, DataConfig] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.owner is not None and not is_name(self.owner):
@@ -76,12 +79,24 @@ class NodeConfig:
             Address.of(self.coordinator)
         _require_paths(certificate=self.certificate, roster=self.roster, output=self.output)
         _seconds("overdue_after", self.overdue_after)
-        if self.forecast_sql and not self.data:
+        _require_farm_names(list(self.farms))
+        for table, data in self.tables.items():
+            if data.file is None and data.sql is None:
+                raise InputError(f"{table}.file is missing. Add it, or a query as [{table}.sql].")
+            if data.file is not None and data.sql is not None:
+                raise InputError(f"{table}.file and [{table}.sql] both give its output. Keep one.")
+        if self.forecast_sql and not self.tables:
             raise InputError("A helper gets no forecasts. Leave [forecast_sql] out.")
         if not self.policy.protocols:
             raise InputError('policy.protocols is empty. Give ["blind"].')
         for name in self.policy.protocols:
             protocol_named(name)
+
+    @property
+    def tables(self) -> dict[str, DataConfig]:
+        """Every farm, by what the file calls its table."""
+        farms = {farm_table(name): data for name, data in self.farms.items()}
+        return {"data": self.data} | farms if self.data else farms
 
     @property
     def overdue_seconds(self) -> int:
@@ -94,6 +109,20 @@ class NodeConfig:
     def text(self) -> str:
         """The file, with a comment on every key."""
         return config_text.commented(self)
+
+
+def farm_table(name: str) -> str:
+    return f"farms.{toml_key(name)}"
+
+
+def _require_farm_names(farms: list[str]) -> None:
+    """Each gets a folder, and is looked for in the data in any case and spacing."""
+    seen: dict[str, str] = {}
+    for name in farms:
+        if not is_name(name):
+            raise InputError(f"A farm cannot be named {name!r}. Give it a plain name.")
+        if (other := seen.setdefault(names.folded(name), name)) != name:
+            raise InputError(f"The farms {other!r} and {name!r} have one name. Rename or drop one.")
 
 
 def _seconds(key: str, duration: int | str) -> int:
@@ -110,7 +139,7 @@ def _require_paths(**paths: str | None) -> None:
         if holds_login(path):
             raise InputError(
                 f"{key} looks like a database's URL, and takes a path. For a database, give a "
-                "query under [data.sql], and keep the URL in a variable or a private file."
+                "query in the farm's table sql, and keep the URL in a variable or a private file."
             )
         if not path.strip() or any(ord(each) < 32 for each in path):
             raise InputError(

@@ -4,6 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Mapping
+from dataclasses import is_dataclass
 from operator import attrgetter
 from typing import Any
 
@@ -32,7 +33,7 @@ _TOP: _Keys = {
     ),
     "certificate": ("The coordinator's ca.crt. No other server is trusted.", None),
     "roster": ("The folder with the card of every node of the federation, this one's too.", None),
-    "output": ("The folder for the model, forecast.csv and missing.csv.", None),
+    "output": ("The folder for the model and the forecasts.", None),
     "overdue_after": (
         "A forecast that has not come so long after its interval ended is reported as missed.",
         None,
@@ -66,11 +67,17 @@ _READ: _Keys = {
 }
 _OTHER_READING = 'Any other option of `vgmm read` goes here, such as power = "Output".'
 _URL = "url says where the database's URL is kept: env:VARIABLE, or file:PATH for a private file."
+_FARMS = (
+    "Each table [farms.NAME] is a farm, with its files in the output folder's farms/NAME. To add a "
+    "farm, write or copy such a table. To drop one, delete its tables. Then run `vgmm node check`. "
+    "In an export of several farms, read.farm is this one's name there."
+)
+_FARM_EXAMPLE = {"south": {"file": "/srv/scada/south.csv", "capacity_mw": 40.0}}
 _TABLES: _Keys = {
     "data.capacity_mw_from": ("The capacity from each date on.", {"2024-06-01": 90.0}),
     "data.weather_read": ("Reading options for the weather files.", {"timezone": "UTC"}),
     "data.sql": (
-        f"The farm's output from a database, in place of data.file. {_URL}",
+        f"The farm's output from a database, in place of its file. {_URL}",
         {"query": "SELECT time, power_mw FROM output WHERE time >= :since", "url": DEFAULT_URL},
     ),
     "forecast_sql": (
@@ -90,10 +97,27 @@ def commented(config: Any) -> str:
         others = {key: value for key, value in _stated(data.read).items() if key not in _READ}
         parts += ["[data]\n", *_entries(data, _DATA), "[data.read]\n", *_entries(data.read, _READ)]
         parts.append(_comment(_OTHER_READING) + tomli_w.dumps(others))
-        parts += [_table(config, name) for name in _TABLES if name != "policy.pinned"]
+        parts += [_table(config, name) for name in _TABLES if name.startswith("data.")]
+    if config.tables:
+        parts += [*_farms(config), _table(config, "forecast_sql")]
     parts.append(_comment("The node refuses a job that breaks any of these.") + "[policy]\n")
     parts += _entries(config.policy, _policy_keys())
     return "\n".join([*parts, _table(config, "policy.pinned")])
+
+
+def _farms(config: Any) -> list[str]:
+    """The keys are explained once: under [data] if there is one, and else before the farms."""
+    tables = [
+        tomli_w.dumps({"farms": {name: _stated(each)}}) for name, each in config.farms.items()
+    ]
+    if config.data:
+        example = textwrap.indent(tomli_w.dumps({"farms": _FARM_EXAMPLE}), "# ")
+        return [_comment(f"{_FARMS} The keys are those of [data]."), *(tables or [example])]
+    keys = {key: text for key, (text, _) in _DATA.items()}
+    keys["read"] = "Its reading options, as of `vgmm read`. Times with no offset need a timezone."
+    keys |= {key[5:]: text for key, (text, _) in _TABLES.items() if key.startswith("data.")}
+    legend = "".join(_comment(f"- {key}: {text}") for key, text in keys.items())
+    return [_comment(f"{_FARMS} A farm's keys are:") + legend, *tables]
 
 
 def _policy_keys() -> _Keys:
@@ -127,7 +151,8 @@ def _table(config: object, name: str) -> str:
 
 def _stated(section: object) -> dict[str, Any]:
     fields = section if isinstance(section, Mapping) else vars(section) if section else {}
-    return {key: value for key, value in fields.items() if value not in (None, [], {})}
+    plain = {key: _stated(value) if is_dataclass(value) else value for key, value in fields.items()}
+    return {key: value for key, value in plain.items() if value not in (None, [], {})}
 
 
 def _comment(text: str) -> str:

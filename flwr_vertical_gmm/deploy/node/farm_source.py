@@ -1,21 +1,28 @@
-"""A node's reading of its farm's output and weather, as `node.toml` describes them."""
+"""A node's reading of its farms' output and weather, as `node.toml` describes them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.fleet import Fleet, load_farm
 from flwr_vertical_gmm.data.growing import Watch
 from flwr_vertical_gmm.data.weather.feed import WeatherFeed
-from flwr_vertical_gmm.data.wording import NODE_TOML, worded
-from flwr_vertical_gmm.deploy.node.config import DataConfig
+from flwr_vertical_gmm.data.wording import node_toml, worded
+from flwr_vertical_gmm.deploy.node.farm_folder import FarmFolder
 from flwr_vertical_gmm.deploy.node.sql.database import DatabaseError
-from flwr_vertical_gmm.deploy.node.sql.source import Query
+from flwr_vertical_gmm.deploy.node.sql.source import Queries
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.farm_columns import Answer, Table
+from flwr_vertical_gmm.federation.node.holdings import FarmHolding
+from flwr_vertical_gmm.forecasting.receipt import Receipt
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.settings import LayoutSettings
 
 _QUERY, _WEATHER = "query", "weather"
 _NO_WEATHER = "The weather cannot be read, so forecasts go without it. Run `vgmm node check`."
@@ -23,25 +30,31 @@ _NO_WEATHER = "The weather cannot be read, so forecasts go without it. Run `vgmm
 
 @dataclass(frozen=True)
 class SourceEvents:
-    """`on_read` takes the end of the newest value. `on_problem` takes None once a part works."""
+    """What befalls one farm.
+
+    Attributes:
+        on_read: Takes the end of the newest value.
+        on_problem: Takes None once that part works.
+        on_use: Takes whether the farm could take its part in a fit or a forecast.
+    """
 
     on_read: Callable[[int], None] = lambda newest: None
     on_problem: Callable[[str, str | None], None] = lambda part, text: None
+    on_use: Callable[[bool], None] = lambda worked: None
+    on_receipt: Callable[[Receipt], None] | None = None
 
 
 class FarmSource:
     """Keep one for as long as the node runs: it remembers how its files have been growing."""
 
-    def __init__(
-        self, name: str, config: DataConfig, folder: Path, events: SourceEvents | None = None
-    ) -> None:
-        self._name, self._config, self._folder = name, config, folder
-        self._events, self._watch = events or SourceEvents(), Watch()
-        self.query = Query(config.sql, folder) if config.sql else None
-        self._feed = None
+    def __init__(self, farm: FarmFolder, queries: Queries, events: SourceEvents) -> None:
+        self.farm, self.events, self._queries, self._watch = farm, events, queries, Watch()
+        self.query, self._feed, config = queries.of_farm.get(farm.name), None, farm.config
         if config.weather:
-            place, delay = self._located(config.weather), config.weather_delay_seconds
-            self._feed = WeatherFeed(place, name, delay, config.weather_read)
+            place, options = farm.located(config.weather), config.weather_read
+            if farm.among_others:  # A sister's runs must not stand in for this farm's.
+                options = replace(options, farm=options.farm or farm.name)
+            self._feed = WeatherFeed(place, farm.name, config.weather_delay_seconds, options)
         self._recent: tuple[int, FarmData] | None = None
         self._fresh = False
 
@@ -50,7 +63,7 @@ class FarmSource:
         fleet = self._output(None)
         if self._feed is None:
             return fleet
-        with worded(NODE_TOML):
+        with worded(node_toml(self.farm.table)):
             runs, notices = self._feed.read()
         farm = replace(fleet.farms[0], weather=runs)
         return replace(fleet, farms=(farm,), notices=fleet.notices + notices)
@@ -77,33 +90,35 @@ class FarmSource:
 
     def expire(self) -> None:
         self._fresh = False
+        self._queries.expire()
 
     def _output(self, since: int | None) -> Fleet:
-        config, options = self._config, self._config.read
+        config, options = self.farm.config, self.farm.config.read
         if options.stoppages:
-            options = replace(options, stoppages=str(self._located(options.stoppages)))
-        with worded(NODE_TOML):
+            options = replace(options, stoppages=str(self.farm.located(options.stoppages)))
+        with worded(node_toml(self.farm.table)):
             fleet = load_farm(
-                self._rows(self.query, since) if self.query else self._located(config.file or ""),
-                self._name,
+                self._rows(since) if self.query else self.farm.located(config.file or ""),
+                self.farm.name,
                 options,
                 capacity=config.capacity_mw,
                 capacity_from=config.capacity_mw_from,
                 require_timezone=True,
                 watch=self._watch,
                 since=since,
+                exact=self.farm.among_others,
             )
         farm = replace(fleet.farms[0], share_implied=config.share_implied)
-        self._events.on_read(int(farm.times[~np.isnan(farm.power)][-1]) + farm.step)
+        self.events.on_read(int(farm.times[~np.isnan(farm.power)][-1]) + farm.step)
         return replace(fleet, farms=(farm,))
 
-    def _rows(self, query: Query, since: int | None) -> pd.DataFrame:
+    def _rows(self, since: int | None) -> pd.DataFrame:
         try:
-            rows = query.rows(since)
+            rows = self._queries.rows(self.farm.name, since)
         except DatabaseError as error:
-            self._events.on_problem(_QUERY, error.summary)
+            self.events.on_problem(_QUERY, error.summary)
             raise
-        self._events.on_problem(_QUERY, None)
+        self.events.on_problem(_QUERY, None)
         return rows
 
     def _with_weather(self, farm: FarmData, feed: WeatherFeed, since: int) -> FarmData:
@@ -111,8 +126,54 @@ class FarmSource:
             runs, _ = feed.read(since)
         except (InputError, OSError):
             runs = None
-        self._events.on_problem(_WEATHER, _NO_WEATHER if runs is None else None)
+        self.events.on_problem(_WEATHER, _NO_WEATHER if runs is None else None)
         return replace(farm, weather=runs)
 
-    def _located(self, text: str) -> Path:
-        return self._folder / Path(text).expanduser()
+
+def sources_of(
+    farms: Mapping[str, FarmFolder], events: Callable[[str], SourceEvents] | None = None
+) -> dict[str, FarmSource]:
+    """The sources of one node's farms. `events` gives each farm's by its name."""
+    queried = {name: farm.config.sql for name, farm in farms.items() if farm.config.sql}
+    queries = Queries(queried, next((farm.node for farm in farms.values()), Path()))
+    return {
+        name: FarmSource(farm, queries, events(name) if events else SourceEvents())
+        for name, farm in farms.items()
+    }
+
+
+class SourceHolding(FarmHolding):
+    """A source's farm as the client takes it. The source's events hear how each use went."""
+
+    def __init__(self, source: FarmSource) -> None:
+        farm, self._events = source.farm, source.events
+        super().__init__(
+            lambda: source.whole().farms[0],
+            farm.forecast_file,
+            farm.stage,
+            tracking=farm.config.tracking,
+            on_receipt=source.events.on_receipt,
+            load_since=source.recent,
+        )
+
+    def table(self, layout: LayoutSettings) -> Table:
+        with self._watched(last=True):
+            return super().table(layout)
+
+    def current(self, model: FarmModel, times: Integers) -> Floats:
+        with self._watched(last=False):
+            return super().current(model, times)
+
+    def receive(self, model: FarmModel, answers: Sequence[Answer]) -> None:
+        with self._watched(last=True):
+            super().receive(model, answers)
+
+    @contextmanager
+    def _watched(self, *, last: bool) -> Iterator[None]:
+        try:
+            yield
+        except Exception:
+            self._events.on_use(False)
+            raise
+        if last:
+            self._events.on_use(True)

@@ -1,30 +1,33 @@
 """A node's own folder: its keys, its configuration, and the client that they make."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from flwr_vertical_gmm.data.fleet import Fleet
+from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import Address
 from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.documents import new_private_folder, require_private
-from flwr_vertical_gmm.deploy.node.config import FILE_STAGE, DataConfig, NodeConfig
-from flwr_vertical_gmm.deploy.node.farm_source import FarmSource, SourceEvents
+from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig, farm_table
+from flwr_vertical_gmm.deploy.node.farm_folder import FarmFolder
+from flwr_vertical_gmm.deploy.node.farm_source import (
+    SourceHolding,
+    sources_of,
+)
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.node.client import IDENTITY_FILE, MODEL_FILE, VerticalGMMClient
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding
-from flwr_vertical_gmm.files import write_atomically
-from flwr_vertical_gmm.forecasting.forecast_file import Quantiles, read_since
-from flwr_vertical_gmm.forecasting.receipt import Receipt
+from flwr_vertical_gmm.files import file_name, write_atomically
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.secure.identity import Identity, is_name
 
-CONFIG_FILE, KEY_FILE, FORECAST_FILE = "node.toml", "supernode.key", "forecast.csv"
+CONFIG_FILE, KEY_FILE, FARMS_FOLDER = "node.toml", "supernode.key", "farms"
 
 
 @dataclass(frozen=True)
@@ -113,55 +116,46 @@ class NodeFolder:
     def model_file(self) -> Path:
         return self.output / MODEL_FILE
 
-    @property
-    def forecast_file(self) -> Path:
-        return self.output / FORECAST_FILE
-
     def model(self) -> FarmModel | None:
         return FarmModel.load(self.model_file) if self.model_file.exists() else None
 
-    def forecasts(self, after: int | None = None) -> Iterator[Quantiles]:
-        """Each forecast file's rows issued after that time, for models of earlier steps too."""
-        for path in sorted(self.output.glob("forecast-*s-until-*.csv")):
-            yield read_since(path, after)
-        yield read_since(self.forecast_file, after)
-
-    @property
-    def stage(self) -> str | None:
-        stage = self.config.data.stage if self.config.data else None
-        if stage and stage.startswith(FILE_STAGE):
-            return f"{FILE_STAGE}{self._located(stage.removeprefix(FILE_STAGE))}"
-        return stage
-
-    def read(self, data: DataConfig) -> Fleet:
-        return FarmSource(self.identity.name, data, self.path).whole()
-
-    def source(self, events: SourceEvents | None = None) -> FarmSource | None:
-        """None for a helper."""
-        data = self.config.data
-        return FarmSource(self.identity.name, data, self.path, events) if data else None
-
-    def holding(
-        self, source: FarmSource, on_receipt: Callable[[Receipt], None] | None = None
-    ) -> FarmHolding:
-        return FarmHolding(
-            lambda: source.whole().farms[0],
-            self.forecast_file,
-            self.stage,
-            tracking=bool(self.config.data and self.config.data.tracking),
-            on_receipt=on_receipt,
-            load_since=source.recent,
-        )
+    @cached_property
+    def farms(self) -> dict[str, FarmFolder]:
+        """By name. A helper has none. The farm that has the node's name is in `output` itself."""
+        config, own = self.config, self.identity.name
+        if config.data and (twins := names.matches(own, list(config.farms))):
+            raise InputError(
+                f"{self.path / CONFIG_FILE}: [data] is the farm {own!r}, and so is "
+                f"[{farm_table(list(config.farms)[twins[0]])}]. Keep one."
+            )
+        every = [*([own] if config.data else []), *config.farms]
+        sources, farms = [_source_of(data) for data in config.tables.values()], {}
+        for name, (table, data) in zip(every, config.tables.items(), strict=True):
+            output = self.output if name == own else self.output / FARMS_FOLDER / file_name(name)
+            picked = name in config.farms and bool(data.read.farm)
+            shared = sources.count(_source_of(data)) > 1
+            farms[name] = FarmFolder(name, data, table, self.path, output, picked or shared)
+        return farms
 
     def client(self) -> VerticalGMMClient:
         """A client for one message. It reads the newest rows if that message needs them."""
-        source = self.source()
-        return self.client_with(self.holding(source) if source else None)
+        sources = sources_of(self.farms)
+        return self.client_with({name: SourceHolding(each) for name, each in sources.items()})
 
-    def client_with(self, holding: FarmHolding | None) -> VerticalGMMClient:
+    def client_with(self, holdings: Mapping[str, FarmHolding]) -> VerticalGMMClient:
         return VerticalGMMClient(
-            self.path, holding, self.roster, policy=self.config.policy, model_file=self.model_file
+            self.path,
+            holdings or None,
+            self.roster,
+            policy=self.config.policy,
+            model_file=self.model_file,
+            farms_folder=self.output / FARMS_FOLDER,
         )
 
     def _located(self, text: str) -> Path:
         return self.path / Path(text).expanduser()
+
+
+def _source_of(data: DataConfig) -> object:
+    """Equal for farms whose series nothing but their names tells apart."""
+    return data.file, data.sql, data.read.power, data.read.where, data.read.sheet

@@ -2,13 +2,19 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
-from pathlib import Path
 
+from flwr_vertical_gmm.deploy.node.farm_folder import about
+from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import ClockError, LinkError
-from flwr_vertical_gmm.deploy.node.record import NOT_RUNNING, STATUS_FILE, NodeRecord, Span
+from flwr_vertical_gmm.deploy.node.record import (
+    NOT_RUNNING,
+    STATUS_FILE,
+    NodeRecord,
+    Span,
+)
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.receipt import Receipt
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST
@@ -19,30 +25,39 @@ _UNFINISHED = (
     "The coordinator began it, and did not finish it with this node. Too few nodes may be online, "
     "or this node answered too late, or its model is not the one that serves."
 )
+_UNUSABLE = "The farm's data or files could not be used. Run `vgmm node check`."
 
 
 class Logbook:
     """Any thread may call it. A full disk does not stop it.
 
     Args:
-        say: Takes a line for the owner's log. No line holds a value of the farm.
+        say: Takes a line for the owner's log. No line holds a farm's value.
     """
 
     def __init__(
-        self, folder: Path, say: Callable[[str], None], clock: Callable[[], float] = time.time
+        self, node: NodeFolder, say: Callable[[str], None], clock: Callable[[], float] = time.time
     ) -> None:
-        self._folder, self.say, self._clock = folder, say, clock
+        self._folder, self.say, self._clock = node.path, say, clock
         self._lock, self._started = threading.RLock(), clock()
         try:
-            self._record = NodeRecord.load(folder)
+            self._record = record = NodeRecord.load(node.path, node.identity.name)
         except (InputError, OSError):
             say(f"{STATUS_FILE} cannot be read, so the node's counts start from zero.")
-            self._record = NodeRecord()
-        self._record.connection_problem, self._record.problems = NodeRecord.connection_problem, {}
+            self._record = record = NodeRecord()
+        record.connection_problem = NodeRecord.connection_problem
+        record.keep_farms(node.farms)
+        for each in (record, *record.farms.values()):
+            each.problems = {}
         self._saved: NodeRecord | None = None
         self._last_break: object = None
-        # The latest thing that stood in the way of a forecast, and when.
-        self._obstacle: tuple[float, str] | None = (self._started, NOT_RUNNING)
+        # For each farm, the latest thing that stood in the way of a forecast, and when.
+        self._obstacles: dict[str, tuple[float, str]] = {}
+        self._hinder_all(NOT_RUNNING)
+
+    def keep_farms(self, names: Collection[str]) -> None:
+        with self._lock:
+            self._record.keep_farms(names)
 
     def snapshot(self) -> NodeRecord:
         with self._lock:
@@ -62,10 +77,10 @@ class Logbook:
                 self._last_break = cause
                 record.connection_problem = why
                 self.say(f"{why} Trying again.")
-            self._obstacle = self._clock(), f"The node was not connected. {why}"
+            self._hinder_all(f"The node was not connected. {why}")
 
     def forecast_began(self) -> None:
-        self._obstacle = self._clock(), _UNFINISHED
+        self._hinder_all(_UNFINISHED)
 
     def refused(self, run: int, why: str, purpose: str) -> None:
         """`purpose` is empty for a message that could not be read."""
@@ -75,51 +90,78 @@ class Logbook:
             what = " a forecast" if purpose == FORECAST else ""
             self.say(f"Run {run}: this node refused{what}. {why}")
             if purpose != FIT:
-                self._obstacle = self._clock(), f"This node refused. {why}"
+                self._hinder_all(f"This node refused. {why}")
 
-    def data_read(self, newest_row: int) -> None:
+    def data_read(self, farm: str, newest_row: int) -> None:
         """Saved with the next event, so that it costs a forecast no write."""
         with self._lock:
-            self._record.newest_row = newest_row
+            self._record.farms[farm].newest_row = newest_row
 
-    def problem(self, part: str, text: str | None) -> None:
-        """Say when a part of the node starts to fail, and when it works again."""
+    def problem(self, farm: str | None, part: str, text: str | None) -> None:
+        """Say when a part of a farm, or of the node, starts to fail, and when it works again."""
         with self._changing() as record:
+            if (own := record if farm is None else record.farms.get(farm)) is None:
+                return  # The farm was dropped while its table was being written.
             if text is None:
-                if record.problems.pop(part, None):
-                    self.say(f"The {part} works again.")
+                if own.problems.pop(part, None):
+                    self._say_of(farm, f"The {part} works again.")
                 return
-            record.count("failures")
-            if record.problems.get(part) != text:
-                record.problems[part] = text
-                self.say(text)
+            own.count("failures")
+            if own.problems.get(part) != text:
+                own.problems[part] = text
+                self._say_of(farm, text)
 
-    def received(self, receipt: Receipt) -> None:
+    def table_problem(self, farm: str, text: str | None) -> None:
+        self.problem(farm, "forecast table", text)
+
+    def used(self, farm: str, worked: bool) -> None:
+        """The cause of a failure may quote data, so `check` is left to name it."""
+        self.problem(farm, "data", None if worked else _UNUSABLE)
+        if not worked:
+            self._obstacles[farm] = self._clock(), _UNUSABLE
+
+    def received(self, farm: str, receipt: Receipt) -> None:
         with self._changing() as record:
-            self._obstacle = None
+            self._obstacles.pop(farm, None)
             new = set(receipt.rows.issue_times.tolist())
-            record.count("forecasts", len(new))
-            record.add_forecasts(receipt.issued)
+            record.farms[farm].count("forecasts", len(new))
+            record.farms[farm].add_forecasts(receipt.issued)
             if whole := new.difference(receipt.stale):
-                self.say(f"Forecast written for {Span(list(whole))}.")
+                self._say_of(farm, f"Forecast written for {Span(list(whole))}.")
             if stale := new.intersection(receipt.stale):
-                self.say(f"Forecast written for {Span(list(stale))}, without this farm's own row.")
-            self._missed(receipt.declined)
+                late = f"Forecast written for {Span(list(stale))}, without this farm's own row."
+                self._say_of(farm, late)
+            self._missed(farm, receipt.declined)
 
-    def watch(self, layout: LayoutSettings, grace: int) -> None:
-        """Name the forecasts that are overdue. Nobody else tells a node that one never came."""
+    def watch(self, layout: LayoutSettings, grace: int, served: Collection[str]) -> None:
+        """Name the forecasts that are overdue. Nobody else tells a node that one never came.
+
+        Only the farms that the model has `served` are owed any.
+        """
         with self._changing() as record:
-            overdue = record.take_overdue(layout, self._clock(), grace)
-            self._missed({t: self._cause(t + layout.step_seconds, grace) for t in overdue})
+            for farm, own in record.farms.items():
+                if farm not in served:
+                    own.watched_until = None
+                    continue
+                overdue, step = own.take_overdue(layout, self._clock(), grace), layout.step_seconds
+                self._missed(farm, {t: self._cause(farm, t + step, grace) for t in overdue})
 
-    def _cause(self, due: int, grace: int) -> str:
+    def _hinder_all(self, obstacle: str) -> None:
+        with self._lock:
+            self._obstacles = dict.fromkeys(self._record.farms, (self._clock(), obstacle))
+
+    def _cause(self, farm: str, due: int, grace: int) -> str:
         if due + grace < self._started:
             return NOT_RUNNING
-        return self._obstacle[1] if self._obstacle and self._obstacle[0] >= due else _NOT_ASKED
+        when, obstacle = self._obstacles.get(farm, (due, _NOT_ASKED))
+        return obstacle if when >= due else _NOT_ASKED
 
-    def _missed(self, reasons: Mapping[int, str]) -> None:
-        for span in self._record.add_missed(reasons) if reasons else ():
-            self.say(f"No forecast for {span}: {span.reason}")
+    def _missed(self, farm: str, reasons: Mapping[int, str]) -> None:
+        for span in self._record.farms[farm].add_missed(reasons) if reasons else ():
+            self._say_of(farm, f"No forecast for {span}: {span.reason}")
+
+    def _say_of(self, farm: str | None, text: str) -> None:
+        self.say(about(farm, text, self._record.farms) if farm else text)
 
     @contextmanager
     def _changing(self) -> Iterator[NodeRecord]:

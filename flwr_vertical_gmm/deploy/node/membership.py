@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -43,6 +44,7 @@ def change_by(node: NodeFolder, bundle: RosterBundle) -> Change:
             "The bundle lacks this node's card as it is now. Send the file that `vgmm node card` "
             "writes to the coordinator, and ask for a new bundle once it is admitted."
         )
+    require_own_farm_names(node, [each.card.name for each in bundle.cards])
     known = {card.name: card for card in _cards_in(node.roster).values() if card}
     lines = [f"Coordinator: {bundle.address}", f"Members: {len(bundle.cards)}"]
     for card in (each.card for each in bundle.cards):
@@ -58,6 +60,14 @@ def change_by(node: NodeFolder, bundle: RosterBundle) -> Change:
     if restart := moved and node.config.coordinator is not None:
         lines.append("The coordinator's address or certificate is new.")
     return Change(lines, restart)
+
+
+def require_own_farm_names(node: NodeFolder, members: Collection[str]) -> None:
+    if taken := sorted(node.farms.keys() & set(members) - {node.identity.name}):
+        raise InputError(
+            f"The farm {taken[0]!r} has the name of another member's node. Rename its table in "
+            f"{CONFIG_FILE}, and keep its name in the data as read.farm."
+        )
 
 
 def require_same(bundle: RosterBundle, compared: str) -> None:

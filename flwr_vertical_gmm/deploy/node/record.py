@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flwr_vertical_gmm.forecasting.layouts import grid_times, views_at
-from flwr_vertical_gmm.formats import Format
+from flwr_vertical_gmm.formats import VERSION_KEY, Format, as_dataclass
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 
 STATUS_FILE = "status.json"
 NOT_RUNNING = "The node was not running."
-_FORMAT = Format("record of a node", 1, "The node starts a new one by itself.", private=True)
+_FORMAT = Format("record of a node", 2, "The node starts a new one by itself.", private=True)
+FARM_EVENTS = ("forecasts", "missed")
 _MOST_MISSED = 200
 _LONGEST_ABSENCE = 366 * 86_400
 
@@ -34,40 +35,38 @@ def spans(reasons: Mapping[int, str]) -> list[Span]:
 
 
 @dataclass
-class NodeRecord:
-    """Times are UTC seconds. No text holds a value of the farm.
+class Tally:
+    """What is noted alike of a node and of each of its farms. No text holds a farm's value.
 
     Attributes:
-        connection_problem: None while the node is connected.
+        problems: What is wrong for now, by the part that it concerns.
+        counts: How often each kind of event has happened.
+    """
+
+    problems: dict[str, str] = field(default_factory=dict)
+    counts: dict[str, int] = field(default_factory=dict)
+
+    def count(self, event: str, times: int = 1) -> None:
+        self.counts[event] = self.counts.get(event, 0) + times
+
+
+@dataclass
+class FarmRecord(Tally):
+    """Times are UTC seconds.
+
+    Attributes:
         newest_row: The end of the newest interval that had a value, when the data was last read.
         newest_forecast: The latest issue time that has a forecast.
         watched_until: Each issue time up to here has a forecast, or was counted as missed.
         issued: The issue times after `watched_until` that have a forecast.
         missed: Why each of the latest issue times without a forecast has none.
-        problems: What is wrong for now, by the part of the node that it concerns.
-        counts: How often each kind of event has happened.
     """
 
-    connection_problem: str | None = "The node has not connected yet."
     newest_row: int | None = None
     newest_forecast: int | None = None
     watched_until: int | None = None
     issued: list[int] = field(default_factory=list)
     missed: dict[int, str] = field(default_factory=dict)
-    problems: dict[str, str] = field(default_factory=dict)
-    last_refusal: tuple[int, str] | None = None
-    counts: dict[str, int] = field(default_factory=dict)
-
-    @classmethod
-    def load(cls, folder: Path) -> "NodeRecord":
-        path = folder / STATUS_FILE
-        return _FORMAT.load(path, cls) if path.exists() else cls()
-
-    def save(self, folder: Path) -> None:
-        _FORMAT.write(folder / STATUS_FILE, asdict(self))
-
-    def count(self, event: str, times: int = 1) -> None:
-        self.counts[event] = self.counts.get(event, 0) + times
 
     def add_forecasts(self, times: Iterable[int]) -> None:
         times = set(times)
@@ -100,3 +99,38 @@ class NodeRecord:
         self.watched_until = int(times[-1])
         self.issued = [time for time in self.issued if time > until]
         return [time for time in times[views_at(layout, times) >= 0].tolist() if time not in known]
+
+
+@dataclass
+class NodeRecord(Tally):
+    """`connection_problem` is None while the node is connected."""
+
+    connection_problem: str | None = "The node has not connected yet."
+    last_refusal: tuple[int, str] | None = None
+    farms: dict[str, FarmRecord] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, folder: Path, name: str) -> "NodeRecord":
+        """`name` is the node's. Version 1 knew only the farm of that name."""
+        if not (path := folder / STATUS_FILE).exists():
+            return cls()
+        with _FORMAT.opened(path) as fields:
+            if fields[VERSION_KEY] == 1:
+                counts = fields["counts"]
+                own = {event: counts.pop(event) for event in FARM_EVENTS if event in counts}
+                fields["farms"] = {name: fields | {"counts": own, "problems": {}}}
+            return as_dataclass(cls, fields)
+
+    def save(self, folder: Path) -> None:
+        _FORMAT.write(folder / STATUS_FILE, asdict(self))
+
+    def keep_farms(self, names: Iterable[str]) -> None:
+        """Forget the farms that the node has dropped. Their counts stay in the node's."""
+        kept = {name: self.farms.pop(name, FarmRecord()) for name in names}
+        for dropped in self.farms.values():
+            for event, count in dropped.counts.items():
+                self.count(event, count)
+        self.farms = kept
+
+    def total(self, event: str) -> int:
+        return sum(each.counts.get(event, 0) for each in (self, *self.farms.values()))

@@ -2,14 +2,16 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from flwr.app import Context, Message
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.deploy.node.farm_source import SourceEvents
+from flwr_vertical_gmm.deploy.node.farm_folder import farms_in
+from flwr_vertical_gmm.deploy.node.farm_source import SourceEvents, SourceHolding, sources_of
 from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
 from flwr_vertical_gmm.deploy.node.logbook import Logbook
-from flwr_vertical_gmm.deploy.node.sql.sink import Mirror
+from flwr_vertical_gmm.deploy.node.sql.sink import Mirrors
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.federation.handshake import CLOSE
 from flwr_vertical_gmm.federation.packets import Packet
@@ -26,8 +28,8 @@ _FAULTY = f"Its {CONFIG_FILE} or a key is faulty. Its owner should run vgmm node
 class Responder:
     """`node` is the folder with the last configuration that could be read."""
 
-    def __init__(self, node: NodeFolder, logbook: Logbook, mirror: Mirror | None = None) -> None:
-        self._logbook, self._mirror = logbook, mirror
+    def __init__(self, node: NodeFolder, logbook: Logbook, mirrors: Mirrors | None = None) -> None:
+        self._logbook, self._mirrors = logbook, mirrors
         self._model: FarmModel | None = None
         self._model_stamp: int | None = None
         self._config_text: bytes | None = None
@@ -44,7 +46,7 @@ class Responder:
         # Not `Packet.of`: a reply to another release is in that release's format.
         if refusal := reply.content.config_records["header"].get("refusal"):
             self._logbook.refused(context.run_id, str(refusal), asked.purpose)
-        elif begins and not (forecast and self._holding):
+        elif begins and not (forecast and self._holdings):
             self._logbook.say(f"Run {context.run_id}: joining a {asked.purpose}.")
         elif asked.step == 0 and (request := wire.decode(asked.body)).get("name") == CLOSE:
             # The text is the coordinator's, so it must not pass for lines of the node's own.
@@ -59,12 +61,14 @@ class Responder:
                 self._model_stamp, self._model = stamp, self.node.model() or self._model
                 if self._model:
                     self._logbook.say(f"Serving model {self._model.fingerprint[:12]}.")
-        if self._model and self._holding:
-            self._logbook.watch(self._model.layout, self.node.config.overdue_seconds)
+        if self._model:
+            served = farms_in(self._model, self._name)
+            self._logbook.watch(self._model.layout, self.node.config.overdue_seconds, served)
 
     def _begin(self, forecast: bool) -> None:
-        if forecast and self._source:
-            self._source.expire()
+        for source in self._sources.values():
+            source.expire()
+        if forecast:
             self._logbook.forecast_began()
 
     def _reply(self, message: Message, context: Context) -> Message:
@@ -73,24 +77,37 @@ class Responder:
                 if (node := NodeFolder.open(self.node.path)) != self.node:
                     self._take_up(node)
                 self._config_text = text
-            client = self.node.client_with(self._holding)
+            client = self.node.client_with(self._holdings)
         except (InputError, OSError) as error:
-            self._logbook.problem(_CONFIGURATION, str(error))
+            self._logbook.problem(None, _CONFIGURATION, str(error))
             return Message(Packet(refusal=_FAULTY).content(), reply_to=message)
-        self._logbook.problem(_CONFIGURATION, None)
+        self._logbook.problem(None, _CONFIGURATION, None)
         return client.handle(message, context)
 
     def _take_up(self, node: NodeFolder) -> None:
-        self._source = node.source(SourceEvents(self._logbook.data_read, self._logbook.problem))
-        self._holding = node.holding(self._source, self._received) if self._source else None
-        self.node = node
+        self._sources = sources_of(node.farms, self._events)
+        self._holdings = {name: SourceHolding(source) for name, source in self._sources.items()}
+        self._logbook.keep_farms(node.farms)
+        self.node, self._name = node, node.identity.name
+        if self._mirrors:
+            self._mirrors.follow({name: farm.forecasts for name, farm in node.farms.items()})
 
-    def _received(self, receipt: Receipt) -> None:
-        if self._mirror and len(receipt.rows.issue_times):
-            self._mirror.offer(receipt.rows)
+    def _events(self, farm: str) -> SourceEvents:
+        book = self._logbook
+        return SourceEvents(
+            partial(book.data_read, farm),
+            partial(book.problem, farm),
+            partial(book.used, farm),
+            partial(self._received, farm),
+        )
+
+    def _received(self, farm: str, receipt: Receipt) -> None:
+        if self._mirrors and len(receipt.rows.issue_times):
+            self._mirrors.offer(farm, receipt.rows)
         if declined := dict(receipt.declined):
             # A time that is asked for again may have had its forecast the first time.
-            earlier = read_since(self.node.forecast_file, min(declined) - 1).issue_times.tolist()
+            file = self.node.farms[farm].forecast_file
+            earlier = read_since(file, min(declined) - 1).issue_times.tolist()
             for time in declined.keys() & earlier:
                 del declined[time]
-        self._logbook.received(replace(receipt, declined=declined))
+        self._logbook.received(farm, replace(receipt, declined=declined))

@@ -2,9 +2,8 @@
 
 import shutil
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from functools import partial
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from flwr_vertical_gmm.deploy import metrics
@@ -14,7 +13,7 @@ from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import Link, LinkError
 from flwr_vertical_gmm.deploy.node.logbook import Logbook
 from flwr_vertical_gmm.deploy.node.responder import Responder
-from flwr_vertical_gmm.deploy.node.sql.sink import Mirror, SqlTable
+from flwr_vertical_gmm.deploy.node.sql.sink import Mirrors
 from flwr_vertical_gmm.deploy.node.status import NodeStatus
 
 # A session that has been silent for so long is over, though its coordinator never said so.
@@ -30,7 +29,7 @@ class NodeService:
     """Serves until it is interrupted. It connects again by itself, whatever broke the connection.
 
     Args:
-        say: Takes a line for the owner's log. No line holds a value of the farm.
+        say: Takes a line for the owner's log. No line holds a farm's value.
         listen: Where to serve health and metrics, if anywhere.
     """
 
@@ -45,9 +44,11 @@ class NodeService:
             link = stack.enter_context(closing(Link(node.address, node.authority, node.key)))
             stack.enter_context(alone(node.lock, f"The node in {node.path} is already running."))
             node.output.mkdir(mode=0o700, parents=True, exist_ok=True)
-            logbook = Logbook(node.path, self._say)
-            mirror = stack.enter_context(_mirror(node, logbook))
-            responder = Responder(node, logbook, mirror)
+            logbook = Logbook(node, self._say)
+            mirrors = None
+            if table := node.config.forecast_sql:
+                mirrors = stack.enter_context(Mirrors(table, node.path, logbook.table_problem))
+            responder = Responder(node, logbook, mirrors)
             stack.enter_context(
                 metrics.serving(
                     self._listen,
@@ -85,17 +86,6 @@ class NodeService:
             self._next_chores = time.monotonic() + _CHORES_SECONDS
             erase_abandoned(self._node.path)
             responder.watch()
-
-
-@contextmanager
-def _mirror(node: NodeFolder, logbook: Logbook) -> Iterator[Mirror | None]:
-    if node.config.forecast_sql is None:
-        yield None
-        return
-    table = SqlTable(node.config.forecast_sql, node.path, node.identity.name)
-    mirror = Mirror(table, node.forecasts, partial(logbook.problem, "forecast table"))
-    with mirror.running():
-        yield mirror
 
 
 def erase_abandoned(folder: Path) -> None:

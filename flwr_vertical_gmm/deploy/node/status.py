@@ -1,14 +1,22 @@
 """A node's state for its owner: as lines, as JSON, and as health and metrics."""
 
 import time
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from flwr_vertical_gmm import __version__
 from flwr_vertical_gmm.deploy.documents import is_held
 from flwr_vertical_gmm.deploy.metrics import Metric, Observation
+from flwr_vertical_gmm.deploy.node.farm_folder import NOT_IN_MODEL, about, farms_in
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
-from flwr_vertical_gmm.deploy.node.record import NOT_RUNNING, NodeRecord, spans
+from flwr_vertical_gmm.deploy.node.record import (
+    FARM_EVENTS,
+    NOT_RUNNING,
+    FarmRecord,
+    NodeRecord,
+    spans,
+)
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.tracking_file import running_scores
 from flwr_vertical_gmm.settings.layout import iso
@@ -19,133 +27,186 @@ _EVENTS = {
     "missed": "Issue times that went without a forecast, even if one came later.",
     "refusals": "Messages that the node refused.",
     "disconnections": "Times that the connection to the coordinator broke.",
-    "failures": "Failed attempts to read a database or the weather, or to write to a database.",
+    "failures": "Failed attempts to use a farm's data, its weather, a database or node.toml.",
 }
 _SHOWN_SPANS = 5
 
 
 @dataclass(frozen=True)
-class NodeStatus:
-    """`model` is the start of the model's fingerprint. `faults` say what is wrong for now."""
+class FarmStatus:
+    """`gain` and `coverage` are those of the recent forecasts. `faults` are wrong for now."""
 
-    name: str
-    helper: bool
-    running: bool
-    model: str | None
-    record: NodeRecord
+    record: FarmRecord
+    in_model: bool
     gain: float | None
     coverage: float | None
     faults: list[str]
 
-    @classmethod
-    def of(cls, node: NodeFolder, live: NodeRecord | None = None) -> "NodeStatus":
-        """From the node's folder, or with the record of the service that asks."""
-        running = live is not None or is_held(node.lock)
-        record, model, gain, coverage = live or NodeRecord.load(node.path), None, None, None
-        problems = [record.connection_problem, *record.problems.values()]
-        if not running:
-            problems = ["The node is not running."]
-        try:
-            model = node.model()
-            gain, coverage = running_scores(node.forecast_file)
-        except InputError as error:
-            problems.append(str(error))
-        if model and node.config.data and not running:
-            overdue = record.take_overdue(model.layout, time.time(), node.config.overdue_seconds)
-            record.add_missed(dict.fromkeys(overdue, NOT_RUNNING))
-        return cls(
-            node.identity.name,
-            node.config.data is None,
-            running,
-            model.fingerprint[:12] if model else None,
-            record,
-            gain,
-            coverage,
-            list(filter(None, problems)),
-        )
-
     @property
     def problems(self) -> list[str]:
-        """The faults, and the latest forecast if it was missed. Empty if all is well."""
+        """The faults, and the latest forecast if it was missed."""
         missed, last = self.record.missed, max(self.record.missed, default=0)
-        late = last > (self.record.newest_forecast or 0)
+        late = self.in_model and last > (self.record.newest_forecast or 0)
         return self.faults + ([f"No forecast for {iso(last)}: {missed[last]}"] if late else [])
 
-    @property
-    def connected(self) -> bool:
-        return self.running and self.record.connection_problem is None
-
-    def lines(self) -> list[str]:
+    def lines(self) -> Iterator[str]:
         record = self.record
-        state = "running, not connected" if self.running else "not running"
-        lines = [
-            f"Node: {self.name}, {'connected' if self.connected else state}.",
-            f"Model: {self.model or 'none yet. Forecasts start after the next fit'}.",
-        ]
-        if not self.helper:
-            lines += [
-                f"Data, when last read: until {_iso(record.newest_row) or 'unknown'}.",
-                f"Forecasts: {record.counts.get('forecasts', 0):,} written, "
-                f"the newest for {_iso(record.newest_forecast) or 'none yet'}.",
-            ]
+        yield f"Data, when last read: until {_iso(record.newest_row) or 'unknown'}."
+        yield (
+            f"Forecasts: {record.counts.get('forecasts', 0):,} written, "
+            f"the newest for {_iso(record.newest_forecast) or 'none yet'}."
+        )
         if self.gain is not None and self.coverage is not None:
-            lines.append(
+            yield (
                 f"Lately: a gain of {self.gain:.1%} over this farm's own model alone, and "
                 f"{self.coverage:.0%} of outcomes between the 5% and 95% quantiles."
             )
-        missed = spans(record.missed)[-_SHOWN_SPANS:]
-        lines += [f"No forecast for {span}: {span.reason}" for span in missed]
-        if record.last_refusal:
-            when, why = record.last_refusal
-            lines.append(f"Last refusal, at {iso(when)}: {why}")
-        return lines + [f"Problem: {each}" for each in self.faults]
+        for span in spans(record.missed)[-_SHOWN_SPANS:]:
+            yield f"No forecast for {span}: {span.reason}"
+        yield from (f"Problem: {each}" for each in self.faults)
 
     def document(self) -> dict[str, Any]:
-        record, refusal = self.record, self.record.last_refusal
+        record = self.record
         return {
-            "format_version": FORMAT_VERSION,
-            "release": __version__,
-            "name": self.name,
-            "helper": self.helper,
-            "running": self.running,
-            "connected": self.connected,
-            "healthy": not self.problems,
+            "in_model": self.in_model,
             "problems": self.problems,
-            "model": self.model,
             "newest_row": _iso(record.newest_row),
             "newest_forecast": _iso(record.newest_forecast),
             "gain": self.gain,
             "coverage": self.coverage,
             "missed": [{"issue_time": iso(t), "reason": why} for t, why in record.missed.items()],
+            "counts": {event: record.counts.get(event, 0) for event in FARM_EVENTS},
+        }
+
+    def metrics(self) -> Iterator[Metric]:
+        record = self.record
+        yield Metric(
+            "node_row_age_seconds",
+            "Time since the end of the newest interval that had a value at the last reading.",
+            _age(record.newest_row),
+        )
+        yield Metric(
+            "node_forecast_age_seconds",
+            "Time since the newest issue time that has a forecast.",
+            _age(record.newest_forecast),
+        )
+        yield Metric("node_gain_ratio", "Recent gain over the farm's own model alone.", self.gain)
+        yield Metric(
+            "node_coverage_ratio",
+            "Recent share of outcomes between the 5% and 95% quantiles.",
+            self.coverage,
+        )
+        for event in FARM_EVENTS:
+            yield Metric(f"node_{event}", _EVENTS[event], record.counts.get(event, 0), "counter")
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    """`model` is the start of the model's fingerprint. `faults` are those of the whole node."""
+
+    name: str
+    running: bool
+    model: str | None
+    record: NodeRecord
+    farms: dict[str, FarmStatus]
+    faults: list[str]
+
+    @classmethod
+    def of(cls, node: NodeFolder, live: NodeRecord | None = None) -> "NodeStatus":
+        """From the node's folder, or with the record of the service that asks."""
+        name, running = node.identity.name, live is not None or is_held(node.lock)
+        record, model, farms = live or NodeRecord.load(node.path, name), None, {}
+        record.keep_farms(node.farms)
+        faults = list(filter(None, [record.connection_problem, *record.problems.values()]))
+        faults = faults if running else ["The node is not running."]
+        try:
+            model = node.model()
+        except InputError as error:
+            faults.append(str(error))
+        for farm, own in record.farms.items():
+            in_model, gain, coverage = farm in farms_in(model, name), None, None
+            own_faults = list(own.problems.values()) if running else []
+            try:
+                gain, coverage = running_scores(node.farms[farm].forecast_file)
+            except (InputError, OSError) as error:
+                own_faults.append(str(error))
+            if model and in_model and not running:
+                overdue = own.take_overdue(model.layout, time.time(), node.config.overdue_seconds)
+                own.add_missed(dict.fromkeys(overdue, NOT_RUNNING))
+            farms[farm] = FarmStatus(own, in_model, gain, coverage, own_faults)
+        return cls(name, running, model.fingerprint[:12] if model else None, record, farms, faults)
+
+    @property
+    def problems(self) -> list[str]:
+        """Empty if all is well."""
+        farms = self.farms
+        return self.faults + [about(n, text, farms) for n in farms for text in farms[n].problems]
+
+    @property
+    def connected(self) -> bool:
+        return self.running and self.record.connection_problem is None
+
+    def lines(self) -> Iterator[str]:
+        state = "running, not connected" if self.running else "not running"
+        yield f"Node: {self.name}, {'connected' if self.connected else state}."
+        yield f"Model: {self.model or 'none yet. Forecasts start after the next fit'}."
+        for name, farm in self.farms.items():
+            lines = [*([NOT_IN_MODEL] if self.model and not farm.in_model else []), *farm.lines()]
+            if list(self.farms) != [self.name]:
+                lines = [f"Farm {name!r}:", *(f"  {line}" for line in lines)]
+            yield from lines
+        if self.record.last_refusal:
+            when, why = self.record.last_refusal
+            yield f"Last refusal, at {iso(when)}: {why}"
+        yield from (f"Problem: {each}" for each in self.faults)
+
+    def document(self) -> dict[str, Any]:
+        """Of several farms, the top level has the least recent times, and no gain or coverage."""
+        refusal, farms = self.record.last_refusal, self.farms.values()
+        documents = {name: farm.document() for name, farm in self.farms.items()}
+        only = next(iter(farms)) if len(farms) == 1 else None
+        return {
+            "format_version": FORMAT_VERSION,
+            "release": __version__,
+            "name": self.name,
+            "helper": not farms,
+            "running": self.running,
+            "connected": self.connected,
+            "healthy": not self.problems,
+            "problems": self.problems,
+            "model": self.model,
+            "newest_row": _earliest(farm.record.newest_row for farm in farms),
+            "newest_forecast": _earliest(farm.record.newest_forecast for farm in farms),
+            "gain": only and only.gain,
+            "coverage": only and only.coverage,
+            "missed": [
+                each if only else each | {"farm": name}
+                for name, farm in documents.items()
+                for each in farm["missed"]
+            ],
             "last_refusal": refusal and {"time": iso(refusal[0]), "reason": refusal[1]},
-            "counts": {event: record.counts.get(event, 0) for event in _EVENTS},
+            "counts": {event: self.record.total(event) for event in _EVENTS},
+            "farms": documents,
         }
 
     def observation(self) -> Observation:
-        record = self.record
+        """A farm's metrics have its name as a label, if there are several."""
         metrics = [
-            Metric("node_connected", "1 while connected to the coordinator.", self.connected),
-            Metric(
-                "node_row_age_seconds",
-                "Time since the end of the newest interval that had a value at the last reading.",
-                _age(record.newest_row),
-            ),
-            Metric(
-                "node_forecast_age_seconds",
-                "Time since the newest issue time that has a forecast.",
-                _age(record.newest_forecast),
-            ),
-            Metric("node_gain_ratio", "Recent gain over the farm's own model alone.", self.gain),
-            Metric(
-                "node_coverage_ratio",
-                "Recent share of outcomes between the 5% and 95% quantiles.",
-                self.coverage,
-            ),
+            Metric("node_connected", "1 while connected to the coordinator.", self.connected)
         ]
-        for event, description in _EVENTS.items():
-            count = record.counts.get(event, 0)
-            metrics.append(Metric(f"node_{event}", description, count, "counter"))
+        for name, farm in self.farms.items():
+            labels = {"farm": name} if len(self.farms) > 1 else {}
+            metrics += [each._replace(labels=labels) for each in farm.metrics()]
+        metrics += [
+            Metric(f"node_{event}", description, self.record.total(event), "counter")
+            for event, description in _EVENTS.items()
+            if not (self.farms and event in FARM_EVENTS)
+        ]
         return Observation(self.problems, metrics)
+
+
+def _earliest(times: Iterable[int | None]) -> str | None:
+    return _iso(min(filter(None, times), default=None))
 
 
 def _iso(seconds: int | None) -> str | None:

@@ -1,5 +1,6 @@
 """What a fit leaves open for the nodes to settle, and what it warns of."""
 
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -9,6 +10,7 @@ from flwr_vertical_gmm.deploy.coordinator import fit_task, submit
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
+from flwr_vertical_gmm.errors import FederationError, Kind
 from flwr_vertical_gmm.federation.server.summary import amend_summary
 from flwr_vertical_gmm.settings.parsing import from_run_config
 from flwr_vertical_gmm.settings.unchosen import is_chosen
@@ -24,19 +26,34 @@ def test_a_fit_without_options_leaves_its_end_and_its_components_open(hub):
 
 
 @pytest.mark.parametrize(
-    ("components", "newcomers", "warm", "chosen"),
-    [(3, [], True, False), (2, ["new"], False, False), (3, ["new"], False, True)],
+    ("components", "newcomers", "refusal", "fits", "said"),
+    [
+        (3, [], None, [(True, False)], None),
+        (2, ["new"], None, [(False, False)], "members have changed"),
+        (3, ["new"], None, [(False, True)], "members have changed"),
+        (3, [], Kind.OTHER_FARMS, [(True, False), (False, True)], "farms have changed"),
+        (3, [], Kind.TOO_EARLY, [(True, False)], None),
+    ],
 )
-def test_a_refit_starts_warm_only_with_the_same_members(hub, components, newcomers, warm, chosen):
-    last = LastFit.load(hub.path)
+def test_a_refit_starts_warm_only_with_the_same_members_and_farms(
+    hub, monkeypatch, components, newcomers, refusal, fits, said
+):
+    last, run, tried = LastFit.load(hub.path), run_of(hub, {"run.task": "refit"}), []
     amend_summary(hub.path, n_components=components)
-    run, nodes = (
-        run_of(hub, {}),
-        [SimpleNamespace(name=n) for n in last.summary.members + newcomers],
-    )
-    settings = run.settings(fit_task._for_refit(run, nodes))
-    assert (settings.layout.start, settings.layout.end) == (last.settings.layout.start, None)
-    assert (settings.model.warm_start, is_chosen(settings.model.n_components)) == (warm, chosen)
+    run.admitted = lambda: [SimpleNamespace(name=n) for n in last.summary.members + newcomers]
+
+    def fit(run, nodes, usual):
+        settings = run.settings(usual)
+        assert (settings.layout.start, settings.layout.end) == (last.settings.layout.start, None)
+        tried.append((settings.model.warm_start, is_chosen(settings.model.n_components)))
+        if refusal and settings.model.warm_start:
+            raise FederationError("No.", kind=refusal)
+
+    monkeypatch.setattr(fit_task, "_fit", fit)
+    with pytest.raises(FederationError) if refusal is Kind.TOO_EARLY else nullcontext():
+        fit_task.fit(run)
+    assert tried == fits
+    assert [said in text for _, text in run.notes.new()] == ([True] if said else [])
 
 
 @pytest.mark.parametrize(

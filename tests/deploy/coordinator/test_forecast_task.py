@@ -8,7 +8,7 @@ import pytest
 
 from flwr_vertical_gmm import FederationError
 from flwr_vertical_gmm.deploy.address import Address
-from flwr_vertical_gmm.deploy.coordinator import forecast_task
+from flwr_vertical_gmm.deploy.coordinator import forecast_task, status
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.coordinator.records import Owed, Served
 from flwr_vertical_gmm.deploy.coordinator.run import Run
@@ -175,3 +175,28 @@ def test_a_run_makes_way_for_a_new_one_after_its_sessions(run, monkeypatch):
     run.stated["run.lease"] = "nobody holds it"
     forecast_task.follow(run)
     assert run.sessions == 6
+
+
+def test_a_farm_that_failed_is_owed_its_times_and_one_that_was_dropped_is_not(tmp_path):
+    federation = federation_in(tmp_path)
+    first, sister = federation.holdings[FARMS[0]], Inbox(clustered(300, 2, seed=1))
+    farms = federation.holdings[FARMS[0]] = {FARMS[0]: first, "sister": sister}
+    hub = CoordinatorFolder.create(tmp_path / "hub", Address("localhost", 9092))
+    write_summary(hub.path, federation.fit())
+    run, values = LocalRun(federation, hub), sister.values
+    assert status.model_line(hub).startswith("Model: 5 farms of 4 owners")
+    sister.values = None
+    said = run.at(11.0)
+    assert "served to 4 of 5 farms" in said and "'sister' was left out" in said
+    assert (first.times, run.served.owed) == ([10], [Owed(10, ["sister"], answered=True)])
+    sister.values = values
+    run.at(11.5)
+    assert (sister.times, run.served.owed) == ([10], [])
+
+    run.online[FARMS[0]] = False
+    assert "served to 3 of 5 farms" in run.at(12.0)
+    assert run.served.owed == [Owed(11, [FARMS[0], "sister"], answered=True)]
+    run.online[FARMS[0]] = True
+    del farms["sister"]
+    assert "'sister' was left out. Its node no longer has" in run.at(12.5, 13.0, 13.5)
+    assert (first.times[-2:], run.served.owed) == ([11, 12], [])

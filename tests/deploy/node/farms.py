@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 from flwr_vertical_gmm import EmbeddedGrid, VerticalGMMStrategy
 from flwr_vertical_gmm.cli.main import app
+from flwr_vertical_gmm.deploy.node.farm_source import sources_of
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.logbook import Logbook
 from flwr_vertical_gmm.deploy.node.responder import Responder
@@ -45,11 +46,17 @@ class Farms:
     def node(self, name="north"):
         return NodeFolder.open(self.folder / name)
 
-    def start(self, name="north", mirror=None):
+    def farm(self, name="north"):
+        return self.node(name).farms[name]
+
+    def source(self):
+        return sources_of(self.node().farms)["north"]
+
+    def start(self, name="north", mirrors=None):
         say = self.log.append if name == "north" else lambda line: None
-        logbook = Logbook(self.folder / name, say, lambda: self.now)
+        logbook = Logbook(self.node(name), say, lambda: self.now)
         logbook.connected("the coordinator")
-        self.responders[name] = Responder(self.node(name), logbook, mirror)
+        self.responders[name] = Responder(self.node(name), logbook, mirrors)
         if name == "north":
             self.logbook = logbook
 

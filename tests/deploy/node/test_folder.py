@@ -70,6 +70,7 @@ def test_each_example_in_the_configuration_works_once_its_comment_sign_is_gone(t
     text = NodeConfig(data=DataConfig("x")).text().replace('file = "x"', "")
     config = loaded(tmp_path, re.sub(r"^# (\[[\w.]+\]$|[\w.\"-]+ = )", r"\1", text, flags=re.M))
     assert config.forecast_sql and config.data.sql and config.data.capacity_mw_from
+    assert config.farms and config.owner
     assert (
         config.data.weather_read.timezone and config.policy.min_threshold and config.policy.pinned
     )
@@ -140,7 +141,7 @@ def test_check_shows_the_weather_and_the_dated_capacities(farms, tmp_path):
     assert "Weather: 1 runs, the newest issued at 2024-02-01T05:00:00Z" in text
     assert "No weather run reaches the present" in text and "is not shared" in text
     assert ", 90 from 2024-0" in text
-    assert farms.node().source().whole().farms[0].weather.delay == 6 * 3600
+    assert farms.source().whole().farms[0].weather.delay == 6 * 3600
     farms.configure_data(weather_read=ReadOptions())
     assert "under [data.weather_read]" in checked(farms.node())
 

@@ -140,3 +140,8 @@ def test_the_owner_on_a_card_is_signed(farms):
         path.write_text(json.dumps(written | {"owner": owner}))
         with pytest.raises(InputError, match="not the card that 'north' signed"):
             NodeCard.load(path)
+
+
+def test_a_farm_with_another_members_name_is_refused_at_join(farms, bundle):
+    farms.configure(farms={"west": farms.node().config.data})
+    assert "'west' has the name of another member" in str(join(farms, "north", bundle).exception)

@@ -13,7 +13,7 @@ from flwr_vertical_gmm import FederationError, LayoutSettings, __version__
 from flwr_vertical_gmm.deploy.documents import alone
 from flwr_vertical_gmm.deploy.node import farm_source
 from flwr_vertical_gmm.deploy.node.link import ClockError
-from flwr_vertical_gmm.deploy.node.record import NodeRecord
+from flwr_vertical_gmm.deploy.node.record import FarmRecord, NodeRecord
 from flwr_vertical_gmm.deploy.node.status import NodeStatus
 from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
 from flwr_vertical_gmm.settings.layout import iso, seconds
@@ -150,7 +150,7 @@ def test_a_cut_last_line_is_not_used(farms):
     path = farms.folder / "north" / "output.csv"
     path.write_text(path.read_text()[:-4])
     farms.forecast()
-    assert farms.logbook.snapshot().newest_row == NEXT
+    assert farms.logbook.snapshot().farms["north"].newest_row == NEXT
     assert f"Forecast written for {iso(NEXT)}." not in farms.log
 
 
@@ -170,8 +170,8 @@ def test_a_forecast_reads_recent_rows_only_and_once(farms, monkeypatch):
 def test_weather_that_cannot_be_read_costs_no_forecast(farms):
     farms.configure_data(weather="gone.csv")
     farms.forecast()
-    assert read_forecast(farms.node().forecast_file).issue_times[-1] == NEXT
-    assert "go without it" in farms.logbook.snapshot().problems["weather"]
+    assert read_forecast(farms.farm().forecast_file).issue_times[-1] == NEXT
+    assert "go without it" in farms.logbook.snapshot().farms["north"].problems["weather"]
 
 
 def test_the_running_gain_and_coverage_are_in_the_metrics(farms):
@@ -186,7 +186,7 @@ def test_the_running_gain_and_coverage_are_in_the_metrics(farms):
 
 
 def test_the_record_stays_small_through_50_000_issue_times():
-    record, layout = NodeRecord(), LayoutSettings(start="2024-01-01", step=600)
+    record, layout = FarmRecord(), LayoutSettings(start="2024-01-01", step=600)
     for day in range(350):
         times = END + 600 * 144 * day + 600 * np.arange(144)
         record.take_overdue(layout, times[0], 900)
@@ -197,7 +197,7 @@ def test_the_record_stays_small_through_50_000_issue_times():
 
 
 def test_only_a_gates_issue_times_are_owed_a_day_ahead():
-    record = NodeRecord(watched_until=END)
+    record = FarmRecord(watched_until=END)
     layout = LayoutSettings(start="2024-01-01", step=HOUR, day_ahead="12:00 UTC")
     assert record.take_overdue(layout, END + 48 * HOUR, 0) == [END + 11 * HOUR, END + 35 * HOUR]
 
@@ -205,8 +205,11 @@ def test_only_a_gates_issue_times_are_owed_a_day_ahead():
 def test_the_first_format_of_the_record_reads_and_a_damaged_one_is_replaced(farms):
     path = farms.folder / "north" / "status.json"
     shutil.copy(Path(__file__).parent / "fixtures" / "status_v1.json", path)
-    record = NodeRecord.load(path.parent)
-    assert record.missed == {seconds("2024-02-05T03:00"): "The node was not running."}
+    record = NodeRecord.load(path.parent, "north")
+    assert (record.total("forecasts"), record.counts) == (3, {"refusals": 1})
+    assert record.farms["north"].missed == {
+        seconds("2024-02-05T03:00"): "The node was not running."
+    }
     assert record.last_refusal == (NEXT, "It holds no model. Run a fit first.")
     path.write_text("{")
     assert "status.json is not a whole" in str(vgmm("status", path.parent).exception)

@@ -9,7 +9,7 @@ from tests.deploy.node.farms import HOUR, NAMES, NEXT, RELEASED, vgmm
 
 def test_they_go_on_with_the_forecasts_that_the_release_gave(farms):
     farms.forecast(NEXT, NEXT + 2 * HOUR)
-    found = read_forecast(farms.node().forecast_file)
+    found = read_forecast(farms.farm().forecast_file)
     expected = read_forecast(RELEASED / "north-three-hours-on.csv")
     assert found.target_times.tolist() == expected.target_times.tolist()
     np.testing.assert_allclose(found.values, expected.values, rtol=1e-6, atol=1e-6)
@@ -25,7 +25,7 @@ def test_they_take_part_in_a_new_fit(farms):
     farms.fit()
     assert len({farms.node(name).model().fingerprint for name in NAMES} - {before}) == 1
     farms.forecast(noise=0.1)
-    assert read_forecast(farms.node().forecast_file).issue_times[-1] == NEXT
+    assert read_forecast(farms.farm().forecast_file).issue_times[-1] == NEXT
 
 
 def test_they_share_no_more_and_read_no_otherwise_than_their_owner_chose(farms):

@@ -21,5 +21,5 @@ def test_local_times_score_as_the_same_times_in_utc_do(farms):
 
 def test_a_node_without_forecasts_says_so(farms):
     assert "helper" in str(vgmm("report", farms.folder / "helper").exception)
-    farms.node().forecast_file.unlink()
+    farms.farm().forecast_file.unlink()
     assert "no forecasts yet" in str(vgmm("report", farms.folder / "north").exception)

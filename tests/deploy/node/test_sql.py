@@ -22,7 +22,7 @@ from flwr_vertical_gmm.deploy.node.config import NodeConfig
 from flwr_vertical_gmm.deploy.node.sql import sink
 from flwr_vertical_gmm.deploy.node.sql.database import Database, DatabaseError
 from flwr_vertical_gmm.deploy.node.sql.settings import QueryConfig, TableConfig
-from flwr_vertical_gmm.deploy.node.sql.sink import Mirror, SqlTable
+from flwr_vertical_gmm.deploy.node.sql.sink import Mirrors, SqlTable
 from flwr_vertical_gmm.deploy.node.sql.source import Query
 from flwr_vertical_gmm.federation.runtime import launch
 from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, read_forecast
@@ -93,16 +93,14 @@ def querying(farms, server):
 def mirrored(farms):
     """Starts north again, and yields a function that gives the next attempt's problem."""
     node, reports = farms.node(), SimpleQueue()
-    table = SqlTable(TableConfig("forecasts"), node.path, "north")
-    mirror = Mirror(table, node.forecasts, reports.put)
-    farms.start(mirror=mirror)
-    with mirror.running():
+    with Mirrors(TableConfig("forecasts"), node.path, lambda _, text: reports.put(text)) as mirrors:
+        farms.start(mirrors=mirrors)
         yield lambda: reports.get(timeout=60)
 
 
 def assert_the_table_is_the_file(server, farms):
     table = server.table("forecasts").sort_values(["issue_time", "horizon"])
-    file = read_forecast(farms.node().forecast_file)
+    file = read_forecast(farms.farm().forecast_file)
     for column, times in (("issue_time", file.issue_times), ("target_time", file.target_times)):
         assert [each.timestamp() for each in table[column]] == times.tolist()
     np.testing.assert_allclose(table[list(COLUMNS[3:])], file.values, rtol=1e-14)
@@ -111,7 +109,7 @@ def assert_the_table_is_the_file(server, farms):
 
 def test_a_query_gives_the_forecasts_that_the_file_gives(querying, server):
     querying.forecast(NEXT, NEXT + 2 * HOUR)
-    found = read_forecast(querying.node().forecast_file)
+    found = read_forecast(querying.farm().forecast_file)
     expected = read_forecast(RELEASED / "north-three-hours-on.csv")
     np.testing.assert_allclose(found.values, expected.values, rtol=1e-6, atol=1e-6)
     assert len(server.table("output")) == 2 * 1080
@@ -119,14 +117,14 @@ def test_a_query_gives_the_forecasts_that_the_file_gives(querying, server):
 
 @pytest.mark.parametrize("kind", ["zoned", "seconds"])
 def test_times_may_be_zoned_or_seconds_and_only_recent_ones_are_fetched(farms, server, kind):
-    expected = farms.node().source().whole().farms[0]
+    expected = farms.source().whole().farms[0]
     times = pd.to_datetime(expected.times, unit="s", utc=True)
     frame = pd.DataFrame({"time": times if kind == "zoned" else expected.times})
     frame.assign(power_mw=expected.power).to_sql("t", server.engine, index=False)
     query = f"SELECT * FROM t WHERE time >= :{'since' if kind == 'zoned' else 'since_seconds'}"
     zone = "UTC" if server.engine.name == "sqlite" and kind == "zoned" else None
     farms.configure_data(file=None, sql=QueryConfig(query), read=ReadOptions(timezone=zone))
-    source = farms.node().source()
+    source = farms.source()
     np.testing.assert_array_equal(source.whole().farms[0].times, expected.times)
     assert 10 * 24 <= len(source.query.rows(END)) < 13 * 24
 
@@ -221,10 +219,10 @@ def test_no_error_holds_the_password(farms, url):
     farms.configure_data(file=None, sql=QueryConfig("SELECT 1", "file:url"))
     with pytest.raises(InputError, match="chmod"):
         path.chmod(0o644)
-        farms.node().source().whole()
+        farms.source().whole()
     path.chmod(0o600)
     with pytest.raises(InputError, match="The database of file:url") as error:
-        farms.node().source().whole()
+        farms.source().whole()
     said = [*traceback.format_exception(error.value), farms.forecast().absent["north"], *farms.log]
     said += [(path.parent / name).read_text() for name in ("last-error.txt", "status.json")]
     assert SECRET not in "".join(said)

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
@@ -49,9 +50,14 @@ class Database:
 
     def run(self, work: Callable[["Connection"], T], seconds: float) -> T:
         """Do `work` on a new connection. What it does not commit is rolled back."""
-        engine, result = self._engine(), Future[T]()
+        return self.start(work, seconds)()
 
-        def call() -> None:
+    def start(self, work: Callable[["Connection"], T], seconds: float) -> Callable[[], T]:
+        """Begin to `run`. The function that it returns waits for the result, or raises."""
+        result, deadline = Future[T](), time.monotonic() + seconds
+        late = f"did not answer in {seconds:g} s. Check its load and its locks."
+
+        def call(engine: "Engine") -> None:
             try:
                 result.set_result(self._connected(engine, work))
             except Exception as error:
@@ -59,13 +65,20 @@ class Database:
             finally:
                 self._calls.release()
 
-        if self._calls.acquire(blocking=False):
-            threading.Thread(target=call, daemon=True).start()
+        def wait() -> T:
             try:
-                return result.result(seconds)
+                return result.result(max(0, deadline - time.monotonic()))
             except TimeoutError:
-                pass
-        raise self._error(f"did not answer in {seconds:g} s. Check its load and its locks.")
+                raise self._error(late) from None
+
+        try:
+            engine = self._engine()
+            if not self._calls.acquire(blocking=False):
+                raise self._error(late)
+            threading.Thread(target=call, args=(engine,), daemon=True).start()
+        except DatabaseError as error:
+            result.set_exception(error)
+        return wait
 
     def _connected(self, engine: "Engine", work: Callable[["Connection"], T]) -> T:
         from sqlalchemy.exc import SQLAlchemyError

@@ -1,14 +1,14 @@
-"""The farm's forecasts into a table.
+"""The farms' forecasts into a table.
 
 The forecast files are the record, and the table follows them. So a database that is down loses
 nothing, and the table's key lets no forecast in twice.
 """
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING
@@ -26,10 +26,13 @@ if TYPE_CHECKING:
 FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 120.0
 _CALL_SECONDS, _BATCH_ROWS = 60, 5000
 _QUANTILES = COLUMNS[3:]
+# A node's farms must not all find the table missing, and all create it.
+_PREPARING = threading.Lock()
+Written = Callable[[int | None], Iterable[Quantiles]]
 
 
 class SqlTable:
-    """One farm's rows in a table that other farms' nodes may share."""
+    """One farm's rows in a table that other farms may share."""
 
     def __init__(self, config: TableConfig, folder: Path, farm: str) -> None:
         self._name, self._farm = config.table, farm
@@ -43,7 +46,8 @@ class SqlTable:
             connection.execute(self._table.select().limit(1)).close()
             connection.commit()
 
-        self._database.run(work, _CALL_SECONDS)
+        with _PREPARING:
+            self._database.run(work, _CALL_SECONDS)
 
     def add(self, rows: Quantiles) -> int:
         """Insert those of `rows` that the table lacks. Returns how many."""
@@ -119,7 +123,7 @@ class Mirror:
     def __init__(
         self,
         table: SqlTable,
-        written: Callable[[int | None], Iterable[Quantiles]],
+        written: Written,
         report: Callable[[str | None], None],
     ) -> None:
         self._table, self._written, self._report = table, written, report
@@ -180,6 +184,31 @@ class Mirror:
         else:
             self._behind = False
             self._report(None)
+
+
+class Mirrors(ExitStack):
+    """A `Mirror` for each farm, so that one farm's bad file holds up no other. Use it in `with`.
+
+    Args:
+        report: Takes a farm's name and its problem, or None.
+    """
+
+    def __init__(
+        self, config: TableConfig, folder: Path, report: Callable[[str, str | None], None]
+    ) -> None:
+        super().__init__()
+        self._config, self._folder, self._report = config, folder, report
+        self._mirrors: dict[str, Mirror] = {}
+
+    def follow(self, farms: Mapping[str, Written]) -> None:
+        """Start with those of `farms` that are new."""
+        for farm in farms.keys() - self._mirrors.keys():
+            table = SqlTable(self._config, self._folder, farm)
+            self._mirrors[farm] = Mirror(table, farms[farm], partial(self._report, farm))
+            self.enter_context(self._mirrors[farm].running())
+
+    def offer(self, farm: str, rows: Quantiles) -> None:
+        self._mirrors[farm].offer(rows)
 
 
 def _time(seconds: int) -> datetime:

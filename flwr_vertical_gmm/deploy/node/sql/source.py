@@ -1,6 +1,7 @@
-"""The farm's output from a query. Its result is read like the table in a file."""
+"""A farm's output from a query. Its result is read like the table in a file."""
 
 import re
+from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -31,11 +32,13 @@ class Query:
 
     def rows(self, since: int | None) -> pd.DataFrame:
         """At least the rows from `since` on. None is all of them."""
+        return self.start(since)()
+
+    def start(self, since: int | None) -> Callable[[], pd.DataFrame]:
+        """Begin to fetch the `rows`. The function that it returns waits for them."""
         first = 0 if since is None else max(0, since - _MARGIN)
         seconds = _WHOLE_SECONDS if since is None else _RECENT_SECONDS
-        frame = self._database.run(lambda connection: self._asked(connection, first), seconds)
-        frame.attrs["source"] = "The query"
-        return frame
+        return self._database.start(lambda connection: self._asked(connection, first), seconds)
 
     def _asked(self, connection: "Connection", first: int) -> pd.DataFrame:
         from sqlalchemy import bindparam, text
@@ -49,7 +52,7 @@ class Query:
         if unknown := [name for name in names if name not in values]:
             raise DatabaseError(
                 f"The query's parameter :{unknown[0]} has no value. "
-                "Give it one under [data.sql.parameters] in node.toml."
+                "Give it one under parameters, beside the query in node.toml."
             )
         bound = statement.bindparams(*(bindparam(name, values[name]) for name in names))
         with connection.execute(bound, execution_options={"stream_results": True}) as result:
@@ -58,4 +61,28 @@ class Query:
             raise DatabaseError(
                 f"The query gives over {MOST_ROWS:,} rows. Let it sum turbines or average in time."
             )
-        return pd.DataFrame.from_records(list(map(tuple, rows)), columns=columns, coerce_float=True)
+        records = list(map(tuple, rows))
+        frame = pd.DataFrame.from_records(records, columns=columns, coerce_float=True)
+        frame.attrs["source"] = "The query"
+        return frame
+
+
+class Queries:
+    """The queries of a node's farms. When one farm asks for its rows, all are fetched.
+
+    So databases that hang are waited for side by side, and a query that farms share runs once.
+    """
+
+    def __init__(self, configs: Mapping[str, QueryConfig], folder: Path) -> None:
+        distinct = {repr(config): Query(config, folder) for config in configs.values()}
+        self.of_farm = {farm: distinct[repr(config)] for farm, config in configs.items()}
+        self._begun: dict[tuple[str, int | None], Callable[[], pd.DataFrame]] = {}
+
+    def rows(self, farm: str, since: int | None) -> pd.DataFrame:
+        if (farm, since) not in self._begun:
+            begun = {query: query.start(since) for query in set(self.of_farm.values())}
+            self._begun = {(name, since): begun[query] for name, query in self.of_farm.items()}
+        return self._begun.pop((farm, since))()
+
+    def expire(self) -> None:
+        self._begun = {}
