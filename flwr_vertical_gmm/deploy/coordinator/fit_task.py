@@ -1,19 +1,16 @@
 """A run that fits: from the start, from a checkpoint, or from the model that the nodes hold."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from flwr_vertical_gmm.deploy.coordinator.control import NodeState
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run, names_by_id
 from flwr_vertical_gmm.deploy.documents import alone
-from flwr_vertical_gmm.disclosure import equations
 from flwr_vertical_gmm.errors import FederationError, InputError, Kind
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.federation.server.summary import write_summary
-from flwr_vertical_gmm.forecasting.layouts import least_width, views_of
-from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import ModelSettings, Settings
 
 # Newer rows may still be on their way, and a fit cannot resume once its rows have changed.
@@ -68,42 +65,13 @@ def _fit(run: Run, nodes: Sequence[NodeState], usual: Settings) -> None:
         days = run.stated.get("run.days")
         length = window_seconds(float(days)) if days is not None else None
         strategy.plan(grid, latest=int(time.time()) - SETTLED_SECONDS, length=length)
-    for warning in forecast_warnings(strategy.settings):
-        run.warn(warning)
     strategy.start(grid)
     taken = time.perf_counter() - began
     traffic = {**strategy.traffic(), "seconds": taken}
     write_summary(run.folder.path, strategy, synthetic=False, seconds=taken, fit=traffic)
-
-
-def forecast_warnings(settings: Settings) -> Iterator[str]:
-    """Nodes judge a model's forecasts only when asked for one, long after they took the fit."""
-    layout, model, protocol = (
-        settings.layout,
-        settings.model,
-        protocol_named(settings.protocol.name),
-    )
-    if protocol.exposure:
-        return
-    lead = "Nodes with the default policy will refuse this model's forecasts"
-    targets = max(len(view.targets) for view in views_of(layout, least_width(layout)))
-    kind = equations.kind_of(layout.stage, layout)
-    when = " if the largest number of components wins" if model.select else ""
-    # A card does not say whether its node is a farm or a helper.
-    small = (equations.SMALL_FLEET, equations.TINY_FLEET)
-    fleets = {max(small) + 1: "", **{each: f" in a fleet of up to {each} farms" for each in small}}
-    for farms, where in fleets.items():
-        numbers = equations.forecast_numbers(layout, farms, model.n_components, targets, kind)
-        if numbers > equations.MAX_FORECAST_NUMBERS:
-            yield (
-                f"{lead}{where}{when}: each counts as {numbers} equations, and their limit "
-                f"max_forecast_numbers is {equations.MAX_FORECAST_NUMBERS}. Use fewer components "
-                "or horizons, and 3 lags or more."
-            )
-            break
-    usual = protocol.forecast_noise(replace(settings.protocol, forecast_noise=None))
-    if protocol.forecast_noise(settings.protocol) < usual:
-        yield f"{lead}, unless you ask for them with --forecast-noise {usual:g} or more."
+    # Nodes judge a model's forecasts only when asked for one, long after they took the fit.
+    for refusal in strategy.job.forecast_refusals():
+        run.warn(f"A node with the default policy will refuse this model's forecasts. {refusal}")
 
 
 def window_seconds(days: float) -> int:

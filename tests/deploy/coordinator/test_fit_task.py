@@ -12,8 +12,8 @@ from flwr_vertical_gmm.deploy.coordinator.run import Run
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
 from flwr_vertical_gmm.errors import FederationError, Kind
 from flwr_vertical_gmm.federation.server.summary import amend_summary
-from flwr_vertical_gmm.settings.parsing import from_run_config
 from flwr_vertical_gmm.settings.unchosen import is_chosen
+from tests.harness import Federation, clustered
 
 
 def run_of(hub, config):
@@ -56,19 +56,14 @@ def test_a_refit_starts_warm_only_with_the_same_members_and_farms(
     assert [said in text for _, text in run.notes.new()] == ([True] if said else [])
 
 
-@pytest.mark.parametrize(
-    ("config", "words"),
-    [
-        ({"model.n_components": 2}, []),
-        ({"model.n_components": 4}, ["in a fleet of up to 3 farms: each counts as 57"]),
-        ({"model.n_components": 4, "layout.lags": 2}, ["forecasts: each counts as 57"]),
-        ({"layout.stage": "none", "layout.lags": 1}, ["in a fleet of up to 6 farms"]),
-        ({"model.n_components": 5}, ["counts as 28 equations"]),
-        ({"model.n_components": 4, "layout.stage": "arcsine"}, ["counts as 57 equations"]),
-        ({"protocol.forecast_noise": 0.0}, ["--forecast-noise 0.1"]),
-        ({"model.n_components": 5, "protocol.name": "pooled"}, []),
-    ],
-)
-def test_a_fit_warns_of_forecasts_that_default_nodes_will_refuse(config, words):
-    warnings = fit_task.forecast_warnings(from_run_config(config))
-    assert all(word in each for word, each in zip(words, warnings, strict=True))
+@pytest.mark.parametrize(("noise", "warned"), [(0.1, []), (0.0, [True])])
+def test_a_fit_warns_of_forecasts_that_default_nodes_will_refuse(hub, tmp_path, noise, warned):
+    federation = Federation.owned(tmp_path / "nodes", clustered(300, 8), "abcd")
+    config = submit.config_of(federation.settings)
+    run = run_of(hub, config | {"model.n_components": 1, "protocol.forecast_noise": noise})
+    run.admitted = lambda: [SimpleNamespace(name=name, node_id=None) for name in "abcd"]
+    with federation.grid() as grid:
+        run.grid_of = lambda nodes, patient: grid
+        fit_task.fit(run)
+    warnings = [text for kind, text in run.notes.new() if kind == "Caution"]
+    assert ["refuse this model's forecasts. The forecast noise" in w for w in warnings] == warned
