@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm import FarmModel, FederationError, InputError, formats, wire
+from flwr_vertical_gmm import FarmModel, FederationError, InputError, Policy, formats, wire
 from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.ledger import Ledger
 from flwr_vertical_gmm.federation.server import checkpoint
@@ -99,3 +99,32 @@ def test_the_files_of_version_2_carry_on(tmp_path):
     assert kept.recall([job], stored["columns"], hours, np.zeros((30, 2))).all()
     resumed = checkpoint.Checkpoint.load(federation.folder / "checkpoint")
     assert (resumed.rows, resumed.settings["layout"]["gaps"]) == (2200, "fill")
+
+
+def third_release(folder):
+    """The nodes of `fixtures/v3`: the owner "a" has two farms, and both had gaps in the fit."""
+    rows = correlated(1500, 8)
+    rows[100:130, 0] = rows[120:140, 4] = np.nan
+    federation = Federation.owned(folder, rows, "abac", 1, model={"n_components": 1})
+    federation.policies = dict.fromkeys(federation.names, Policy())
+    return federation
+
+
+def test_the_files_of_an_owner_with_two_farms_carry_on(tmp_path):
+    """Version 3 of the model, and version 2 of the ledger."""
+    federation = third_release(shutil.copytree(V1.with_name("v3"), tmp_path / "copy"))
+    stored = FarmModel.load(federation.folder / "a/farms/farm 02/model.npz")
+    assert stored.owners == {"farm 00": "a", "farm 01": "b", "farm 02": "a", "farm 03": "c"}
+    (entry,) = Ledger.load(federation.folder / "a/ledger").entries
+    assert (entry.owners, entry.filled, list(entry.versions)) == (
+        [0, 1, 0, 2],
+        ["a"],
+        ["farm 00", "farm 02"],
+    )
+    assert federation.forecast(3600 * 700, 3600 * 700).served == list(stored.owners)
+    with pytest.raises(FederationError, match="Only 1 rows differ"):
+        federation.train(0, 701)
+
+    federation.train(0, 700)  # A repeat takes the kept draws, so it gives the same model.
+    repeated = FarmModel.load(federation.folder / "a/farms/farm 02/model.npz")
+    assert_same_mixture(repeated.mixture, stored.mixture)
