@@ -147,8 +147,8 @@ def _owners_table(found: "Audit") -> Table:
 
 
 def _least_left(scores: "dict[str, Score | None]") -> str:
-    """A refit's spread is no secret, and implied output is no measured value."""
-    kept = [e for key, e in scores.items() if e and key != "refit" and "implied" not in key]
+    """Implied output is left out, since it is no measured value."""
+    kept = [e for key, e in scores.items() if e and "implied" not in key]
     if not kept:
         return ""
     return f"{min(e.error_left for e in kept):.2f} ({min(e.worst_error_left for e in kept):.2f})"

@@ -316,3 +316,43 @@ def test_asked_for_another_runtime_it_runs_embedded_and_says_so():
     found = audit(settings, listener=replace(QUIET, on_notice=said.append), views=["too_many"])
     assert any("runs embedded" in each for each in said)
     assert_exact(found.findings[0].scores["payloads"])
+
+
+def with_owners(settings, folder, owners):
+    lines = [f"synthetic_{k:02},{owner}" for k, owner in enumerate(owners, 1)]
+    (folder / "owners.csv").write_text("\n".join(["farm,owner", *lines]))
+    settings.data.owners = str(folder / "owners.csv")
+    return settings
+
+
+def test_the_curious_party_is_an_owner_and_the_largest_tries_first(tmp_path):
+    settings = with_owners(small(7, max_iter=1), tmp_path, "bcbdcba")
+    found = audit(settings, listener=QUIET, views=["farm", "too_many", "models"])
+    one, models, two = found.findings
+    assert (found.threshold, one.title, one.nodes, two.nodes) == (
+        1,
+        "One owner",
+        [["b"]],
+        [["b", "c"]],
+    )
+    assert one.scores["payloads"].error_left == 1
+    assert one.scores["payloads"].values == 4 * 2 * found.rows
+    assert_exact(two.scores["payloads"])
+    assert models.by_owner["a"]["equations"].values == 6 * 2 * found.rows
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("protocol", "method"), [("paper", "c_message"), ("pooled", "payloads")])
+def test_the_other_protocols_fall_with_owners_too(tmp_path, protocol, method):
+    settings = with_owners(small(5, 45, protocol={"name": protocol}), tmp_path, "abacb")
+    found, passed = scores(settings, rows=200)
+    assert not passed
+    assert_exact(found["farm" if protocol == "paper" else "strategy"][method])
+
+
+@pytest.mark.slow
+def test_an_owners_draws_for_all_its_farms_tell_no_more(tmp_path):
+    settings = replace(small(n_components=1), data=fleet_in(tmp_path, outages))
+    found, passed = scores(with_owners(settings, tmp_path, "abac"), "models")
+    assert passed
+    assert found["models"]["draws"].worst_error_left > 0.9

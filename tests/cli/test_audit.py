@@ -34,6 +34,18 @@ def test_blind_passes_though_the_views_outside_its_assumptions_recover_data(vgmm
     assert "PASSED. None of the 10 attempts that apply" in outside
     assert "After its forecasts, a farm keeps 0." in outside
     assert "default policy would accept this job" in outside
+    verdict = outside.partition("PASSED")[2]
+    assert verdict.count("recovers data, and is not counted") >= 2
+    assert '"2 farms together" recovers data, and is not counted: the threshold is 1' in verdict
+    assert "give --owners" in verdict
+
+
+def test_with_owners_it_shows_what_each_learns(vgmm_audit, tmp_path):
+    (tmp_path / "owners.csv").write_text("farm,owner\nsynthetic_01,[b]A\nsynthetic_03,[b]A\n")
+    _, output, _ = vgmm_audit(f"--owners {tmp_path / 'owners.csv'} --components 1")
+    assert "4 synthetic farms of 3 owners" in output
+    assert "[b]A 2 0." in output.partition("Error left to each owner")[2]
+    assert "such as [b]A and synthetic_02, can read every farm" in output
 
 
 def test_forecasts_that_give_the_data_away_fail_with_advice(vgmm_audit):

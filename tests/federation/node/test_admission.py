@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import ArrayHolding, FederationError, InputError, Policy
+from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.federation.job import Job
+from flwr_vertical_gmm.settings.parsing import settings_from
 from tests.harness import FILLING, Federation, correlated, edited
 
 ROWS = correlated(3000, 8)
@@ -157,3 +159,33 @@ def test_a_simulation_can_tell_what_default_nodes_would_have_said(tmp_path):
     assert "forecast noise is 0" in noise
     assert "asks for 192 rows" in rows
     assert "comes to 45 numbers" in numbers
+
+
+@pytest.mark.parametrize(
+    ("key", "same", "other"),
+    [
+        ("layout.stage", "quantile", "arcsine"),
+        ("layout.step", 3600, 1800),
+        ("layout.start", "2000-01-01", "2001-01-01"),
+        ("layout.end", "2024-01-01T01:00+01:00", "2024-01-02"),
+        ("layout.leads", "1h,3h,6h", "1-3"),
+        ("protocol.threshold", 2, 1),
+        ("protocol.forecast_noise", 0.1, 0.2),
+    ],
+)
+def test_a_pin_goes_by_what_a_setting_comes_to(key, same, other):
+    settings = settings_from({"layout": {"end": "2024-01-01"}})
+    Policy(pinned={key: same}).check_pins(settings, final=True, nodes=7)
+    with pytest.raises(RefusalError, match="pins it"):
+        Policy(pinned={key: other}).check_pins(settings, final=True, nodes=7)
+
+
+def test_pinning_the_stage_quantile_takes_the_default_job_and_no_row_of_a_day(tmp_path):
+    federation = Federation.deployed(
+        tmp_path, correlated(800, 8), [2] * 4, model={"n_components": 1}
+    )
+    federation.policies["farm 01"] = Policy(pinned={"layout.stage": "quantile"})
+    assert federation.train(0, 700).rows == 700
+    federation.settings.layout = replace(federation.settings.layout, periods=2)
+    with pytest.raises(FederationError, match=r"'farm 01': layout\.stage is auto"):
+        federation.fit()

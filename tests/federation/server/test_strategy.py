@@ -1,15 +1,18 @@
 """Rounds, faults and recovery."""
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from flwr.app import ArrayRecord
 
-from flwr_vertical_gmm import FederationError, InputError, wire
+from flwr_vertical_gmm import FederationError, InputError, Policy, VerticalGMMStrategy, wire
+from flwr_vertical_gmm.errors import Kind
 from flwr_vertical_gmm.federation import packets
 from flwr_vertical_gmm.federation.node import session_state
-from tests.harness import Federation, assert_same_mixture, clustered, step_name_of
+from flwr_vertical_gmm.settings.parsing import settings_from
+from tests.harness import Federation, assert_same_mixture, clustered, correlated, step_name_of
 
 ROWS = clustered(300, 8)
 MODEL = {"max_iter": 3, "tol": 0, "kmeans_rounds": 1}
@@ -256,3 +259,53 @@ def test_a_farm_without_the_common_model_is_left_out(federation, undisturbed, tm
         replace(model, mixture=replace(model.mixture, means=model.mixture.means + 1)).save(path)
     assert list(federation.forecast(0, 3).absent) == ["farm 01"]
     assert federation.holdings["farm 00"].answers[0].missing == ("farm 01",)
+
+
+def test_a_fit_leaves_the_settings_as_they_were_for_the_next(tmp_path):
+    rows = clustered(900, 8)
+    federation = Federation.of(tmp_path, rows[:100], [2] * 4)
+    job = {"layout": {"start": "1970-01-01", "lags": 1}, "model": {"tol": 10, "kmeans_rounds": 1}}
+    federation.settings = settings_from(job)
+    strategy, before = federation.strategy(), deepcopy(federation.settings)
+    with federation.grid() as grid:
+        strategy.plan(grid, latest=3600 * 100)
+        strategy.start(grid, num_rounds=1, timeout=5)
+        first = strategy.job.settings
+        federation.hold(rows)
+        strategy.start(grid)
+    assert strategy.settings == before
+    assert (first.model.n_components, first.model.max_iter) == (1, 1)
+    second = strategy.job.settings
+    assert (second.model.n_components, second.model.max_iter) == (2, 100)
+    assert second.layout.end_time > first.layout.end_time == 3600 * 100
+    assert second.runtime == before.runtime
+
+
+def test_a_subclass_sees_every_round_in_its_hooks(federation):
+    calls = []
+
+    class Watching(VerticalGMMStrategy):
+        def configure_train(self, server_round, *more):
+            calls.append(("train", server_round))
+            return super().configure_train(server_round, *more)
+
+        def aggregate_evaluate(self, server_round, replies):
+            calls.append(("evaluate", server_round))
+            return super().aggregate_evaluate(server_round, replies)
+
+    with federation.grid() as grid:
+        Watching(federation.settings, nodes=4, on_warning=lambda _: None).start(grid)
+    assert calls == [(phase, k) for k in range(1, 6) for phase in ("train", "evaluate")]
+
+
+def test_an_error_has_a_kind_only_if_every_refusal_has_it(tmp_path):
+    federation = Federation.deployed(
+        tmp_path, correlated(800, 8), [2] * 4, model={"n_components": 1}
+    )
+    federation.train(0, 700)
+    with pytest.raises(FederationError) as early:
+        federation.train(0, 701)
+    federation.policies["farm 01"] = Policy(min_threshold=2)
+    with pytest.raises(FederationError, match="rows differ") as mixed:
+        federation.train(0, 701)
+    assert (early.value.kind, mixed.value.kind) == (Kind.TOO_EARLY, Kind.OTHER)
