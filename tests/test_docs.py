@@ -78,3 +78,15 @@ def test_the_search_example_chooses_two_components(example):
 def test_the_flower_app_example_forecasts_a_day(example, tmp_path):
     example("ServerApp(")
     assert len((tmp_path / "west/forecast.csv").read_text().splitlines()) == 1 + 24 * 3
+
+
+def test_in_the_owners_example_one_node_forecasts_two_farms(example, tmp_path):
+    outcome = example("farms or None")["strategy"].outcome
+    assert outcome.owners == {"north": "acme", "south": "acme", "east": "blue", "west": "coast"}
+    assert outcome.helpers == ["auditor"]
+    north, south = (
+        (tmp_path / "acme/farms" / farm / "forecast.csv").read_text().splitlines()
+        for farm in ("north", "south")
+    )
+    assert len(north) == len(south) == 1 + 24 * 3
+    assert north[1] != south[1]
