@@ -1,15 +1,11 @@
 """The terminal. Markup is off, so that a farm's name or a file's content stays text."""
 
-import re
-
 from rich.console import Console
 
 from flwr_vertical_gmm.notices import Caution
 
 output = Console(markup=False, emoji=False, highlight=False)
 messages = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
-# A fit's remedies name the settings as Python does.
-_SETTING = re.compile(r"(?<=Raise )max_iter|(?<=max_iter or )tol|(?<=larger )reg_covar")
 
 
 def printable(text: str) -> str:
@@ -28,12 +24,8 @@ def notice(text: str) -> None:
 
 
 def warn(text: str) -> None:
-    messages.print(f"Warning: {printable(_with_flags(text))}", style="yellow")
+    messages.print(f"Warning: {printable(text)}", style="yellow")
 
 
 def error(text: str) -> None:
-    messages.print(f"Error: {printable(_with_flags(text))}", style="red")
-
-
-def _with_flags(text: str) -> str:
-    return _SETTING.sub(lambda setting: "--" + setting[0].replace("_", "-"), text)
+    messages.print(f"Error: {printable(text)}", style="red")

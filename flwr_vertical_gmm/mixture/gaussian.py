@@ -62,7 +62,7 @@ class Mixture:
         except np.linalg.LinAlgError:
             raise InputError(
                 "A component has collapsed: its covariance is not positive definite. "
-                "Use fewer components or a larger reg_covar."
+                "Use fewer components or a larger reg_covar (--reg-covar)."
             ) from None
         log_roots = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
         log_peaks = np.log(self.weights) - log_roots - self.means.shape[1] * np.log(2 * np.pi) / 2

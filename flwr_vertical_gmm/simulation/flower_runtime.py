@@ -24,14 +24,12 @@ def run(settings: Settings, owners: Mapping[str, str], nodes: int, out: Path) ->
         own["run.owners"] = json.dumps({k: owner for k, owner in owners.items() if k != owner})
     if settings.data.source is None:
         own["data.farms"] = settings.data.farms or DEFAULT_FARMS
-    with with_local_causes(out):
-        run_module(launch.APPS, to_run_config(settings) | own, nodes, settings)
-
-
-def run_module(module: str, config: dict[str, Scalar], nodes: int, settings: Settings) -> None:
-    """Run the `server` and the `client` of one of this package's modules."""
-    with TemporaryDirectory(prefix="vgmm-") as folder, superlink(Path(folder)) as environment:
-        launch.write_app(Path(folder) / "app", config, module)
+    with (
+        with_local_causes(out),
+        TemporaryDirectory(prefix="vgmm-") as folder,
+        superlink(Path(folder)) as environment,
+    ):
+        launch.write_app(Path(folder) / "app", to_run_config(settings) | own)
         run_app(Path(folder) / "app", nodes, environment, settings.runtime.timeout)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
 
 from flwr.app import Context
 from flwr.serverapp import Grid
@@ -13,6 +12,7 @@ from flwr_vertical_gmm.federation.node.client import (
     ERROR_FILE,
     IDENTITY_FILE,
     MODEL_FILE,
+    TRACE_FILE,
     VerticalGMMClient,
     make_client_app,
 )
@@ -53,11 +53,9 @@ def simulated_client(
     if not (folder / IDENTITY_FILE).exists():
         VerticalGMMClient.enrol(name, folder, roster)
     own = results / file_name(name) / MODEL_FILE if results and name in farms else None
-    holding = farms[name] if list(farms) == [name] else farms or None
     policy = Policy.accepting(protocol)
-    several: dict[str, Any] = {"farms_folder": results} if isinstance(holding, Mapping) else {}
     return VerticalGMMClient(
-        folder, cast(Holding, holding), roster, policy=policy, model_file=own, **several
+        folder, farms or None, roster, policy=policy, model_file=own, farms_folder=results
     )
 
 
@@ -70,11 +68,10 @@ def with_local_causes(work: Path) -> Iterator[None]:
         causes = sorted({path.read_text().strip() for path in work.rglob(ERROR_FILE)})
         if not causes:
             raise
-        if not any(cause.startswith("Traceback") for cause in causes):
+        if not (traces := sorted({path.read_text() for path in work.rglob(TRACE_FILE)})):
             raise InputError("\n".join(causes)) from None
-        lasts = sorted({cause.splitlines()[-1] for cause in causes})
-        detailed = FederationError("\n".join([str(error), *(f"There: {last}" for last in lasts)]))
-        detailed.add_note("\n".join(causes))
+        detailed = FederationError("\n".join([str(error), *(f"There: {each}" for each in causes)]))
+        detailed.add_note("\n".join(traces))
         raise detailed from None
 
 

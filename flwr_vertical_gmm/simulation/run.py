@@ -13,7 +13,6 @@ from flwr.serverapp import Grid
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError, TooFewRowsError
 from flwr_vertical_gmm.federation.job import Job
-from flwr_vertical_gmm.federation.node.admission import default_refusals
 from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
@@ -127,13 +126,9 @@ def _conclude(out: Path, listener: Listener, *, synthetic: bool) -> None:
     settings, farms = settings_from(summary["settings"]), summary["farms"]
     cards = {farm: Scorecard.load(results.folder_of(out, farm) / FILE_NAME) for farm in farms}
     listener.tell(*(Caution(note) for card in cards.values() for note in card.notes))
-    refusals = default_refusals(
-        settings,
-        FarmModel.load(results.folder_of(out, farms[0]) / MODEL_FILE),
-        len(farms) + len(summary["helpers"]),
-        summary["rows"],
-        [own_stage(settings.data.stages, farm) or settings.layout.stage for farm in farms],
-    )
+    model = FarmModel.load(results.folder_of(out, farms[0]) / MODEL_FILE)
+    stages = [own_stage(settings.data.stages, farm) or settings.layout.stage for farm in farms]
+    refusals = Job.of_model(settings, model, summary["rows"], stages).refusals()
     would = "A deployed node with the default policy would have refused this."
     listener.tell(*(f"{would} {refusal}" for refusal in refusals))
     rows = {farm: card.training_rows for farm, card in cards.items()}

@@ -15,9 +15,7 @@ def test_a_logged_warning_is_shown_as_one_while_a_command_runs(capsys):
     assert capsys.readouterr().err == "Warning: Farm a\\x1b[2J lacks its weather.\n"
 
 
-def test_a_fits_remedies_name_flags(tmp_path, capsys):
+def test_a_fits_remedies_name_flags(tmp_path):
     options = "--farms 2 --days 20 --stage none --protocol pooled --components 2 --max-iter 1"
     done = CliRunner().invoke(app, ["simulate", *options.split(), "--out", str(tmp_path / "out")])
     assert "(--max-iter, --tol)" in done.output
-    console.error("Farm 'reg_covar': use a larger reg_covar.")
-    assert capsys.readouterr().err == "Error: Farm 'reg_covar': use a larger --reg-covar.\n"

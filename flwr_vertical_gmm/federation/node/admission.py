@@ -4,7 +4,6 @@ Nothing here depends on a farm's values, so a refusal gives nothing away.
 """
 
 from collections import Counter
-from collections.abc import Iterable
 
 from flwr_vertical_gmm.disclosure import equations
 from flwr_vertical_gmm.disclosure.equations import FORECASTER, Shape
@@ -15,7 +14,6 @@ from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.federation.node.holdings import ArrayHolding
 from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.forecasting.layouts import least_width
-from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import FIT
 from flwr_vertical_gmm.settings import Settings
@@ -92,9 +90,3 @@ def advice(own: Resources, settings: Settings, nodes: int) -> Advice:
     several = told.components if settings.model.warm_start else settings.model.n_components
     demands = [own.policy.demand(session.shape(kind, each)) for each in (1, several)]
     return told._replace(history=ledger.history, demands=demands, owners=len(session.owners))
-
-
-def default_refusals(
-    settings: Settings, model: FarmModel, nodes: int, rows: int, stages: Iterable[str] | None = None
-) -> list[str]:
-    return Job.of_model(settings, model, rows, stages or ()).refusals()
