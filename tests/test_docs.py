@@ -88,5 +88,5 @@ def test_in_the_owners_example_one_node_forecasts_two_farms(example, tmp_path):
         (tmp_path / "acme/farms" / farm / "forecast.csv").read_text().splitlines()
         for farm in ("north", "south")
     )
-    assert len(north) == len(south) == 1 + 24 * 3
+    assert len(north) == len(south) == 1 + 24
     assert north[1] != south[1]

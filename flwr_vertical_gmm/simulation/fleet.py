@@ -4,7 +4,9 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
+from math import ceil
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, NamedTuple
 from unicodedata import normalize
 
@@ -17,6 +19,10 @@ from flwr_vertical_gmm.data.options import ReadOptions, parse_read_options
 from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE, WeatherRuns
 from flwr_vertical_gmm.data.wording import from_settings
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.job import Job
+from flwr_vertical_gmm.forecasting import layouts
+from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
+from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import LayoutSettings, Settings
 from flwr_vertical_gmm.settings.layout import iso, seconds
 
@@ -180,13 +186,18 @@ def with_times(settings: Settings, first: int, end: int, step: int) -> Settings:
     )
 
 
-def rough_size(farms: tuple[FarmData, ...], layout: LayoutSettings) -> tuple[int, int]:
-    """About how many rows and columns the fit will have, before any farm has made its own."""
-    common = len(reduce(np.intersect1d, (_training_steps(farm, layout) for farm in farms)))
-    if layout.periods:
-        return common // layout.periods, len(farms) * layout.periods
-    rows = max(0, common - layout.lags - max(layout.horizons))
-    return rows, len(farms) * (layout.lags + len(layout.horizons))
+def expected_job(settings: Settings, fleet: SimulatedFleet, nodes: int) -> Job:
+    """The fit with about the rows and the columns that it will have, before any farm makes them."""
+    layout, farms = settings.layout, fleet.farms
+    fills = layout.gaps == "fill" and protocol_named(settings.protocol.name).fills_gaps
+    each = (_training_steps(farm, layout) for farm in farms)
+    steps = len(reduce(np.union1d if fills else np.intersect1d, each))
+    first, last = layouts.row_span(layout)
+    rows = steps // layout.periods if layout.periods else max(0, steps - last + first)
+    stages = (chosen_stage(f, own_stage(settings.data.stages, f.name), layout) for f in farms)
+    given = fmean(stage.width(farm, layout) for stage, farm in zip(stages, farms, strict=True))
+    width = ceil(given) + (layout.periods or len(layouts.anchors(layout)))
+    return Job.expected(settings, fleet.owners, nodes, rows, width - layouts.least_width(layout))
 
 
 def least_overlapping(farms: tuple[FarmData, ...], settings: Settings) -> str:

@@ -128,7 +128,7 @@ def forecast_test_period(grid: Grid, strategy: VerticalGMMStrategy) -> None:
     data = strategy.settings.data
     if data.test_from and data.test_until:
         done = strategy.forecast(grid, seconds(data.test_from), seconds(data.test_until))
-        require_all(done.absent, "forecast")
+        require_all(done.absent | done.failed, "forecast")
 
 
 def require_all(reasons: Mapping[str, str], job: str) -> None:

@@ -25,13 +25,18 @@ from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import settings_from
 from flwr_vertical_gmm.simulation import flower_runtime, results
 from flwr_vertical_gmm.simulation.fleet import (
+    expected_job,
     least_overlapping,
     load,
     own_stage,
-    rough_size,
     scheduled,
 )
-from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, forecast_test_period, nodes_needed
+from flwr_vertical_gmm.simulation.nodes import (
+    SimulatedNodes,
+    forecast_test_period,
+    nodes_needed,
+    require_all,
+)
 
 if TYPE_CHECKING:
     from flwr_vertical_gmm.data.fleet import Fleet
@@ -82,8 +87,7 @@ def simulate(
         settings = scheduled(settings, farms)
         nodes = nodes_needed(len({*owners.values()}), settings)
         listener.tell(*notices, *_helper_notice(owners, nodes))
-        protocol = protocol_named(settings.protocol.name)
-        Job.expected(settings, owners, nodes, rough_size(farms, settings.layout)[0]).require_room()
+        expected_job(settings, loaded, nodes).require_room()
         strategy = VerticalGMMStrategy(
             settings,
             nodes=nodes,
@@ -94,7 +98,9 @@ def simulate(
         if settings.runtime.name == "flower":
             flower_runtime.run(settings, owners, nodes, draft)
             summary = read_summary(draft)
-            warnings = filter(None, [protocol.exposure, *summary["warnings"]])
+            warnings = filter(
+                None, [protocol_named(settings.protocol.name).exposure, *summary["warnings"]]
+            )
             listener.tell(*summary["notes"], *map(Caution, warnings))
         elif settings.runtime.name == "local":
             from flwr_vertical_gmm.simulation import local_runtime  # Slow to import.
@@ -115,6 +121,7 @@ def fit_and_forecast(
     began = time.perf_counter()
     strategy.start(grid)
     fit = {**strategy.traffic(), "seconds": time.perf_counter() - began}
+    require_all(strategy.outcome.left_out, "fit")
     listener.on_fitted()
     forecast_test_period(grid, strategy)
     write_summary(out, strategy, seconds=time.perf_counter() - began, fit=fit)

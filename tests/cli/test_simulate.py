@@ -99,7 +99,7 @@ def test_earlier_results_are_replaced_only_when_asked_and_only_by_whole_ones(vgm
 def test_a_job_that_cannot_fit_is_refused_at_once(vgmm):
     code, text = vgmm("--farms", 100, "--lags", 3000)
     assert code == 2
-    assert "300,300 columns need about" in text
+    assert "300,400 columns need about" in text
 
 
 def disjoint(table):
