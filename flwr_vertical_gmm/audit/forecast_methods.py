@@ -17,8 +17,7 @@ from flwr_vertical_gmm.audit import solving
 from flwr_vertical_gmm.audit.evidence import Quadratics
 from flwr_vertical_gmm.audit.guess import Guess
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
-from flwr_vertical_gmm.mixture.gaussian import Mixture
-from flwr_vertical_gmm.mixture.softmax import softmax
+from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
 from flwr_vertical_gmm.protocols.blind.forecast_noise import LOG_WEIGHT_FACTOR, noise_units
 from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
 

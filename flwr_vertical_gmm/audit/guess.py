@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.mixture.gaussian import Mixture
-from flwr_vertical_gmm.mixture.softmax import softmax
+from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,6 @@ from flwr_vertical_gmm.estimator import fitting, inputs
 from flwr_vertical_gmm.estimator.inputs import Data, JoinedRows
 from flwr_vertical_gmm.estimator.parties import Parties
 from flwr_vertical_gmm.mixture import gaussian
-from flwr_vertical_gmm.mixture.softmax import softmax
 from flwr_vertical_gmm.notices import NotConverged
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
@@ -167,11 +166,11 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
 
     def predict_proba(self, parts: Data | None = None, *, X: Data | None = None) -> Floats:
         """(n_samples, n_components) each component's probability. Pools the parts here."""
-        return softmax(self._log_joint(_given(parts, X)))[0]
+        return gaussian.softmax(self._log_joint(_given(parts, X)))[0]
 
     def score_samples(self, parts: Data | None = None, *, X: Data | None = None) -> Floats:
         """(n_samples,) each row's log-density. Pools the parts in this process."""
-        return softmax(self._log_joint(_given(parts, X)))[1]
+        return gaussian.softmax(self._log_joint(_given(parts, X)))[1]
 
     def score(self, parts: Data | None = None, y: object = None, *, X: Data | None = None) -> float:
         """The rows' mean log-density. Pools the parts in this process."""

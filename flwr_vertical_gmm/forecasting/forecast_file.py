@@ -1,7 +1,8 @@
 """`forecast.csv`, and `missing.csv` beside it. Their headers identify their formats."""
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from decimal import ROUND_DOWN, Context
 from io import BytesIO
 from pathlib import Path
@@ -53,6 +54,28 @@ class Quantiles(NamedTuple):
     def take(self, kept: Flags | Integers | slice) -> "Quantiles":
         issued, targets, horizons, values = self
         return Quantiles(issued[kept], targets[kept], horizons[kept], values[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class Receipt:
+    """What a live farm got from one batch of issue times. It stays on the farm's node.
+
+    Attributes:
+        rows: The rows that were added to the forecast file.
+        issued: The issue times that got a forecast, which the file may have had already.
+        stale: Those among them at which the farm had no current value of its own.
+        declined: For each other issue time that was asked, why it got none.
+        gain: The share of its pinball loss that the farm has lately saved by joining.
+        coverage: The share of recent outcomes between the quantiles of 5 and 95 %. Both are None
+            until an outcome is known, and without tracking.
+    """
+
+    rows: Quantiles = field(repr=False)
+    issued: Sequence[int]
+    stale: Sequence[int]
+    declined: Mapping[int, str]
+    gain: float | None = None
+    coverage: float | None = None
 
 
 class _LastRow(NamedTuple):

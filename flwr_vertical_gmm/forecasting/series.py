@@ -10,10 +10,8 @@ from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.data.farm import FarmData, resample
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.capacity import capacity_of, recent_peak, stated
+from flwr_vertical_gmm.forecasting.capacity import recent_peak, stated
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
-
-__all__ = ["Series", "capacity_of", "on_grid", "training_part", "usable"]
 
 
 @dataclass(frozen=True, eq=False)

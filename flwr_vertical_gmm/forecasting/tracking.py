@@ -1,16 +1,21 @@
 """A farm corrects its forecasts by how its recent ones turned out. No message is involved.
 
 An outcome is used from its own time on, so one long batch of issue times gives the same forecasts
-as those times one by one. `corrections` has the arithmetic.
+as those times one by one. `corrections` has the arithmetic. A live farm keeps its tracks in
+`tracking.npz`, beside its forecasts.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.errors import DamagedFileError
+from flwr_vertical_gmm.farm_columns import Arrays
 from flwr_vertical_gmm.forecasting.corrections import (
     KNOT_SCORES,
     Cases,
@@ -21,12 +26,16 @@ from flwr_vertical_gmm.forecasting.corrections import (
 from flwr_vertical_gmm.forecasting.forecast import Block, compact_covariances
 from flwr_vertical_gmm.forecasting.scale import Scale, untied
 from flwr_vertical_gmm.forecasting.series import Series, usable
+from flwr_vertical_gmm.formats import ARRAYS, Format
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 
 _SCORE_MEMORY = 720
 _LONGEST_WAIT = 7 * 86_400
 _ALL_KNOTS = np.concatenate([-KNOT_SCORES[::-1], [0.0], KNOT_SCORES])
 _NEVER = -(1 << 62)
+TRACKING_FILE = "tracking.npz"
+_FORMAT = Format("file of tracks", 1, "Delete it.", ARRAYS, private=True)
+_LOG = logging.getLogger(__name__)
 
 
 class Issued(NamedTuple):
@@ -182,3 +191,47 @@ def _running_scores(start: Floats, knots: Floats, outcomes: Floats, covered: Fla
     weights = (1 - keep) * keep ** (counts - seen.cumsum(axis=0))
     values = np.where(seen, weights * np.array([losses, covered, seen]), 0.0)
     return np.asarray(start * keep**counts + values.sum(axis=1))
+
+
+def save_tracks(forecast_file: Path, tracks: Tracks) -> None:
+    arrays = {
+        f"{name}.{key}": array
+        for name, track in tracks._asdict().items()
+        for key, array in _arrays(track).items()
+    }
+    _FORMAT.write(forecast_file.with_name(TRACKING_FILE), arrays)
+
+
+def load_tracks(forecast_file: Path) -> Tracks | None:
+    """None if there are none. A damaged file must not stop the forecasts, so it counts as none."""
+    try:
+        with _FORMAT.opened(path := forecast_file.with_name(TRACKING_FILE)) as arrays:
+            return Tracks(*(_track(name, arrays) for name in Tracks._fields))
+    except DamagedFileError:
+        _LOG.warning("%s is damaged, so tracking starts again from the model.", path)
+        return None
+    except FileNotFoundError:
+        return None
+
+
+def running_scores(forecast_file: str | Path) -> tuple[float | None, float | None]:
+    """The farm's recent gain by joining, and its coverage. None where not yet known."""
+    tracks = load_tracks(Path(forecast_file))
+    return (None, None) if tracks is None else (tracks.gain, tracks.coverage)
+
+
+def _arrays(track: Track) -> Arrays:
+    return {
+        "subject": np.array(track.subject),
+        "means": track.means,
+        "scores": track.scores,
+        "until": np.array([track.settled, track.latest]),
+        **(track.waiting._asdict() if track.waiting else {}),
+    }
+
+
+def _track(name: str, arrays: Arrays) -> Track:
+    subject, means, scores, until, *waiting = (
+        arrays[f"{name}.{key}"] for key in ("subject", "means", "scores", "until", *Issued._fields)
+    )
+    return Track(str(subject), means, scores, Issued(*waiting), *until.tolist())

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
-from flwr_vertical_gmm.mixture.softmax import softmax
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,3 +147,11 @@ def aic(mean_log_likelihood: float, rows: int, components: int, columns: int) ->
 
 def _free_parameters(components: int, columns: int) -> int:
     return components * (columns + 1) * (columns + 2) // 2 - 1
+
+
+def softmax(log_odds: Floats) -> tuple[Floats, Floats]:
+    """Probabilities along the last axis, and the log of the total that normalised them."""
+    largest = log_odds.max(axis=-1, keepdims=True)
+    odds = np.exp(log_odds - largest)
+    total = odds.sum(axis=-1, keepdims=True)
+    return odds / total, (largest + np.log(total))[..., 0]

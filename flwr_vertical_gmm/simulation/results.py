@@ -17,11 +17,11 @@ from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding
 from flwr_vertical_gmm.federation.server.summary import SUMMARY
 from flwr_vertical_gmm.files import file_name
-from flwr_vertical_gmm.forecasting import tracking_file
 from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, LEVELS, Quantiles
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.scoring import scorecard
 from flwr_vertical_gmm.forecasting.scoring.assessment import FarmFiles, assess_owner
+from flwr_vertical_gmm.forecasting.tracking import TRACKING_FILE
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings import DataSettings, Settings
 from flwr_vertical_gmm.simulation.fleet import SimulatedFleet, own_stage
@@ -49,7 +49,7 @@ def score(out: Path, fleet: SimulatedFleet, settings: Settings) -> None:
 
     def files_of(farm: FarmData) -> FarmFiles:
         own, stage = folder_of(out, farm.name), own_stage(settings.data.stages, farm.name)
-        forecaster = Forecaster(farm, stage, (own / tracking_file.FILE_NAME).exists())
+        forecaster = Forecaster(farm, stage, (own / TRACKING_FILE).exists())
         return FarmFiles(forecaster, FarmModel.load(own / MODEL_FILE), own / FORECASTS)
 
     def score_owner(owner: str) -> None:

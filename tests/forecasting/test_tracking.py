@@ -10,7 +10,7 @@ from flwr_vertical_gmm.federation.node.holdings import FarmHolding
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, Quantiles, read_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster, look_back_seconds
 from flwr_vertical_gmm.forecasting.scoring.assessment import assess
-from flwr_vertical_gmm.forecasting.tracking_file import load_tracks, running_scores, save_tracks
+from flwr_vertical_gmm.forecasting.tracking import load_tracks, running_scores, save_tracks
 from tests.forecasting.plain_fit import answer, blurred, fit, make_farms, make_layout
 
 FROZEN = Path(__file__).parent / "fixtures" / "tracking_v1.npz"

@@ -17,7 +17,7 @@ from flwr_vertical_gmm.deploy.node.link import Link, LinkError, UnreachableError
 from flwr_vertical_gmm.deploy.node.membership import fingerprint_of, require_own_farm_names
 from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.series import capacity_of
+from flwr_vertical_gmm.forecasting.capacity import capacity_of
 from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named

@@ -20,7 +20,7 @@ from flwr_vertical_gmm.deploy.node.sql.source import Queries
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.farm_columns import Answer, Table
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding
-from flwr_vertical_gmm.forecasting.receipt import Receipt
+from flwr_vertical_gmm.forecasting.forecast_file import Receipt
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings import LayoutSettings
 

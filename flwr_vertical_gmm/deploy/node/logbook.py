@@ -16,7 +16,7 @@ from flwr_vertical_gmm.deploy.node.record import (
     Span,
 )
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.receipt import Receipt
+from flwr_vertical_gmm.forecasting.forecast_file import Receipt
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST
 from flwr_vertical_gmm.settings import LayoutSettings
 

@@ -15,8 +15,7 @@ from flwr_vertical_gmm.deploy.node.sql.sink import Mirrors
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.federation.handshake import CLOSE
 from flwr_vertical_gmm.federation.packets import Packet
-from flwr_vertical_gmm.forecasting.forecast_file import read_since
-from flwr_vertical_gmm.forecasting.receipt import Receipt
+from flwr_vertical_gmm.forecasting.forecast_file import Receipt, read_since
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols.session import FORECAST
 

@@ -18,7 +18,7 @@ from flwr_vertical_gmm.deploy.node.record import (
     spans,
 )
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.tracking_file import running_scores
+from flwr_vertical_gmm.forecasting.tracking import running_scores
 from flwr_vertical_gmm.settings.layout import iso
 
 FORMAT_VERSION = 1

@@ -13,11 +13,9 @@ from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.farm_columns import Answer, Table
 from flwr_vertical_gmm.forecasting.forecast import Forecast
-from flwr_vertical_gmm.forecasting.forecast_file import append_forecast
+from flwr_vertical_gmm.forecasting.forecast_file import Receipt, append_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster, look_back_seconds
-from flwr_vertical_gmm.forecasting.receipt import Receipt
-from flwr_vertical_gmm.forecasting.tracking import Tracks
-from flwr_vertical_gmm.forecasting.tracking_file import load_tracks, running_scores, save_tracks
+from flwr_vertical_gmm.forecasting.tracking import Tracks, load_tracks, running_scores, save_tracks
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings import LayoutSettings
 

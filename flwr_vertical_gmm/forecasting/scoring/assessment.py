@@ -9,7 +9,6 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats
 from flwr_vertical_gmm.data.columns.names import listed
-from flwr_vertical_gmm.forecasting import tracking_file
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, Quantiles, read_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.scoring import baselines, scores
@@ -23,6 +22,7 @@ from flwr_vertical_gmm.forecasting.scoring.scorecard import (
     Skill,
 )
 from flwr_vertical_gmm.forecasting.series import Series, usable
+from flwr_vertical_gmm.forecasting.tracking import TRACKING_FILE, load_tracks
 from flwr_vertical_gmm.forecasting.training_table import is_trained
 from flwr_vertical_gmm.model import FarmModel
 
@@ -62,7 +62,7 @@ def assess_owner(
 
 def _was_tracked(forecast_file: Path, rows: Quantiles) -> bool | None:
     """Whether most of the rows were. None if the files beside them do not tell."""
-    if (tracks := tracking_file.load_tracks(forecast_file)) is not None:
+    if (tracks := load_tracks(forecast_file)) is not None:
         return bool((rows.issue_times <= tracks.joint.latest).sum() >= len(rows.issue_times) / 2)
     scores = forecast_file.with_name(FILE_NAME)
     return Scorecard.load(scores).tracked if scores.exists() else None
@@ -80,7 +80,7 @@ def _doubts(card: Scorecard, model: FarmModel, idle: Sequence[str], *, unsure: b
         )
     if unsure:
         doubts.append(
-            f"Farm {card.name!r} has no {tracking_file.FILE_NAME} beside its forecasts, so they "
+            f"Farm {card.name!r} has no {TRACKING_FILE} beside its forecasts, so they "
             "count as untracked. If they were tracked, put that file there: the gain is overstated."
         )
     return doubts

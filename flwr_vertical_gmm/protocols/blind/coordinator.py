@@ -6,8 +6,7 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.mixture import moments
-from flwr_vertical_gmm.mixture.gaussian import Mixture
-from flwr_vertical_gmm.mixture.softmax import softmax
+from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
 from flwr_vertical_gmm.protocols.base import Coordinator, Dialogue, Estimate
 from flwr_vertical_gmm.protocols.blind import memory
 from flwr_vertical_gmm.protocols.blind.committees import Committees

@@ -14,8 +14,8 @@ from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.forecasting.layouts import views_at
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
+from flwr_vertical_gmm.mixture.gaussian import softmax
 from flwr_vertical_gmm.mixture.scaling import Scaling
-from flwr_vertical_gmm.mixture.softmax import softmax
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.forecast_noise import (
     LOG_WEIGHT_FACTOR,

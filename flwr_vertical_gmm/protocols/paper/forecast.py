@@ -14,9 +14,8 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
-from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
 from flwr_vertical_gmm.mixture.scaling import Scaling
-from flwr_vertical_gmm.mixture.softmax import softmax
 from flwr_vertical_gmm.protocols.paper.limits import require_room
 from flwr_vertical_gmm.protocols.paper.secure_sum import RING, SecureSum
 from flwr_vertical_gmm.protocols.queries import (

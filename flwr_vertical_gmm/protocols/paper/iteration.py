@@ -4,8 +4,7 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.mixture import moments
-from flwr_vertical_gmm.mixture.gaussian import Mixture
-from flwr_vertical_gmm.mixture.softmax import softmax
+from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
 from flwr_vertical_gmm.protocols import start
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.paper import scalar_product

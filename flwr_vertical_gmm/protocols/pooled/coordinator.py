@@ -11,9 +11,8 @@ from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.disclosure.rare_rows import flattened
 from flwr_vertical_gmm.mixture import moments
-from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
 from flwr_vertical_gmm.mixture.scaling import Scaling
-from flwr_vertical_gmm.mixture.softmax import softmax
 from flwr_vertical_gmm.model import FarmModel, Part
 from flwr_vertical_gmm.protocols import start as starts
 from flwr_vertical_gmm.protocols.base import Coordinator, Dialogue, Estimate
