@@ -44,7 +44,8 @@ def has_sisters(cards: Sequence[Scorecard]) -> bool:
 
 
 def by_owner(cards: Sequence[Scorecard]) -> dict[str, list[Scorecard]]:
-    owners = dict.fromkeys(card.owner for card in cards)
+    owners = [card.owner for card in cards]
+    owners = sorted({*owners}) if has_sisters(cards) else owners
     return {owner: [card for card in cards if card.owner == owner] for owner in owners}
 
 

@@ -66,14 +66,15 @@ def render(
         mean_gain=findings.mean_gain,
     )
     gains = [card.overall.over_own_fleet for card in cards if card.overall]
+    owners = findings.by_owner(cards)
     return pages.get_template("page.html").render(
         cards=cards,
         scored=[card for card in cards if card.overall],
         summary=summary,
         headline=findings.headline(cards, summary),
         horizons=findings.shown_horizons(cards),
-        help=help_given and help_given.in_order([card.owner for card in cards]),
-        owners=findings.by_owner(cards),
+        help=help_given and help_given.in_order(list(owners)),
+        owners=owners,
         grouped=findings.has_sisters(cards),
         axis=_Axis(gains),
         charts=charts,

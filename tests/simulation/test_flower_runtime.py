@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from flwr_vertical_gmm import FarmModel, FederationError, simulate
+from flwr_vertical_gmm.forecasting.scoring.scorecard import Scorecard
 from flwr_vertical_gmm.settings.parsing import from_run_config
 from flwr_vertical_gmm.simulation import flower_runtime
 from tests.harness import assert_same_mixture
@@ -37,6 +38,8 @@ def test_flwr_run_gets_the_embedded_grids_model(tmp_path):
     assert_same_mixture(*(FarmModel.load(each / "model.npz").mixture for each in (found, expected)))
     tables = (pd.read_csv(each / "forecast.csv") for each in (found, expected))
     pd.testing.assert_frame_equal(*tables, rtol=0, atol=2e-3)
+    scores = [Scorecard.load(each / "scores.json").overall for each in (found, expected)]
+    assert scores[0].joint.pinball == pytest.approx(scores[1].joint.pinball, rel=1e-4)
     assert sorted(path.name for path in (tmp_path / "flower").iterdir()) == [
         "farms",
         "summary.json",
