@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
-from flwr_vertical_gmm.audit.gap_methods import Filling
+from flwr_vertical_gmm.audit.gap_methods import FilledGaps
 from flwr_vertical_gmm.audit.party_view import PartyView
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.session import Session
@@ -117,7 +117,7 @@ class MessageReader:
         """Each start's partition, and its sums of scaled rows under a rotation for each part."""
         return iter(())
 
-    def filling(self) -> Filling | None:
+    def filling(self) -> FilledGaps | None:
         return None
 
     def partitions(self) -> Iterator[Integers]:

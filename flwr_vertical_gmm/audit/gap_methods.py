@@ -10,7 +10,7 @@ from flwr_vertical_gmm.audit.guess import Guess
 from flwr_vertical_gmm.protocols.gap_filling import Gaps
 
 
-class Filling(NamedTuple):
+class FilledGaps(NamedTuple):
     """What a party's farms hold once the gaps are filled. Farms are counted without the helpers.
 
     Attributes:
@@ -24,7 +24,7 @@ class Filling(NamedTuple):
 
 
 def regress_on_pilot(
-    filling: Filling, guess: Guess, measured: Mapping[int, Flags], rows: Integers
+    filling: FilledGaps, guess: Guess, measured: Mapping[int, Flags], rows: Integers
 ) -> Floats:
     """(len(rows), D) by least squares on the party's columns, from the pilot's sums."""
     own = _standardised(filling, guess, measured)
@@ -36,7 +36,7 @@ def regress_on_pilot(
     return found
 
 
-def solve_draws(filling: Filling, guess: Guess, measured: Mapping[int, Flags]) -> Floats:
+def solve_draws(filling: FilledGaps, guess: Guess, measured: Mapping[int, Flags]) -> Floats:
     """(I, D) in the party's gaps. A draw is a known regression on the others' values, plus noise.
 
     The party takes its own parts off that noise, and conditions the model on what is left.
@@ -70,7 +70,7 @@ def solve_draws(filling: Filling, guess: Guess, measured: Mapping[int, Flags]) -
     return rebuilt
 
 
-def _standardised(filling: Filling, guess: Guess, measured: Mapping[int, Flags]) -> Floats:
+def _standardised(filling: FilledGaps, guess: Guess, measured: Mapping[int, Flags]) -> Floats:
     """(I, D) the party's columns, each farm's by its measured rows. All others are 0."""
     standard = np.zeros_like(guess.rows)
     for farm, has in measured.items():

@@ -14,7 +14,7 @@ from scipy.linalg import helmert
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.audit.evidence import MessageReader, Moments, Quadratics, Reading
-from flwr_vertical_gmm.audit.gap_methods import Filling
+from flwr_vertical_gmm.audit.gap_methods import FilledGaps
 from flwr_vertical_gmm.mixture.moments import one_hot
 from flwr_vertical_gmm.protocols import start
 from flwr_vertical_gmm.protocols.base import Dialogue
@@ -22,7 +22,7 @@ from flwr_vertical_gmm.protocols.blind import blinding
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
 from flwr_vertical_gmm.protocols.blind.filling import Pilot
-from flwr_vertical_gmm.protocols.blind.party import Secrets
+from flwr_vertical_gmm.protocols.blind.phase import Secrets
 from flwr_vertical_gmm.protocols.blind.precision import (
     DATA_BITS,
     LINEAR_BITS,
@@ -133,7 +133,7 @@ class BlindReader(MessageReader):
             if "start" in fields and (plan := Pass(*fields["plan"])).rows == self.rows:
                 yield self._partition(plan, fields["start"])
 
-    def filling(self) -> Filling | None:
+    def filling(self) -> FilledGaps | None:
         view, farms = self.party_view, self.session.farms
         if not (steps := view.steps("regress")) or not (pilot := view.state(Pilot, steps[0])):
             return None
@@ -141,7 +141,7 @@ class BlindReader(MessageReader):
         own = {name: secret for each in held for name, secret in each.tables.items()}
         secrets = {k: own[farm.name] for k, farm in enumerate(farms) if farm.name in own}
         gaps = Gaps.of(self.session, np.asarray(pilot.counts), held[0].start)
-        return Filling(gaps, pilot.sums, secrets) if secrets else None
+        return FilledGaps(gaps, pilot.sums, secrets) if secrets else None
 
     @cached_property
     def _half_steps(self) -> dict[str, list[_HalfStep]]:

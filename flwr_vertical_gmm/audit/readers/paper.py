@@ -17,7 +17,7 @@ from flwr_vertical_gmm.audit.evidence import (
 )
 from flwr_vertical_gmm.audit.solving import LEAST_PROBABILITY
 from flwr_vertical_gmm.mixture.moments import quadratic_forms
-from flwr_vertical_gmm.protocols.paper.scalar_product import Block, u_blocks
+from flwr_vertical_gmm.protocols.paper.scalar_product import BlockOfU, u_blocks
 from flwr_vertical_gmm.protocols.paper.setup import Public
 
 # Each U gives half as many equations as there are rows. Two would leave none to spare.
@@ -83,7 +83,7 @@ class PaperReader(MessageReader):
             if public and public.plan and public.plan.rows == self.rows:
                 yield step, public
 
-    def _first_block(self, public: Public) -> Block:
+    def _first_block(self, public: Public) -> BlockOfU:
         """The other blocks of U would fall in the same way."""
         return next(u_blocks(public.u_seed, self.rows))
 

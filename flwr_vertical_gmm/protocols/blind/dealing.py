@@ -9,7 +9,7 @@ from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.blind.committees import Committees
-from flwr_vertical_gmm.protocols.blind.party import Party
+from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
 from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, Precision
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.secure.ring import Ring
@@ -17,7 +17,7 @@ from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.wire import checked
 
 
-class Dealing(Party[Training]):
+class Dealing(BlindPhase[Training]):
     """It has no steps of its own.
 
     Attributes:

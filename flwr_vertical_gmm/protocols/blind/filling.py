@@ -12,7 +12,7 @@ from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure import row_sets
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
-from flwr_vertical_gmm.protocols.blind.party import Party, Secrets
+from flwr_vertical_gmm.protocols.blind.phase import BlindPhase, Secrets
 from flwr_vertical_gmm.protocols.gap_filling import BITS, Gaps, Standardised
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.steps import State, step
@@ -32,7 +32,7 @@ class Pilot(State):
     sums: Floats
 
 
-class Filling(Party[Training]):
+class Filling(BlindPhase[Training]):
     """Farms go by their places in the session here, as in `Gaps`.
 
     Attributes:

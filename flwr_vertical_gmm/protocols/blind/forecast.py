@@ -23,7 +23,7 @@ from flwr_vertical_gmm.protocols.blind.forecast_noise import (
     noise_question,
     noise_units,
 )
-from flwr_vertical_gmm.protocols.blind.party import Party
+from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
 from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
 from flwr_vertical_gmm.protocols.blind.precision import NOISE_BITS
 from flwr_vertical_gmm.protocols.owner import Serving
@@ -56,7 +56,7 @@ def forecast_noise(settings: ProtocolSettings) -> float:
     return DEFAULT_NOISE if settings.forecast_noise is None else settings.forecast_noise
 
 
-class Forecasting(Party[Serving]):
+class Forecasting(BlindPhase[Serving]):
     """For n issue times and the F farms of the nodes that take part.
 
     Attributes:

@@ -15,7 +15,7 @@ from flwr_vertical_gmm.protocols import start
 from flwr_vertical_gmm.protocols.blind import blinding
 from flwr_vertical_gmm.protocols.blind.blinding import Blinding, bordered
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
-from flwr_vertical_gmm.protocols.blind.party import Party, Secrets
+from flwr_vertical_gmm.protocols.blind.phase import BlindPhase, Secrets
 from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
 from flwr_vertical_gmm.protocols.blind.precision import (
     DATA_BITS,
@@ -52,7 +52,7 @@ class Course(State):
     rotations: NDArray[Any]
 
 
-class Storing(Party[Training]):
+class Storing(BlindPhase[Training]):
     """`z` is (D + 1, own rows). `totals` has `z z'` over the rows of each pass so far."""
 
     z: Shared
@@ -70,7 +70,7 @@ class Storing(Party[Training]):
         return {"sharp": dealing.sharp, "smallest": self.owner.smallest_component()}
 
 
-class _HalfStep(Party[Training]):
+class _HalfStep(BlindPhase[Training]):
     """What the steps of a round have in common. Each works on the pass that the message names."""
 
     def __init__(self, node: Node[Training]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
-from flwr_vertical_gmm.protocols.blind.party import Party
+from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
 from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, RESOLUTION
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.steps import step
@@ -17,7 +17,7 @@ from flwr_vertical_gmm.secure import products, reproducible
 from flwr_vertical_gmm.wire import Fields
 
 
-class OneComponent(Party[Training]):
+class OneComponent(BlindPhase[Training]):
     def is_due(self) -> bool:
         return Dealing(self.node).digest is not None and self.session.needs_one_product
 

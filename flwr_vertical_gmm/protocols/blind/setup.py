@@ -13,7 +13,7 @@ from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.blind.filling import Filling
 from flwr_vertical_gmm.protocols.blind.memory import memory_needed
-from flwr_vertical_gmm.protocols.blind.party import Party, Secrets
+from flwr_vertical_gmm.protocols.blind.phase import BlindPhase, Secrets
 from flwr_vertical_gmm.protocols.blind.precision import is_sharp
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.steps import step
@@ -28,7 +28,7 @@ SLOT_RING = Ring(1)
 MULTIPLIERS = 2
 
 
-class SetUp(Party[Training]):
+class SetUp(BlindPhase[Training]):
     """`room` is the strategy's free memory, and `fullest` the most rows that any farm has."""
 
     room: int

@@ -8,7 +8,7 @@ from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
 from flwr_vertical_gmm.protocols import start
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.paper import scalar_product
-from flwr_vertical_gmm.protocols.paper.setup import Peer, Public, Rows
+from flwr_vertical_gmm.protocols.paper.setup import Peer, Public, TrainingRows
 from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.protocols.steps import Node, step
 from flwr_vertical_gmm.secure.randomness import derive, new_key
@@ -20,7 +20,7 @@ class _HalfStep(Peer[Training]):
 
     def __init__(self, node: Node[Training]) -> None:
         super().__init__(node)
-        self.rows, self.public = Rows(node.memory), Public(node.memory)
+        self.rows, self.public = TrainingRows(node.memory), Public(node.memory)
         self.others = [each for each in self.session.owners if each != node.index]
 
     def begin(self) -> None:

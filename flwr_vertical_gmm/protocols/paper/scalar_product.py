@@ -16,7 +16,7 @@ from flwr_vertical_gmm.secure.randomness import Stream
 BLOCK_ROWS = 1000
 
 
-class Block(NamedTuple):
+class BlockOfU(NamedTuple):
     """One block on the diagonal of U, with its place among U's rows and columns."""
 
     rows: slice
@@ -24,7 +24,7 @@ class Block(NamedTuple):
     matrix: Floats
 
 
-def u_blocks(seed: bytes, rows: int) -> Iterator[Block]:
+def u_blocks(seed: bytes, rows: int) -> Iterator[BlockOfU]:
     """Step 1: the random matrix U, which every farm with the seed draws alike."""
     stream, count = Stream(seed), -(-rows // BLOCK_ROWS)
     # Even edges, so that the blocks' halves add up to I/2.
@@ -33,7 +33,7 @@ def u_blocks(seed: bytes, rows: int) -> Iterator[Block]:
         height, width = last - first, (last - first) // 2
         entries = stream.words(-(-height * width // 2)).view("<i2")[: height * width]
         matrix = entries.reshape(height, width) * 2.0**-15
-        yield Block(slice(first, last), slice(first // 2, last // 2), matrix)
+        yield BlockOfU(slice(first, last), slice(first // 2, last // 2), matrix)
 
 
 def random_vectors(key: bytes, rows: int, sizes: Floats) -> Floats:

@@ -24,7 +24,7 @@ from flwr_vertical_gmm.wire import Fields, checked
 Side = TypeVar("Side", bound=Owner)
 
 
-class Rows(State):
+class TrainingRows(State):
     """`y` is the node's scaled columns on the common rows, and `scaling` is that of all D."""
 
     group_secret: bytes
@@ -79,7 +79,7 @@ class SetUp(Peer[Training]):
     @step
     def scale(self) -> Fields:
         """Keep the rows that all farms have, and tell every node how they are scaled."""
-        session, rows, slots = self.session, Rows(self.memory), self.session.grid_size
+        session, rows, slots = self.session, TrainingRows(self.memory), self.session.grid_size
         mail = {node: self.heard_from(node) for node in session.owners}
         has = [checked(each, (-(-slots // 8),), np.uint8) for each in session.by_farm(mail, "has")]
         common = np.flatnonzero(np.unpackbits(np.bitwise_and.reduce(has), count=slots))
@@ -103,4 +103,4 @@ class Storing(Peer[Training]):
         for node in self.session.owners:
             own = checked(self.heard_from(node)["scaling"], (2, self.width_of(node)))
             scaling[:, self.session.columns(node)] = own
-        Rows(self.memory).scaling = Scaling(*scaling)
+        TrainingRows(self.memory).scaling = Scaling(*scaling)

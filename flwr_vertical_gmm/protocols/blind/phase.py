@@ -32,7 +32,7 @@ class Secrets(State):
     tables: dict[str, bytes]
 
 
-class Party(Phase[Side]):
+class BlindPhase(Phase[Side]):
     def deal(self, committees: Committees, mail: Fields, **secrets: Shared) -> None:
         """Send every node `mail`, and each computing node its shares of its rows of the secrets.
 
