@@ -48,9 +48,9 @@ def rows(job: Job) -> Iterator[Row]:
     threshold = threshold_of(settings.protocol, nodes_needed(len({*owners.values()}), settings))
     short = _on_rows(settings, FEWEST_ROWS, 0).layout
     widths = tuple(Forecaster(farm).table(short).values.shape[1] for farm in farms)
-    demand = policy.demand(
-        Shape(layout, widths, threshold, components, kind_of(layout.stage, layout))
-    )
+    numbers = tuple([*owners.values()].index(owner) for owner in owners.values())
+    kind = kind_of(layout.stage, layout)
+    demand = policy.demand(Shape(layout, widths, threshold, components, kind, numbers))
     crowded = ceil(policy.rows_per_column * sum(widths) * components)
     least = max(demand.rows, crowded, policy.min_rows)
     for count, views in (
@@ -66,7 +66,7 @@ def rows(job: Job) -> Iterator[Row]:
 
 
 def table(rows: pd.DataFrame) -> pd.DataFrame:
-    """The error left about the most exposed neighbour, for one farm or for t together."""
+    """The error left about the most exposed neighbour, for one owner or for t together."""
     jobs = rows.groupby("job", sort=False)
     shown = _worst(rows).map("{:.2f}".format, na_action="ignore")
     shown.insert(0, "Rows", jobs["rows"].min())
