@@ -7,6 +7,7 @@ from tempfile import TemporaryFile
 
 import numpy as np
 
+from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.weather.runs import WeatherRuns
 from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.node.config import FILE_STAGE
@@ -125,7 +126,10 @@ def _farms(
         if model and name not in farms_in(model, own):
             caution(NOT_IN_MODEL)
         with _noted(problems, lead):
-            _data(source, tell, caution)
+            fleet = source.whole()
+            for notice in fleet.notices:  # Each names its farm or its file.
+                warn(notice)
+            _data(source, fleet.farms[0], tell, caution)
         with _noted(problems, lead):
             _farm_files(node, source.farm, name in farms_in(model, own), tell)
     for name in sorted(set(farms_in(model, own)) - farms.keys()):
@@ -139,13 +143,9 @@ def _led(tell: Tell, lead: str) -> Tell:
     return lambda text: tell(lead + text)
 
 
-def _data(source: FarmSource, say: Tell, warn: Tell) -> None:
+def _data(source: FarmSource, farm: FarmData, say: Tell, warn: Tell) -> None:
     data, table = source.farm.config, source.farm.table
-    fleet = source.whole()
-    farm = fleet.farms[0]
     times = farm.times[~np.isnan(farm.power)]
-    for notice in fleet.notices:
-        warn(notice)
     changes = "".join(f", {size:g} from {iso(when)}" for when, size in farm.capacity_changes)
     say(
         f"Data: {len(times):,} values, one every {farm.step} s, from {iso(times[0])} to "

@@ -155,6 +155,11 @@ class NodeStatus:
             if list(self.farms) != [self.name]:
                 lines = [f"Farm {name!r}:", *(f"  {line}" for line in lines)]
             yield from lines
+        if len(self.farms) > 1 and any(farm.gain is not None for farm in self.farms.values()):
+            yield (
+                "These gains include what the node's farms add to each other. `vgmm node report` "
+                "shows the gain over pooling them."
+            )
         if self.record.last_refusal:
             when, why = self.record.last_refusal
             yield f"Last refusal, at {iso(when)}: {why}"

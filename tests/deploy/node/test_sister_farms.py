@@ -91,6 +91,7 @@ def test_each_farm_has_its_own_files_status_and_metrics(sisters):
     assert (
         status["newest_forecast"] == status["farms"][SISTER]["newest_forecast"] == iso(NEXT + HOUR)
     )
+    assert "add to each other" in vgmm("status", sisters.folder / "north").output
     metrics = NodeStatus.of(sisters.node()).observation().metrics
     counted = {each.labels["farm"]: each.value for each in metrics if each.name == "node_forecasts"}
     assert counted == {"north": 2, SISTER: 2}
