@@ -90,7 +90,7 @@ def test_a_local_farm_reads_exactly_what_was_exported(federation, tmp_path, name
     )
     changes, weather = ((int(times[30]), 7000.0),), synthetic_weather(0, 2, 0, 1800)
     farm = FarmData(name, times, power, 600, 5100, "kW", extras, wind > 20, True, changes, weather)
-    config = NodeConfig("localhost:1", data=exported(farm, tmp_path / "own.csv", None))
+    config = NodeConfig("localhost:1", farms={name: exported(farm, tmp_path / "own.csv", None)})
     node = NodeFolder.create(tmp_path / "own", name, federation.coordinator.authority, config)
     (read,) = sources_of(NodeFolder.open(node.path).farms)[name].whole().farms
     assert (read.name, read.unit, read.step, read.capacity) == (name, "kW", 600, 5100)

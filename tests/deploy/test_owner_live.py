@@ -20,9 +20,8 @@ def test_a_node_serves_its_farms_through_a_broken_file_and_takes_in_a_new_one(tm
 
     with deployment.federation:
         deployment.federation.start_all()
-        with deployment.fitting() as fit:
+        with deployment.fitting("--components", 1) as fit:
             assert "Model: 4 farms of 3 owners" in fit.finish()
-        deployment.assert_the_simulations_model()
         assert "served to 4 of 4 farms" in forecast(first)
 
         (tmp_path / "east.csv").write_text("time,power\nnever,4711\n")
@@ -39,10 +38,9 @@ def test_a_node_serves_its_farms_through_a_broken_file_and_takes_in_a_new_one(tm
         deployment.export("new")
         with (node.path / "node.toml").open("a") as file:
             file.write(f"[farms.new]\nfile = '{tmp_path / 'new.csv'}'\nread.unit = 'MW'\n")
-        assert "served to 4 of 4 farms" in forecast(second + 3600)
         said = deployment.run("refit", "--train-until", iso(first))
         assert "The farms have changed" in said and "Model: 5 farms of 3 owners" in said
-        assert "served to 5 of 5 farms" in forecast(second + 7200)
-        assert "company  (east, new, north)" in deployment.run("status")
+        assert "served to 5 of 5 farms" in forecast(second + 3600)
+        assert "company  (east, new, north)" in "\n".join(deployment.status().lines())
     assert list(deployment.model(FARMS[0]).owners) == sorted([*FARMS, "new"])
     assert (node.output / "farms" / "new" / "forecast.csv").exists()

@@ -21,7 +21,7 @@ def exported(farm: FarmData, path: Path, stage: str | None, *, tracking: bool = 
     """Write one farm's series to a file of its own, with every digit. Returns how to read it."""
     columns = {_POWER: farm.power, **farm.extras}
     read = ReadOptions(time=_TIME, power=_POWER, unit=farm.unit, step=farm.step, stamps="start")
-    read = replace(read, farm=farm.name, decimal=".", separator=",", extras=list(farm.extras))
+    read = replace(read, decimal=".", separator=",", extras=list(farm.extras))
     read = replace(read, sign="positive", cumulative=False)
     read.parts = "most" if farm.partial_intervals else None
     cells = [[iso(time) for time in farm.times.tolist()]]

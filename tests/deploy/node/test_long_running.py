@@ -15,17 +15,17 @@ from tests.deploy.node.farms import END, HOUR, NAMES, NEXT, Farms
 pytestmark = pytest.mark.slow
 
 
-def add_a_past(node, hours):
-    """So many more hours of output and of forecasts, before those that the node has."""
-    header, *rows = (node.path / "output.csv").read_text().splitlines(keepends=True)
+def add_a_past(farm, hours):
+    """So many more hours of output and of forecasts, before those that the farm has."""
+    header, *rows = farm.located("output.csv").read_text().splitlines(keepends=True)
     local = seconds(rows[0].partition(",")[0]) - HOUR * np.arange(hours, 0, -1)
     past = [f"{iso(time)[:16].replace('T', ' ')},{time % 59}.5\n" for time in local.tolist()]
-    (node.path / "output.csv").write_text("".join([header, *past, *rows]))
+    farm.located("output.csv").write_text("".join([header, *past, *rows]))
 
-    header, *rows = node.forecast_file.read_text().splitlines(keepends=True)
+    header, *rows = farm.forecast_file.read_text().splitlines(keepends=True)
     values, issued = rows[0].split(",", 2)[2], range(END - hours * HOUR, END, HOUR)
     past = [f"{iso(time)},{iso(time + HOUR)},{values}" for time in issued]
-    node.forecast_file.write_text("".join([header, *past, *rows]))
+    farm.forecast_file.write_text("".join([header, *past, *rows]))
 
 
 def bytes_moved(work):
@@ -52,7 +52,7 @@ def test_a_forecast_reads_and_writes_no_more_after_50_000_than_after_10_000(tmp_
     for hours in (10_000, 50_000):
         farms = Farms(tmp_path / str(hours))
         for name in NAMES[:3]:
-            add_a_past(farms.node(name), hours)
+            add_a_past(farms.farm(name), hours)
         farms.forecast()
         moved.append(bytes_moved(lambda farms=farms: farms.forecast(NEXT + HOUR)))
         assert farms.log[-1] == f"Forecast written for {iso(NEXT + HOUR)}."
@@ -65,7 +65,7 @@ def test_forecasts_leave_nothing_behind_in_memory(farms):
         farms.wait_until(NEXT + (number + 1) * HOUR + 120)
 
     assert objects_kept(forecast, 10) < len(NAMES)
-    assert farms.logbook.snapshot().counts["forecasts"] == 20
+    assert farms.logbook.snapshot().total("forecasts") == 20
 
 
 def test_messages_leave_nothing_behind_in_memory(superlink, link):

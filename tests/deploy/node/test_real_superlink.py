@@ -105,4 +105,4 @@ def test_our_client_app_runs_on_a_stock_supernode(federation, tmp_path):
     federation.processes[north.path] = federation.enter_context(running)
     federation.wait_until_online()
     forecast(federation, NOW - HOUR)
-    assert read_forecast(north.forecast_file).issue_times[-1] == NOW - HOUR
+    assert read_forecast(north.farms["north"].forecast_file).issue_times[-1] == NOW - HOUR
