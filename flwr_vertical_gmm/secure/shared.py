@@ -146,8 +146,8 @@ class Shared:
         return self._holding(self.ring.reduce(operation(*arrays, dtype=np.float64)))
 
     def _by_prime(self, kernel: Callable[..., Floats], *operands: "Shared") -> "Shared":
-        each_prime = zip(*(each.residues for each in operands), self.ring.primes, strict=True)
-        return self._holding(np.stack([kernel(*arguments) for arguments in each_prime]))
+        results = map(kernel, *(each.residues for each in operands), self.ring.primes)
+        return self._holding(np.stack(list(results)))
 
 
 def _sum_of(*terms: Shared) -> Shared:

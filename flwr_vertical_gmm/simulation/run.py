@@ -1,7 +1,8 @@
 """`simulate`: from settings to a folder of results."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -107,7 +108,8 @@ def simulate(
 
             local_runtime.run(settings, loaded, nodes, draft, listener)
         else:
-            _run_embedded(strategy, farms, owners, draft, listener)
+            with _embedded_grid(settings, farms, owners, draft) as grid:
+                fit_and_forecast(grid, strategy, draft, listener)
         if settings.runtime.name != "flower":  # There the server app has done it.
             results.score(draft, loaded, settings)
         _conclude(draft, listener, synthetic=data.source is None and fleet is None)
@@ -142,22 +144,19 @@ def _conclude(out: Path, listener: Listener, *, synthetic: bool) -> None:
     amend_summary(out, synthetic=synthetic, training_rows=rows, default_refusals=refusals)
 
 
-def _run_embedded(
-    strategy: VerticalGMMStrategy,
-    farms: tuple[FarmData, ...],
-    owners: Mapping[str, str],
-    out: Path,
-    listener: Listener,
-) -> None:
-    by_name, data = {farm.name: farm for farm in farms}, strategy.settings.data
+@contextmanager
+def _embedded_grid(
+    settings: Settings, farms: tuple[FarmData, ...], owners: Mapping[str, str], out: Path
+) -> Iterator[Grid]:
+    by_name, data = {farm.name: farm for farm in farms}, settings.data
     holdings = {name: results.holding(out, name, by_name.__getitem__, data) for name in by_name}
     with TemporaryDirectory(prefix="vgmm-") as work:
-        nodes = SimulatedNodes(Path(work), holdings, strategy.settings, out / results.FARMS, owners)
+        nodes = SimulatedNodes(Path(work), holdings, settings, out / results.FARMS, owners)
         try:
             with nodes.grid() as grid:
-                fit_and_forecast(grid, strategy, out, listener)
+                yield grid
         except TooFewRowsError as error:
-            cause = least_overlapping(farms, strategy.settings)
+            cause = least_overlapping(farms, settings)
             raise TooFewRowsError(f"{error}\n{cause}") from None
 
 

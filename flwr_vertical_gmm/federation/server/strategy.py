@@ -1,8 +1,8 @@
 """The Flower strategy. A round is an EM iteration: `train` is the M-step, `evaluate` the E-step."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from logging import getLogger
 from pathlib import Path
@@ -25,7 +25,7 @@ from flwr_vertical_gmm.federation.server.transport import EVALUATE, TRAIN, Trans
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.base import Dialogue, Estimate
 from flwr_vertical_gmm.protocols.session import FIT
-from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings import RuntimeSettings, Settings
 from flwr_vertical_gmm.settings.parsing import settings_from
 from flwr_vertical_gmm.settings.unchosen import is_chosen
 
@@ -136,29 +136,28 @@ class VerticalGMMStrategy(Strategy):
                 "This strategy never holds the model, so it takes no arrays, configs or "
                 "evaluate_fn. Use its settings, and warm_start to begin from the nodes' model."
             )
-        server, planned, self._planned = (
-            ServerSession(grid, self._transport, FIT),
-            self._planned,
-            None,
-        )
-        try:
-            settings, notes = planned or (self.settings, [])
-            if num_rounds is not None:
-                settings = replace(settings, model=replace(settings.model, max_iter=num_rounds))
-            if timeout is not None:
-                settings = replace(settings, runtime=replace(settings.runtime, timeout=timeout))
-            self._transport.runtime = settings.runtime
+        planned, self._planned = self._planned, None
+        settings, notes = planned or (self.settings, [])
+        if num_rounds is not None:
+            settings = replace(settings, model=replace(settings.model, max_iter=num_rounds))
+        if timeout is not None:
+            settings = replace(settings, runtime=replace(settings.runtime, timeout=timeout))
+        with self._fitting(grid, settings.runtime) as server:
             if not planned:
                 settings, notes = self._plan(grid, settings, None, None)
-            return self._fit(server, settings, notes)
-        except Exception as error:
-            with suppress(Exception):  # The first error is the one to report.
-                server.close(str(error) if isinstance(error, VgmmError) else "The strategy failed.")
-            if isinstance(error, RefusalError):
-                raise FederationError(f"The fit stopped. {error}", kind=error.kind) from None
-            raise
-        finally:
-            self._transport.runtime, self._rounds = self.settings.runtime, None
+            if self._protocol.exposure:
+                self._warn(self._protocol.exposure)
+            resumed, self._resumed = self._resumed, None
+            run = FitRun(server, server.open(settings, self._nodes, self._connected(grid)), resumed)
+            rounds = self._rounds = _Rounds(self, server, run.progress.rounds)
+            outcome = run.fit(rounds, self._path, self._on_round)
+        self.outcome = replace(outcome, notes=[*notes, *outcome.notes])
+        self.job = Job(run.session, outcome.n_components)
+        for note in outcome.notes:
+            self._tell(note)
+        for warning in outcome.warnings:
+            self._warn(warning)
+        return rounds.result
 
     def forecast(self, grid: Grid, first: int, last: int) -> ForecastOutcome:
         """Have each farm get its forecasts for the issue times from `first` to `last`.
@@ -226,22 +225,20 @@ class VerticalGMMStrategy(Strategy):
             self._tell(note)
         return settings, notes
 
-    def _fit(self, server: ServerSession, settings: Settings, notes: list[str]) -> Result:
-        if self._protocol.exposure:
-            self._warn(self._protocol.exposure)
-        resumed, self._resumed = self._resumed, None
-        run = FitRun(
-            server, server.open(settings, self._nodes, self._connected(server.grid)), resumed
-        )
-        rounds = self._rounds = _Rounds(self, server, run.progress.rounds)
-        outcome = run.fit(rounds, self._path, self._on_round)
-        self.outcome = replace(outcome, notes=[*notes, *outcome.notes])
-        self.job = Job(run.session, outcome.n_components)
-        for note in outcome.notes:
-            self._tell(note)
-        for warning in outcome.warnings:
-            self._warn(warning)
-        return rounds.result
+    @contextmanager
+    def _fitting(self, grid: Grid, runtime: RuntimeSettings) -> Iterator[ServerSession]:
+        """A fit's session. If the fit fails, the nodes are told to delete their state."""
+        server, self._transport.runtime = ServerSession(grid, self._transport, FIT), runtime
+        try:
+            yield server
+        except Exception as error:
+            with suppress(Exception):  # The first error is the one to report.
+                server.close(str(error) if isinstance(error, VgmmError) else "The strategy failed.")
+            if isinstance(error, RefusalError):
+                raise FederationError(f"The fit stopped. {error}", kind=error.kind) from None
+            raise
+        finally:
+            self._transport.runtime, self._rounds = self.settings.runtime, None
 
     def _connected(self, grid: Grid) -> list[int]:
         handshake.require_enough(self.settings, self._nodes, FIT, self._nodes)
@@ -274,16 +271,18 @@ class _Rounds:
     due: dict[str, Dialogue[Any]] = field(default_factory=dict)
 
     def train(self, dialogue: Dialogue[Estimate]) -> Estimate:
-        number, replies = self._send(TRAIN, dialogue, self.strategy.configure_train)
-        if metrics := self.strategy.aggregate_train(number, replies)[1]:
-            self.result.train_metrics_clientapp[number] = metrics
+        messages = self._configured(TRAIN, dialogue, self.strategy.configure_train)
+        replies = self.server.transport.send(self.server.grid, messages)
+        if metrics := self.strategy.aggregate_train(self._number, replies)[1]:
+            self.result.train_metrics_clientapp[self._number] = metrics
         estimate: Estimate = self.server.result
         return estimate
 
     def evaluate(self, dialogue: Dialogue[float | None]) -> float | None:
-        number, replies = self._send(EVALUATE, dialogue, self.strategy.configure_evaluate)
-        if metrics := self.strategy.aggregate_evaluate(number, replies):
-            self.result.evaluate_metrics_clientapp[number] = metrics
+        messages = self._configured(EVALUATE, dialogue, self.strategy.configure_evaluate)
+        replies = self.server.transport.send(self.server.grid, messages)
+        if metrics := self.strategy.aggregate_evaluate(self._number, replies):
+            self.result.evaluate_metrics_clientapp[self._number] = metrics
         likelihood: float | None = self.server.result
         return likelihood
 
@@ -297,12 +296,15 @@ class _Rounds:
             )
         return self.server.begin(self.due.pop(phase), phase, str(number))
 
-    def _send(
+    def _configured(
         self, phase: str, dialogue: Dialogue[Any], configure: Callable[..., Iterable[Message]]
-    ) -> tuple[int, Iterable[Message]]:
-        self.due[phase], number, grid = dialogue, len(self.done) + 1, self.server.grid
-        messages = list(configure(number, ArrayRecord(), ConfigRecord(), grid))
-        return number, self.server.transport.send(grid, messages)
+    ) -> list[Message]:
+        self.due[phase] = dialogue
+        return list(configure(self._number, ArrayRecord(), ConfigRecord(), self.server.grid))
+
+    @property
+    def _number(self) -> int:
+        return len(self.done) + 1
 
 
 def _log_round(done: Round) -> None:
