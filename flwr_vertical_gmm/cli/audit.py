@@ -208,12 +208,13 @@ def _why_not_counted(found: "Audit", finding: "Finding") -> str:
     """What a line that says RECOVERS DATA means, where it does not fail the audit."""
     lead, t = f'"{finding.title}" recovers data, and is not counted:', found.threshold
     if finding.view == "too_many":
+        *first, last = finding.nodes[0]
         advice = "A higher --threshold needs 3 more nodes, run by independent parties."
         if not _has_fleets(found):
             advice += " Each farm was taken for its own owner. If that is not so, give --owners."
         return (
             f"{lead} the threshold is {t}, so any {t + 1} nodes that pool their shares, such as "
-            f"{' and '.join(finding.nodes[0])}, can read every farm. Join only if no party "
+            f"{', '.join(first)} and {last}, can read every farm. Join only if no party "
             f"controls that many. {advice}"
         )
     if protocol_named(found.settings.protocol.name).exposure:
