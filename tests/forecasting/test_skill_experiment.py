@@ -53,3 +53,16 @@ def test_the_experiment_scores_all_methods_on_the_same_rows_as_the_farms_do(tmp_
     assert set(rows["training rows"]) == {card.training_rows for card in cards}
     assert rows["training rows"].max() < 570
     assert len(skill.figure(rows).axes[0].lines) == 6
+
+
+def test_with_owners_the_experiment_has_the_farms_own_fleet_too(tmp_path):
+    (tmp_path / "owners.csv").write_text("farm,owner\nsynthetic_02,a\nsynthetic_03,a\n")
+    data = {"farms": 3, "days": 20, "owners": str(tmp_path / "owners.csv")}
+    layout = {"horizons": [1], "lags": 1, "stage": "arcsine"}
+    settings = settings_from({"data": data, "layout": layout, "protocol": {"name": "pooled"}})
+    options = skill.Options(trees=0, cache=None, lost=0.01)
+    rows = pd.DataFrame(skill.rows(Job(settings, options, tmp_path)))
+    found = rows[rows["method"] == skill.OWN_FLEET]
+    assert found["owner"].tolist() == ["synthetic_01", "a", "a"]
+    expected = [100 * card.overall.own_fleet.pinball for card in read_run(tmp_path / "run")[1]]
+    assert found["pinball"].tolist() == pytest.approx(expected)
