@@ -17,6 +17,7 @@ from flwr_vertical_gmm.federation.node.client import ERROR_FILE, VerticalGMMClie
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.forecasting.forecast_file import Receipt
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import from_run_config
@@ -40,8 +41,6 @@ def serve(grid: Grid, context: Context) -> None:
     finally:
         if not any(_work(context).glob(f"*/{ERROR_FILE}")):
             shutil.rmtree(_work(context), ignore_errors=True)
-    if settings.data.test_from:  # The job is done, and its user owns all the farms.
-        results.score(out, _fleet(context, nodes), settings)
     getLogger("flwr").info("Results: %s", out)
 
 
@@ -55,7 +54,16 @@ def client_for(context: Context) -> VerticalGMMClient:
     name, farms = json.loads((folder / _PLACE_FILE).read_bytes())
     loaded = cache(lambda: {farm.name: farm for farm in _fleet(context, nodes).farms})
     out, data = _out(context), settings.data
-    holdings = {farm: results.holding(out, farm, lambda k: loaded()[k], data) for farm in farms}
+
+    def score(_: Receipt) -> None:
+        """The owner scores its farms once all have forecasts: the server opens no data file."""
+        if all((results.folder_of(out, farm) / results.FORECASTS).exists() for farm in farms):
+            own, owners = tuple(loaded()[farm] for farm in farms), dict.fromkeys(farms, name)
+            results.score(out, fleet.SimulatedFleet(own, (), owners), settings)
+
+    holdings = {
+        farm: results.holding(out, farm, lambda k: loaded()[k], data, score) for farm in farms
+    }
     return simulated_client(folder, name, holdings, settings.protocol.name, out / results.FARMS)
 
 
@@ -82,7 +90,7 @@ def _place(context: Context, index: int, nodes: int) -> tuple[str, list[str]]:
 
 
 def _public_times(settings: Settings) -> Settings:
-    """The strategy sees no data file, so with one it goes by the settings and the clock alone."""
+    """The server opens no data file, so with one it goes by the settings and the clock alone."""
     data = settings.data
     if data.source is None:
         end = synthetic.START + 86_400 * data.days

@@ -17,7 +17,7 @@ from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding
 from flwr_vertical_gmm.federation.server.summary import SUMMARY
 from flwr_vertical_gmm.files import file_name
-from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, LEVELS, Quantiles
+from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, LEVELS, Quantiles, Receipt
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.scoring import scorecard
 from flwr_vertical_gmm.forecasting.scoring.assessment import FarmFiles, assess_owner
@@ -37,11 +37,15 @@ def folder_of(out: Path, farm: str) -> Path:
 
 
 def holding(
-    out: Path, farm: str, load: Callable[[str], FarmData], data: DataSettings
+    out: Path,
+    farm: str,
+    load: Callable[[str], FarmData],
+    data: DataSettings,
+    on_receipt: Callable[[Receipt], None] | None = None,
 ) -> FarmHolding:
     """A farm that writes its forecasts into `out`. `load` gives a farm by its name."""
-    stage = own_stage(data.stages, farm)
-    return FarmHolding(lambda: load(farm), folder_of(out, farm) / FORECASTS, stage, data.tracking)
+    stage, file = own_stage(data.stages, farm), folder_of(out, farm) / FORECASTS
+    return FarmHolding(lambda: load(farm), file, stage, data.tracking, on_receipt)
 
 
 def score(out: Path, fleet: SimulatedFleet, settings: Settings) -> None:

@@ -110,7 +110,7 @@ def simulate(
         else:
             with _embedded_grid(settings, farms, owners, draft) as grid:
                 fit_and_forecast(grid, strategy, draft, listener)
-        if settings.runtime.name != "flower":  # There the server app has done it.
+        if settings.runtime.name != "flower":  # There each node has done it.
             results.score(draft, loaded, settings)
         _conclude(draft, listener, synthetic=data.source is None and fleet is None)
     return read_summary(out)

@@ -61,9 +61,9 @@ def no_proxy_for_loopback() -> dict[str, str]:
     return {"no_proxy": listed, "NO_PROXY": listed}
 
 
-def write_app(folder: Path, config: Mapping[str, Scalar], module: str = APPS) -> None:
+def write_app(folder: Path, config: Mapping[str, Scalar]) -> None:
     """A Flower app that holds no code: it names the installed package's apps."""
-    components = {"serverapp": f"{module}:server", "clientapp": f"{module}:client"}
+    components = {"serverapp": f"{APPS}:server", "clientapp": f"{APPS}:client"}
     nested: dict[str, dict[str, Scalar]] = {}
     for key, value in config.items():
         group, _, name = key.partition(".")
