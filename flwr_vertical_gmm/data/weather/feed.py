@@ -26,13 +26,19 @@ class WeatherFeed:
         farm: The farm's name, by which its rows are found among those of others.
         delay: Seconds from a run's issue time until the farm has it.
         options: How to read the files. `farm` is the farm's name in them, if that differs.
+        sisters: The owner's other farms, whose files must not stand in for this farm's.
     """
 
     def __init__(
-        self, source: str | Path, farm: str, delay: int = 0, options: ReadOptions | None = None
+        self,
+        source: str | Path,
+        farm: str,
+        delay: int = 0,
+        options: ReadOptions | None = None,
+        sisters: Sequence[str] = (),
     ) -> None:
         self._source, self._farm, self._delay = Path(source).expanduser(), farm, delay
-        self._options, self._watch = options or ReadOptions(), Watch()
+        self._options, self._sisters, self._watch = options or ReadOptions(), sisters, Watch()
         # The issue time that the watch's bookmarks are for, if it has any.
         self._since: int | None = None
         # What the whole source showed: the farm's name in it, and whether its rows carry that.
@@ -81,7 +87,7 @@ class WeatherFeed:
         self, paths: Sequence[tuple[Path, str]], options: ReadOptions, notices: list[str]
     ) -> tuple[Look, WeatherReader]:
         look = Look(self._source, paths, self._watch, options.separator, patient=False)
-        reader = WeatherReader(str(self._source), [self._farm], options, notices)
+        reader = WeatherReader(str(self._source), [self._farm], options, notices, self._sisters)
         reader.read(look.files(notices))
         notices += look.cautions
         return look, reader

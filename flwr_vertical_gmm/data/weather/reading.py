@@ -62,6 +62,7 @@ class WeatherReader:
     """One reading of one source.
 
     Attributes:
+        sisters: Other farms that may have files there. Those files serve none of `farms`.
         parts: The rows found so far for each farm; under None, those that name no farm.
         origins: The file behind each name that the rows' places use.
         strangers: The rows of other farms, by the name that they have in the files.
@@ -71,6 +72,7 @@ class WeatherReader:
     farms: Sequence[str]
     options: ReadOptions
     notices: list[str]
+    sisters: Sequence[str] = ()
     parts: dict[str | None, list[Rows]] = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)
     strangers: dict[str, list[TextTable]] = field(default_factory=dict)
@@ -89,12 +91,15 @@ class WeatherReader:
             table = table if table.names else with_header(table, self.options.header, self.notices)
             self.origins |= dict.fromkeys(table.places.files, file.name)
             keyed = self._farm_column(table) is not None
-            tables.setdefault(None if keyed else self._named_in(file), []).append(table)
+            if (farm := None if keyed else self._named_in(file)) in (None, *self.farms):
+                tables.setdefault(farm, []).append(table)
         for farm, group in tables.items():
             for table in stacked(group):
                 self._add(filtered(table, self.options), farm)
         if len(self.farms) == len(self.strangers) == 1 and not (self.parts or self.options.farm):
             ((name, own),) = self.strangers.items()
+            if names.matches(name, self.sisters):
+                return
             self.notices.append(
                 f"{self.source}: {names.quoted(name)} was read as {names.quoted(self.farms[0])}."
             )
@@ -166,11 +171,12 @@ class WeatherReader:
 
     def _named_in(self, file: File) -> str | None:
         """The farm with the longest name that stands in the file's name, or else its folder's."""
-        path = PurePath(file.name)
+        path, pairs = PurePath(file.name), list(zip(self.aliases, self.farms, strict=True))
+        # A source that has a sister's name is one that the farms are meant to share.
+        pairs += [(k, k) for k in self.sisters if not _stands_in(k, self.source)]
         for part in (path.stem, *([path.parent.name] if path != PurePath(self.source) else [])):
-            pairs = zip(self.aliases, self.farms, strict=True)
-            if found := [(len(alias), farm) for alias, farm in pairs if _stands_in(alias, part)]:
-                return max(found)[1]
+            if found := [(len(k), f in self.farms, f) for k, f in pairs if _stands_in(k, part)]:
+                return max(found)[2]
         return None
 
 

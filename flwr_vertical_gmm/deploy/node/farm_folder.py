@@ -22,6 +22,7 @@ class FarmFolder:
         node: The node's folder, where relative paths start.
         among_others: Whether its source has other farms too. A series must then carry this farm's
             name, even if it is the only one that is left.
+        sisters: The node's other farms.
     """
 
     name: str
@@ -30,6 +31,7 @@ class FarmFolder:
     node: Path
     output: Path
     among_others: bool = False
+    sisters: tuple[str, ...] = ()
 
     @property
     def model_file(self) -> Path:

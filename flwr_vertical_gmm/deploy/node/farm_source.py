@@ -54,7 +54,9 @@ class FarmSource:
             place, options = farm.located(config.weather), config.weather_read
             if farm.among_others:  # A sister's runs must not stand in for this farm's.
                 options = replace(options, farm=options.farm or farm.name)
-            self._feed = WeatherFeed(place, farm.name, config.weather_delay_seconds, options)
+            self._feed = WeatherFeed(
+                place, farm.name, config.weather_delay_seconds, options, farm.sisters
+            )
         self._recent: tuple[int, FarmData] | None = None
         self._fresh = False
 

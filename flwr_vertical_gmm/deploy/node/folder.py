@@ -134,7 +134,10 @@ class NodeFolder:
             output = self.output if name == own else self.output / FARMS_FOLDER / file_name(name)
             picked = name in config.farms and bool(data.read.farm)
             shared = sources.count(_source_of(data)) > 1
-            farms[name] = FarmFolder(name, data, table, self.path, output, picked or shared)
+            sisters = tuple(each for each in every if each != name)
+            farms[name] = FarmFolder(
+                name, data, table, self.path, output, picked or shared, sisters
+            )
         return farms
 
     def client(self) -> VerticalGMMClient:

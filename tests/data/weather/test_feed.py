@@ -110,3 +110,23 @@ def test_a_fault_in_new_lines_is_reported_with_its_true_line(tmp_path):
         file.write(run(20, speed=-999))
     with pytest.raises(InputError, match="line 602"):
         feed.read(START + 20 * DAY)
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_a_sisters_file_neither_joins_a_farms_own_nor_stands_in_for_it(tmp_path, keyed):
+    for farm, speed in (("north", 5.0), ("north 2", 1.0)):
+        lines = (HEADER + run(0, farm, speed)).splitlines(keepends=True)
+        text = "".join(line if keyed else line.partition(",")[2] for line in lines)
+        (tmp_path / f"{farm}.csv").write_text(text)
+    feed = WeatherFeed(tmp_path, "north", sisters=["north 2"])
+    assert feed.read()[0].columns["speed"][0] == 5.0
+    (tmp_path / "north.csv").unlink()
+    with pytest.raises(InputError, match="but none for 'north'"):
+        feed.read()
+
+
+def test_a_farm_may_be_pointed_at_its_sisters_file(tmp_path):
+    lines = (HEADER + run(0)).splitlines(keepends=True)
+    (tmp_path / "north.csv").write_text("".join(line.partition(",")[2] for line in lines))
+    runs, _ = WeatherFeed(tmp_path / "north.csv", "south", sisters=["north"]).read()
+    assert runs.columns["speed"][0] == 5.0

@@ -215,3 +215,11 @@ def test_the_first_format_of_the_record_reads_and_a_damaged_one_is_replaced(farm
     assert "status.json is not a whole" in str(vgmm("status", path.parent).exception)
     farms.start()
     assert farms.status()["counts"]["forecasts"] == 0
+
+
+def test_the_second_format_of_the_record_keeps_each_farms_own(tmp_path):
+    shutil.copy(Path(__file__).parent / "fixtures" / "status_v2.json", tmp_path / "status.json")
+    record, issued = NodeRecord.load(tmp_path, "owner"), seconds("2024-02-05T04:00")
+    assert (record.total("forecasts"), record.counts) == (5, {"refusals": 1})
+    assert record.farms["north"].newest_forecast == issued
+    assert record.farms["south"].missed == {issued: "The node was not running."}
