@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm import FarmModel, FederationError, InputError, Policy, formats, wire
+from flwr_vertical_gmm import FarmModel, FederationError, InputError, Policy, formats
 from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.ledger import Ledger
 from flwr_vertical_gmm.federation.server import checkpoint
@@ -93,10 +93,10 @@ def test_the_files_of_version_2_carry_on(tmp_path):
     with pytest.raises(FederationError, match=r"fixed at 0\.1"):
         federation.forecast(3600 * 700, 3600 * 700)
 
-    kept, hours = KeptDraws(federation.folder / "farm 00/draws"), 3600 * np.arange(100, 130)
+    kept = KeptDraws(federation.folder / "farm 00/draws", federation.model().layout, 2)
     job = Ledger.load(federation.folder / "farm 00/ledger").entries[0].identity
-    stored = wire.if_intact((federation.folder / "farm 00/draws" / job.hex()).read_bytes())
-    assert kept.recall([job], stored["columns"], hours, np.zeros((30, 2))).all()
+    draws, sources = kept.recall([job], 3600 * np.arange(100, 130))
+    assert draws.all() and not sources.any()
     resumed = checkpoint.Checkpoint.load(federation.folder / "checkpoint")
     assert (resumed.rows, resumed.settings["layout"]["gaps"]) == (2200, "fill")
 
@@ -118,13 +118,13 @@ def test_the_files_of_an_owner_with_two_farms_carry_on(tmp_path):
     (entry,) = Ledger.load(federation.folder / "a/ledger").entries
     assert (entry.owners, entry.filled, list(entry.versions)) == (
         [0, 1, 0, 2],
-        ["a"],
+        {"farm 00": "a", "farm 02": "a"},
         ["farm 00", "farm 02"],
     )
     assert federation.forecast(3600 * 700, 3600 * 700).served == list(stored.owners)
     with pytest.raises(FederationError, match="Only 1 rows differ"):
         federation.train(0, 701)
 
-    federation.train(0, 700)  # A repeat takes the kept draws, so it gives the same model.
+    federation.train(0, 700)  # A repeat gives the same model.
     repeated = FarmModel.load(federation.folder / "a/farms/farm 02/model.npz")
     assert_same_mixture(repeated.mixture, stored.mixture)

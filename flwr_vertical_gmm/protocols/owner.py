@@ -41,17 +41,17 @@ class Training(Owner, Protocol):
         """Refuse too few rows, or else adapt `session` to them.
 
         Given their slots, also hold the fit to the ledger's limits, and enter it there. `filled`
-        names the owners that will get draws for their farms' gaps.
+        names the farms that will get draws for their gaps.
         """
 
     def flattened(self, rows: Floats, slots: Integers) -> Floats:
         """The node's columns, with no direction that points at only a few rows."""
 
-    def spent_rows(self, slots: Integers, owner: str) -> Integers:
-        """The edges of the places among `slots` for which that owner may get no new draws."""
+    def spent_rows(self, slots: Integers, farm: str) -> Integers:
+        """The edges of the places among `slots` for which that farm may get no new draws."""
 
     def lasting_draws(self, farm: str, slots: Integers, draws: Floats, spent: Flags) -> Floats:
-        """Keep an own farm's new draws, and return all with its earlier ones in the spent rows."""
+        """Keep an own farm's new draws, and return them with its earlier ones where it has any."""
 
     def note_round(self, start: str, number: int) -> None:
         """Record an M-step."""

@@ -120,6 +120,36 @@ def test_a_farms_fault_in_a_forecast_costs_its_sister_nothing(tmp_path, caplog, 
     assert SECRET in (tmp_path / "a" / "last-error.txt").read_text()
 
 
+def test_values_of_the_wrong_shape_are_that_farms_fault_alone(tmp_path):
+    federation = owned(tmp_path)
+    federation.fit()
+    federation.farms["farm 00"].current = lambda _, times: np.zeros((len(times), 3))
+    assert list(federation.forecast(0, 0).failed) == ["farm 00"]
+    assert "shape (1, 2)" in (tmp_path / "a" / "last-error.txt").read_text()
+
+
+def test_a_helper_can_be_given_a_farm(tmp_path):
+    rows = correlated(2400, 12)
+    federation = deployed(tmp_path, rows[:, :10])
+    federation.train(0, 800)
+    federation.holdings["helper 0"] = {"farm 05": Hours(rows[:, 10:])}
+    assert federation.train(0, 2300).owners["farm 05"] == "helper 0"
+
+
+@pytest.mark.parametrize(("sister_stays", "drawn"), [(True, True), (False, False)])
+def test_a_new_farm_gets_draws_unless_it_could_be_a_renamed_one(tmp_path, sister_stays, drawn):
+    rows = correlated(2400, 12)
+    rows[:1600, 10:] = rows[50, 0] = np.nan
+    federation = deployed(tmp_path, rows[:, :10])
+    federation.fit()
+    federation.holdings["a"]["farm 05"] = Hours(rows[:, 10:])
+    if not sister_stays:
+        del federation.holdings["a"]["farm 00"]
+    federation.fit()
+    # The covariance is 1. With noise alone in two thirds of the rows, a third of it is left.
+    assert (federation.model("b").mixture.covariances[0, -1, :-2].mean() > 0.5) == drawn
+
+
 def test_a_fit_leaves_a_faulty_farm_out_unless_a_model_serves_it(tmp_path):
     federation = owned(tmp_path)
     federation.fit()

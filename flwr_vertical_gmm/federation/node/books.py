@@ -21,7 +21,7 @@ from flwr_vertical_gmm.forecasting.layouts import row_seconds
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.secure.identity import Identity
-from flwr_vertical_gmm.settings import ProtocolSettings, Settings
+from flwr_vertical_gmm.settings import LayoutSettings, ProtocolSettings, Settings
 from flwr_vertical_gmm.settings.layout import EARLIEST_START, iso
 
 LEDGER_FILE, ANSWERS_FILE = "ledger", "ledger-answers.sqlite"
@@ -41,11 +41,11 @@ class Books:
         self._ledger_path, self._answers_path = folder / LEDGER_FILE, folder / ANSWERS_FILE
 
     def key_of(self, farm: str) -> str:
-        """What the books call a farm. The one that has the node's name needs none."""
+        """What the books call a new farm. The one that has the node's name needs none."""
         return "" if farm == self._identity.name else file_name(farm)
 
-    def draws_of(self, farm: str) -> KeptDraws:
-        return KeptDraws(self._folder / "draws" / self.key_of(farm))
+    def draws_of(self, key: str, layout: LayoutSettings, width: int) -> KeptDraws:
+        return KeptDraws(self._folder / "draws" / key, layout, width)
 
     @cached_property
     def ledger(self) -> Ledger:
@@ -109,7 +109,9 @@ class Books:
             if self._ledger_path.exists():
                 return
             own_key = self._identity.card.public_key.hex()
-            kept = [each.membership for each in self._models.released()]
+            name, models = self._identity.name, self._models.released()
+            # A helper keeps no ledger, and may be given a farm later.
+            kept = [each.membership for each in models if name in each.owners.values()]
             if any(each and each.holder == own_key for each in kept):
                 raise LedgerError(LEDGER_FILE)
             # An answer book without a ledger is left by a crash between the two, and is empty.

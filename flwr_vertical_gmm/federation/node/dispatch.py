@@ -8,10 +8,11 @@ from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.federation import handshake
 from flwr_vertical_gmm.federation.handshake import ANNOUNCE, COMMIT, Announcement, HeldModel
 from flwr_vertical_gmm.federation.node import admission
+from flwr_vertical_gmm.federation.node.intake import Brought
 from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.federation.node.serving import ForecastOwner
 from flwr_vertical_gmm.federation.node.session_state import SessionState
-from flwr_vertical_gmm.federation.node.training import Brought, FitOwner
+from flwr_vertical_gmm.federation.node.training import FitOwner
 from flwr_vertical_gmm.model import Part
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import FIT, Member, Session

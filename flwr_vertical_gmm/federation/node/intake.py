@@ -6,18 +6,67 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.disclosure import equations, rare_rows, row_sets
-from flwr_vertical_gmm.disclosure.equations import ARRAY
+from flwr_vertical_gmm.disclosure.equations import ARRAY, FORECASTER, strictest
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.farm_columns import Table
+from flwr_vertical_gmm.federation.node import admission
 from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.forecasting.layouts import row_seconds
+from flwr_vertical_gmm.model import Part
 from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.protocols.session import Member
+from flwr_vertical_gmm.protocols.steps import State
 from flwr_vertical_gmm.settings import Settings
 
 # 150 years of 5-minute rows. Finding the common rows takes memory for every slot.
 MOST_SLOTS = 1 << 24
 # Sums of squares over all rows must stay finite.
 _LARGEST_VALUE = 1e100
+
+
+class Brought(State):
+    """What the node's farms bring to the fit. It is made before the other nodes are known.
+
+    Attributes:
+        proposal: The digest of the settings.
+        kind: That of the node's columns, by the strictest of its farms.
+        rare: The slots of each farm's rows that were flattened.
+    """
+
+    tables: dict[str, Table]
+    proposal: bytes = b""
+    kind: str = FORECASTER
+    rare: dict[str, Integers]
+
+    def gather(
+        self, own: Resources, settings: Settings, nodes: int
+    ) -> tuple[Member, dict[str, str]]:
+        """The node as it announces itself, and why each farm that it leaves out is left out.
+
+        A warm start leaves none out: the model that serves all of them then goes on serving.
+        """
+        tables, left_out = own.with_each_farm(
+            own.holdings,
+            lambda farm: _usable(farm, own.holdings[farm].table(settings.layout)),
+            all_or_none=settings.model.warm_start,
+        )
+        if len({(table.grid_size, len(table.views)) for table in tables.values()}) > 1:
+            raise RefusalError(
+                "Its farms do not lay out their rows alike. Give all the same kind of data, and "
+                "arrays the same number of rows."
+            )
+        if tables:
+            self.proposal = admission.proposal_of(own, settings, nodes)
+            self.kind = strictest(_kind_of(table, settings) for table in tables.values())
+        taken = Intake(own, settings, self.proposal, self.kind)
+        brought = self.tables = {farm: taken.brought(table) for farm, table in tables.items()}
+        self.rare = {
+            farm: each.slots[(each.values != tables[farm].values[: len(each.slots)]).any(axis=1)]
+            for farm, each in brought.items()
+        }
+        parts = tuple(Part(k, table.values.shape[1], table.views) for k, table in tables.items())
+        grid_size = max((table.grid_size for table in tables.values()), default=0)
+        return Member(own.identity.name, parts, grid_size), left_out
 
 
 @dataclass(frozen=True)
@@ -71,12 +120,12 @@ class Intake:
         return protocol_named(self.settings.protocol.name).fills_gaps
 
 
-def kind_of(table: Table, settings: Settings) -> str:
+def _kind_of(table: Table, settings: Settings) -> str:
     stage = str(table.local.get("stage", ""))
     return equations.kind_of(stage, settings.layout) if table.views else ARRAY
 
 
-def usable(name: str, table: Table) -> Table:
+def _usable(name: str, table: Table) -> Table:
     values, slots = table.values, table.slots
     if table.grid_size > MOST_SLOTS:
         raise RefusalError(

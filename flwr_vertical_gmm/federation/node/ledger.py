@@ -6,6 +6,7 @@ Each change is on disk before the reply that it belongs to leaves the node.
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +41,8 @@ class Entry:
         owners: A number for each farm's owner.
         added_columns: How many more than its layout needs the widest farm had.
         versions: For each own farm, `edges` with its corrected rows told apart.
-        filled: The owners that got draws for their farms' gaps in its rows.
+        rare: For each own farm, the times of the rows that were flattened.
+        filled: The farms that got draws for their gaps in its rows, with their owners.
         rounds: For each start, how many M-steps it got. Each has one E-step.
     """
 
@@ -58,7 +60,8 @@ class Entry:
     proposal: bytes = b""
     identity: bytes = b""
     versions: dict[str, Integers] = field(default_factory=dict, repr=False)
-    filled: list[str] = field(default_factory=list)
+    rare: dict[str, Integers] = field(default_factory=dict, repr=False)
+    filled: dict[str, str] = field(default_factory=dict)
     released: bool = False
     rounds: dict[str, int] = field(default_factory=dict)
 
@@ -69,6 +72,15 @@ class Entry:
         added = max(0, max(shape.widths) - least_width(shape.layout))
         figures = shape.equations, demand.cost, shape.components, [*shape.widths], [*shape.owners]
         return cls(period, shape.unit, edges, *figures, added, nodes, shape.kind)
+
+    def flattens_anew(self, rare: Mapping[str, Integers], earlier: Sequence["Entry"]) -> bool:
+        """Whether some farm had just these rows in an earlier fit, with others flattened."""
+        return any(
+            np.array_equal(each.versions[key], self.versions[key])
+            and not np.array_equal(each.rare[key], rare[key])
+            for each in earlier
+            for key in each.rare.keys() & rare.keys()
+        )
 
     @property
     def covered(self) -> int:
@@ -101,6 +113,7 @@ class Ledger:
             with FORMAT.opened(path) as fields:
                 for each in fields["entries"] if fields.pop(VERSION_KEY) == 1 else ():
                     each["versions"] = {"": each["versions"]}  # A node held one farm.
+                    each["filled"] = {farm: farm for farm in each["filled"]}
                     each["owners"] = range(len(each["widths"]))
                 return wire.restored(cls, {"path": path, **fields})
         except (FileNotFoundError, DamagedFileError):
@@ -120,6 +133,27 @@ class Ledger:
         """The entries that a job comes after. A repeat must see what it saw the first time."""
         places = [place for place, each in enumerate(self.entries) if each.proposal == proposal]
         return self.entries[: max(places, default=len(self.entries))]
+
+    def keys_of(self, farms: Mapping[str, tuple[Integers, Integers]], unit: int) -> dict[str, str]:
+        """The key of each farm, given its rows' times and digests under the key of its name.
+
+        A farm is known by its readings. Under a new name, it would escape its own history.
+        """
+        matches = []
+        for stored in self.readings:
+            (length, _, key), (seen, firsts) = stored.partition(" "), self._first_readings(stored)
+            for name, (times, digests) in farms.items() if length == str(unit) else ():
+                _, here, there = np.intersect1d(times, seen, True, True)
+                same = np.count_nonzero(digests[here] == firsts[there])
+                if 2 * same > np.count_nonzero(firsts[there]):
+                    matches.append((key != name, -same, name, key))
+        keys: dict[str, str] = {}
+        for *_, name, key in sorted(matches):
+            if name not in keys and key not in keys.values():
+                keys[name] = key
+        for name in (name for name in farms if name not in keys):
+            keys[name] = next(k for n in count() if (k := name + "+" * n) not in keys.values())
+        return keys
 
     def versions_of(self, farm: str, times: Integers, digests: Integers, unit: int) -> Integers:
         """The edges of these rows, of which those whose digest has changed count as new ones."""

@@ -7,7 +7,7 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure.equations import DAY
 from flwr_vertical_gmm.disclosure.history import OR_ASK
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.federation.node.books import kind_in
 from flwr_vertical_gmm.federation.node.ledger import row_digests
@@ -16,7 +16,6 @@ from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.protocols.steps import Memory, State
 from flwr_vertical_gmm.settings.layout import iso
-from flwr_vertical_gmm.wire import checked
 
 
 class ForecastOwner(State):
@@ -69,7 +68,9 @@ class ForecastOwner(State):
 
         def values(farm: str) -> Floats:
             found = own.holdings[farm].current(own.models.of_farm(farm), times)
-            return checked(np.asarray(found, dtype=np.float64), (len(times), widths[farm]))
+            if np.shape(found) != (shape := (len(times), widths[farm])):
+                raise InputError(f"Farm {farm!r}: `current` must give values of shape {shape}.")
+            return np.asarray(found, dtype=np.float64)
 
         found, self.failed = own.with_each_farm((e for e in widths if e in own.holdings), values)
         self.working = tuple(found)

@@ -1,7 +1,6 @@
 """The owner's side of a fit: its farms' tables, its limits, and what it writes in its ledger."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from collections.abc import Mapping, Sequence
 from hashlib import sha256
 from itertools import takewhile
 from math import ceil, isfinite
@@ -11,62 +10,27 @@ import numpy as np
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure import history, row_sets
-from flwr_vertical_gmm.disclosure.equations import FORECASTER, Shape, strictest
-from flwr_vertical_gmm.disclosure.history import Period
+from flwr_vertical_gmm.disclosure.equations import Shape
+from flwr_vertical_gmm.disclosure.history import OR_ASK, Period
 from flwr_vertical_gmm.errors import Kind, RefusalError
-from flwr_vertical_gmm.farm_columns import Table
-from flwr_vertical_gmm.federation.node import admission, intake
+from flwr_vertical_gmm.federation.node import admission
 from flwr_vertical_gmm.federation.node.books import KIND, ROW_GAPS
-from flwr_vertical_gmm.federation.node.intake import Intake
+from flwr_vertical_gmm.federation.node.intake import Brought, Intake
+from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.ledger import Entry, coverage, row_digests
 from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.forecasting.layouts import row_seconds
 from flwr_vertical_gmm.mixture.gaussian import Mixture
-from flwr_vertical_gmm.model import FarmModel, Membership, Part
+from flwr_vertical_gmm.model import FarmModel, Membership
 from flwr_vertical_gmm.protocols import protocol_named
-from flwr_vertical_gmm.protocols.session import Member, Session
-from flwr_vertical_gmm.protocols.steps import Memory, State
+from flwr_vertical_gmm.protocols.session import Session
+from flwr_vertical_gmm.protocols.steps import Memory
 from flwr_vertical_gmm.secure.randomness import derive
-from flwr_vertical_gmm.settings import Settings
 
-
-class Brought(State):
-    """What the node's farms bring to the fit. It is made before the other nodes are known.
-
-    Attributes:
-        proposal: The digest of the settings.
-        kind: That of the node's columns, by the strictest of its farms.
-    """
-
-    tables: dict[str, Table]
-    proposal: bytes = b""
-    kind: str = FORECASTER
-
-    def gather(
-        self, own: Resources, settings: Settings, nodes: int
-    ) -> tuple[Member, dict[str, str]]:
-        """The node as it announces itself, and why each farm that it leaves out is left out.
-
-        A warm start leaves none out: the model that serves all of them then goes on serving.
-        """
-        tables, left_out = own.with_each_farm(
-            own.holdings,
-            lambda farm: intake.usable(farm, own.holdings[farm].table(settings.layout)),
-            all_or_none=settings.model.warm_start,
-        )
-        if len({(table.grid_size, len(table.views)) for table in tables.values()}) > 1:
-            raise RefusalError(
-                "Its farms do not lay out their rows alike. Give all the same kind of data, and "
-                "arrays the same number of rows."
-            )
-        if tables:
-            self.proposal = admission.proposal_of(own, settings, nodes)
-            self.kind = strictest(intake.kind_of(table, settings) for table in tables.values())
-        taken = Intake(own, settings, self.proposal, self.kind)
-        self.tables = {farm: taken.brought(table) for farm, table in tables.items()}
-        parts = tuple(Part(k, table.values.shape[1], table.views) for k, table in tables.items())
-        grid_size = max((table.grid_size for table in tables.values()), default=0)
-        return Member(own.identity.name, parts, grid_size), left_out
+_CHANGED_ROWS = (
+    " A row also differs if a reading in it was corrected, or if its gap needs another draw "
+    "because the layout has changed or the folder `draws` is lost."
+)
 
 
 class FitOwner(Brought):
@@ -76,6 +40,7 @@ class FitOwner(Brought):
         job: The digest of the settings and of all farms' data. A repeat has the same.
         rows: How many training rows the node has approved.
         row_gaps: Their times, as differences.
+        keys: What the ledger and the kept draws call each farm.
 
     `kept` is the fingerprint of the model, if this step stored one.
     """
@@ -83,6 +48,7 @@ class FitOwner(Brought):
     job: bytes
     rows: int = 0
     row_gaps: Integers | None = None
+    keys: dict[str, str]
 
     def __init__(self, memory: Memory, own: Resources, session: Session) -> None:
         super().__init__(memory)
@@ -106,10 +72,15 @@ class FitOwner(Brought):
             return
         shape = self.session.shape(self.kind, admission.fewest_components(settings))
         admission.check_period(self._own, shape, self.proposal, self._period, shape.owner_count)
+        books = self._own.books
+        named = {farm: books.key_of(farm) for farm in self.tables}
+        known = books.ledger.keys_of({named[k]: self._readings(k) for k in named}, shape.unit)
+        self.keys = {farm: known[name] for farm, name in named.items()}
         # On an earlier fit's period, the farms' own corrections show already.
-        entries = self._own.books.ledger.entries
+        entries, earlier = books.ledger.entries, books.ledger.before(self.proposal)
         for entry in [e for e in entries if (e.period, e.unit) == (self._period, shape.unit)][-1:]:
-            self._checked_versions(shape, row_sets.times_in(entry.edges, entry.unit))
+            times = row_sets.times_in(entry.edges, entry.unit)
+            self._checked_versions(shape, times, self._digests(times, earlier))
 
     def open_job(self) -> bytes:
         if not self._accounts:
@@ -137,23 +108,43 @@ class FitOwner(Brought):
 
     def flattened(self, rows: Floats, slots: Integers) -> Floats:
         first, *sisters = self.tables.values()
-        if not sisters and np.array_equal(slots, first.slots):
-            return rows  # The intake has seen just these.
-        return self._intake.flattened(rows, slots)
+        seen = not sisters and np.array_equal(slots, first.slots)  # By the intake, just so.
+        result = rows if seen else self._intake.flattened(rows, slots)
+        if entry := self._entry():
+            together = slots[(result != rows).any(axis=1)]
+            rare = {
+                self.keys[farm]: self._intake.times(np.intersect1d(slots, [*own, *together]))
+                for farm, own in self.rare.items()
+            }
+            if self._own.policy.values_per_equation and entry.flattens_anew(rare, self._earlier):
+                raise RefusalError(
+                    "It would flatten other rare rows than an earlier fit on the same rows did, "
+                    "and comparing the fits would expose them. Use that fit's farms and layout, "
+                    f"wait for more rows, {OR_ASK}.",
+                    kind=Kind.TOO_EARLY,
+                )
+            entry.rare = rare
+            self._own.books.ledger.save()
+        return result
 
-    def spent_rows(self, slots: Integers, owner: str) -> Integers:
+    def spent_rows(self, slots: Integers, farm: str) -> Integers:
         times, most = self._intake.times(slots), self._own.policy.max_draws or np.inf
-        draws = [row_sets.contains(e.edges, times) for e in self._earlier if owner in e.filled]
-        return row_sets.edges_of(np.flatnonzero(sum(draws) >= most), 1)
+        owners = self.session.owner_names
+        # A farm of that owner which has gone may be this one, under another name.
+        drawn = [
+            row_sets.contains(entry.edges, times)
+            for entry in self._earlier
+            if farm in entry.filled
+            or owners[farm] in (owner for k, owner in entry.filled.items() if k not in owners)
+        ]
+        return row_sets.edges_of(np.flatnonzero(sum(drawn) >= most), 1)
 
     def lasting_draws(self, farm: str, slots: Integers, draws: Floats, spent: Flags) -> Floats:
-        kept, times = self._own.books.draws_of(farm), self._intake.times(slots)
-        layout = asdict(replace(self.session.asked.layout, start=None, end=None))
-        columns = sha256(wire.encode({**layout, "width": draws.shape[1]})).digest()
-        kept.keep(self.job, columns, times[~spent], draws[~spent])
-        jobs = [each.identity for each in self._earlier]
-        draws[spent] = kept.recall(jobs, columns, times[spent], draws[spent])
-        return draws
+        kept, times = self._draws_of(farm), self._intake.times(slots)
+        earlier, found = kept.recall([each.identity for each in self._earlier], times)
+        reused = (found >= 0) & (spent | self._draws_once)
+        kept.keep(self.job, times[~reused], draws[~reused])
+        return np.where(reused[:, None], earlier, draws)
 
     def note_round(self, start: str, number: int) -> None:
         if (entry := self._entry()) and entry.rounds.get(start, 0) < number:
@@ -214,10 +205,12 @@ class FitOwner(Brought):
         policy.check_shape(shape, len(times))
         if ledger.find(self.job):
             return
-        edges, versions = row_sets.edges_of(times, shape.unit), self._checked_versions(shape, times)
+        edges, digests = row_sets.edges_of(times, shape.unit), self._digests(times, ledger.entries)
+        versions = self._checked_versions(shape, times, digests)
         entry = Entry.of(shape, policy.demand(shape), self.session.nodes, self._period, edges)
         entry.proposal, entry.identity = self.proposal, self.job
-        entry.versions, entry.filled = versions, list(filled)
+        entry.versions = versions
+        entry.filled = {farm: self.session.owner_names[farm] for farm in filled}
         if entry.cost:
             entries, owners = [*ledger.entries, entry], shape.owner_count
             alike = [
@@ -228,29 +221,67 @@ class FitOwner(Brought):
                 history.reclustered(alike, edges)
                 or history.overdrawn(fits, entry.unit, coverage(entries))
             )
-        ledger.add(entry, times, self._digests(times))
+        ledger.add(entry, times, digests)
         ledger.save()
 
-    def _checked_versions(self, shape: Shape, times: Integers) -> dict[str, Integers]:
+    def _checked_versions(
+        self, shape: Shape, times: Integers, every: Mapping[str, Integers]
+    ) -> dict[str, Integers]:
         """Each farm's rows, with corrected ones told apart. Too few may not differ from before."""
         policy, ledger, found = self._own.policy, self._own.books.ledger, {}
-        for farm, digests in self._digests(times).items():
+        for farm, digests in every.items():
             versions = found[farm] = ledger.versions_of(farm, times, digests, shape.unit)
             if earlier := [each.versions.get(farm, each.edges) for each in ledger.entries]:
                 least = policy.demand(shape).difference
-                history.refuse(history.too_close(earlier, versions, shape.unit, least))
+                objection = history.too_close(earlier, versions, shape.unit, least)
+                if objection and not np.array_equal(versions, row_sets.edges_of(times, shape.unit)):
+                    objection += _CHANGED_ROWS
+                history.refuse(objection)
                 if isfinite(changed := row_sets.smallest_difference(earlier, versions, shape.unit)):
                     policy.check_change(self.session, ceil(changed))
         return found
 
-    def _digests(self, times: Integers) -> dict[str, Integers]:
-        """(n,) of each farm's reading at each time, by its key in the ledger. 0 is a gap."""
+    def _readings(self, farm: str) -> tuple[Integers, Integers]:
+        """The times of the farm's rows, and a digest of each one's reading."""
+        table = self.tables[farm]
+        return self._intake.times(table.slots), row_digests(np.asarray(table.readings))
+
+    def _digests(self, times: Integers, earlier: Sequence[Entry]) -> dict[str, Integers]:
+        """(n,) of what each farm brings at each time, by its key in the ledger."""
         found = {}
-        for farm, table in self.tables.items():
-            digests = found[self._own.books.key_of(farm)] = np.zeros_like(times)
-            _, places, own = np.intersect1d(times, self._intake.times(table.slots), True, True)
-            digests[places] = row_digests(np.asarray(table.readings))[own]
+        for farm, key in self.keys.items():
+            own_times, readings = self._readings(farm)
+            digests = found[key] = np.zeros_like(times)
+            _, places, own = np.intersect1d(times, own_times, True, True)
+            digests[places] = readings[own]
+            if (gaps := digests == 0).any():
+                digests[gaps] = self._gap_digests(farm, times, gaps, earlier)
         return found
+
+    def _gap_digests(
+        self, farm: str, times: Integers, gaps: Flags, earlier: Sequence[Entry]
+    ) -> Integers:
+        """0 for a gap that has its first draw, and else the number of the fit that made its draw.
+
+        Another draw changes a row as a correction does. The first may be lost, or of other columns.
+        """
+        kept, at = self._draws_of(farm), times[gaps]
+        first = np.full(len(at), len(earlier))
+        for place, entry in reversed([*enumerate(earlier)]):
+            first[row_sets.contains(entry.edges, at)] = place
+            if np.array_equal(entry.edges, row_sets.edges_of(times, entry.unit)):
+                first[kept.were_rounded(entry.identity, at)] = -1
+        source = kept.recall([each.identity for each in earlier], at)[1]
+        source[(source < 0) | (not self._draws_once)] = len(earlier)
+        return np.where(source == first, 0, source + 1)
+
+    def _draws_of(self, farm: str) -> KeptDraws:
+        width = self.tables[farm].values.shape[1]
+        return self._own.books.draws_of(self.keys[farm], self.session.asked.layout, width)
+
+    @property
+    def _draws_once(self) -> bool:
+        return self._own.policy.max_draws == 1
 
     def _entry(self) -> Entry | None:
         return self._own.books.ledger.find(self.job) if self._accounts else None

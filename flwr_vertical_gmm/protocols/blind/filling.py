@@ -17,6 +17,7 @@ from flwr_vertical_gmm.protocols.gap_filling import BITS, Gaps, Standardised
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.steps import State, step
 from flwr_vertical_gmm.secure import masking, products
+from flwr_vertical_gmm.secure.randomness import derive
 from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.wire import Fields, checked
@@ -38,7 +39,7 @@ class Filling(BlindPhase[Training]):
     Attributes:
         columns: (D, own rows) the standardised columns, with zeros in the gaps.
         missing: (F, own rows) 1 where a farm lacks the row.
-        spent: Each ledger's word on the rows in which an owner has had its draws, by its name.
+        spent: Each ledger's word on the rows in which a farm has had its draws, by its name.
         factors: Of the noise on the own farms' draws.
     """
 
@@ -54,11 +55,11 @@ class Filling(BlindPhase[Training]):
         """Deal the standardised columns, and the marks of their gaps."""
         Pilot(self.memory).counts, slots = counts, Dealing(self.node).slots
         if own := [self._standardised(farm.name) for farm in self.node.farms]:
-            filled = {self._owner_of(farm) for farm in self._gaps.lacking}
+            filled = [self.session.farms[farm].name for farm in self._gaps.lacking]
             columns, missing = np.hstack([e.values for e in own]).T, [e.missing for e in own]
             self.deal(
                 self._committees,
-                {"spent": {name: self.owner.spent_rows(slots, name) for name in sorted(filled)}},
+                {"spent": {name: self.owner.spent_rows(slots, name) for name in filled}},
                 share=Shared.public(FILLING_RING, columns, BITS),
                 missing=Shared.public(FILLING_RING, missing),
             )
@@ -135,7 +136,11 @@ class Filling(BlindPhase[Training]):
         """For each committee's rows, this node's masked part of the regression and the noise."""
         ring, gaps, index, parts = FILLING_RING, self._gaps, self.node.index, list[object]()
         secret = self._secret_among(gaps.adders(place))
+        spent = self._spent_rows(place)
         noise = gaps.draw_noise(secret, place, factor, own=False) if secret else None
+        if secret and noise is not None and spent.any():
+            # A spent row gets noise alone. Were it that of its draw, it could be taken off that.
+            noise[spent] = gaps.draw_noise(derive(secret, "spent"), place, factor, own=False)[spent]
         for first, group in self._groups(place).items():
             if index not in group:
                 continue
@@ -143,7 +148,7 @@ class Filling(BlindPhase[Training]):
             part = np.zeros((ring.size, len(factor), len(range(gaps.rows)[rows])))
             if first <= index < first + self._committees.size:
                 lines = Shared.public(ring, checked(slopes, (len(factor), sum(gaps.widths))), BITS)
-                fresh = Shared.public(ring, ~self._spent_rows(place)[rows])
+                fresh = Shared.public(ring, ~spent[rows])
                 part += ((lines @ self.columns) * (self.missing[place] * fresh)).summand()
             if noise is not None:
                 part += ring.encode(noise[rows].T, 2 * BITS)
@@ -169,10 +174,10 @@ class Filling(BlindPhase[Training]):
         return own.completed(values, draws)
 
     def _spent_rows(self, place: int) -> Flags:
-        """(rows,) where some node's ledger says that the farm's owner has had its draws."""
+        """(rows,) where some node's ledger says that the farm has had its draws."""
         spent = np.zeros(self.session.rows, dtype=np.bool_)
         for claims in self.spent:
-            if len(edges := claims[self._owner_of(place)]):
+            if len(edges := claims[self.session.farms[place].name]):
                 spent |= row_sets.contains(edges, np.arange(len(spent)))
         return spent
 
@@ -191,9 +196,6 @@ class Filling(BlindPhase[Training]):
 
     def _regressor(self, place: int) -> int:
         return (self._gaps.owners[place] + 1) % len(self.session.members)
-
-    def _owner_of(self, place: int) -> str:
-        return self.session.members[self._gaps.owners[place]].name
 
     def _standardised(self, farm: str) -> Standardised:
         table = self.owner.tables[farm]

@@ -101,8 +101,7 @@ class SetUp(BlindPhase[Training]):
         reply = {"rows": len(slots), "fullest": self.fullest, "fills": bool(lacking)}
         if not len(slots) or memory_needed(session) > self.room:
             return reply
-        filled = {session.members[session.farms[farm].node].name for farm in lacking}
-        self.owner.approve(len(slots), slots, sorted(filled))
+        self.owner.approve(len(slots), slots, [session.farms[farm].name for farm in lacking])
         dealing = Dealing(self.node)
         dealing.slots = slots
         if counts is not None and lacking:
