@@ -9,8 +9,6 @@ class Kind(StrEnum):
     OTHER = "other"
     # More rows will mend it: a ledger does not allow this fit yet.
     TOO_EARLY = "too early"
-    # A warm start met other farms than its model has. A fit from the start will mend it.
-    OTHER_FARMS = "other farms"
     # The fit's state on a node is lost or stuck, and resuming from the checkpoint will mend it.
     INTERRUPTED = "interrupted"
 

@@ -58,7 +58,8 @@ and the final model, and 0 is exact. "Worst" is for the farm that is most expose
 Values found: those within 1 % of capacity, or of its range for a column that a local stage made. \
 The guess alone finds the share in brackets.
 "Given history" is also taught the other farms' true output for half of the test period.
-The strategy with a node finds more with every further component and iteration."""
+The strategy is the coordinator's program. With a node, it finds more with every further component \
+and iteration."""
 
 
 @with_settings()
@@ -198,10 +199,13 @@ def _verdict(found: "Audit") -> str:
 def _forecast_note(found: "Audit") -> str:
     """A pass must not hide what forecasts tell."""
     scores = next(each for each in found.findings if each.view == "forecasts").scores.items()
-    if not (left := [each.error_left for key, each in scores if each and "implied" not in key]):
+    if not (left := [each for key, each in scores if each and "implied" not in key]):
         return ""
-    who = "an owner" if _has_fleets(found) else "a farm"
-    return f"\nAfter its forecasts, {who} keeps {min(left):.2f} of its error about the others."
+    mean, worst = min(e.error_left for e in left), min(e.worst_error_left for e in left)
+    return (
+        f"\nIts forecasts cut {'an owner' if _has_fleets(found) else 'a farm'}'s error about the "
+        f"others to {mean:.2f} of what it was, and to {worst:.2f} about the most exposed farm."
+    )
 
 
 def _why_not_counted(found: "Audit", finding: "Finding") -> str:

@@ -50,6 +50,7 @@ class Advice(NamedTuple):
 
     Attributes:
         model: The fingerprint of the model that it serves, which has `components`.
+        farms: The names of those that it holds now.
         demands: What it would ask of a fit with one component, and with several. There are none
             if its ledger is empty.
         owners: How many owners it expects the fit to have.
@@ -58,6 +59,7 @@ class Advice(NamedTuple):
     trusts: bool
     model: str | None
     components: int
+    farms: tuple[str, ...] = ()
     history: History = History((), ())
     demands: Sequence[Demand] = ()
     owners: int = 0

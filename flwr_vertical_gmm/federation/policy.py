@@ -217,18 +217,23 @@ class Policy:
 
     def check_queries(self, session: Session, components: int, kind: str, own: str = "") -> None:
         """The same, by the owner other than `own` that is told the most."""
-        targets = max(
-            sum(max(len(view.targets) for view in farm.views) for farm in member.farms)
+        told = {
+            member.name: [max(len(view.targets) for view in farm.views) for farm in member.farms]
             for member in session.members
             if member.name != own
-        )
+        }
+        name, targets = max(told.items(), key=lambda each: sum(each[1]))
         layout, owners = session.asked.layout, len(session.owners)
-        numbers = equations.forecast_numbers(layout, owners, components, targets, kind)
+        numbers = equations.forecast_numbers(layout, owners, components, sum(targets), kind)
         if numbers > self.max_forecast_numbers:
+            why, remedy = "", "Fit with fewer components or horizons, and 3 lags or more"
+            if len(targets) > 1:
+                why = f": {name!r} gets forecasts for {len(targets)} farms"
+                remedy = "Fit with fewer of those farms, components or shared horizons (--anchors)"
             raise RefusalError(
                 f"A forecast from this model comes to {numbers} numbers about its values, and its "
-                f"limit max_forecast_numbers is {self.max_forecast_numbers}. Fit with fewer "
-                f"components or horizons, and 3 lags or more, {OR_ASK}."
+                f"limit max_forecast_numbers is {self.max_forecast_numbers}{why}. {remedy}, "
+                f"{OR_ASK}."
             )
 
     def check_rows(self, rows: int) -> None:

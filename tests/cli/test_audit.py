@@ -32,7 +32,7 @@ def test_blind_passes_though_the_views_outside_its_assumptions_recover_data(vgmm
     assert "RECOVERS DATA" not in within
     assert "2 farms together read the payloads 1,200 0.00 (0.00) 100 %" in outside
     assert "PASSED. None of the 10 attempts that apply" in outside
-    assert "After its forecasts, a farm keeps 0." in outside
+    assert "Its forecasts cut a farm's error about the others to 0." in outside
     assert "default policy would accept this job" in outside
     verdict = outside.partition("PASSED")[2]
     assert verdict.count("recovers data, and is not counted") >= 2

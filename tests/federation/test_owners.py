@@ -172,9 +172,8 @@ def test_an_owner_adds_and_drops_farms_under_one_identity(tmp_path):
     assert federation.farms["farm 02"].answers[0].missing == ("farm 00",)
     assert dropped.answers is added.answers is None
 
-    with pytest.raises(FederationError, match="same farms") as refused:
+    with pytest.raises(FederationError, match="same farms"):
         federation.train(0, 2300, warm_start=True)
-    assert refused.value.kind is Kind.OTHER_FARMS
     assert federation.train(0, 2300, warm_start=False).farms == list(federation.farms)
     assert federation.forecast(3600 * 2300, 3600 * 2300).served == list(federation.farms)
 

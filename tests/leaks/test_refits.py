@@ -26,9 +26,9 @@ def fleet(folder, rows, policy):
     return federation
 
 
-def with_a_gap():
+def with_a_gap(length=1):
     rows = TRUTH.copy()
-    rows[ROW, 4:6] = np.nan
+    rows[ROW : ROW + length, 4:6] = np.nan
     return rows
 
 
@@ -113,7 +113,7 @@ def give_its_name_to_a_new_farm(federation):
     "change", [lambda _: "farm 02", rename, swap_names, give_its_name_to_a_new_farm]
 )
 def test_a_gap_keeps_its_draw_to_the_last_digit_under_any_name(tmp_path, change):
-    federation = fleet(tmp_path, with_a_gap(), Policy())
+    federation = fleet(tmp_path, with_a_gap(20), Policy())
     federation.fit()
     before, name = sums(federation, "farm 02"), change(federation)
     federation.train(0, ROWS, seed=1)

@@ -1,16 +1,20 @@
 """A run that fits: from the start, from a checkpoint, or from the model that the nodes hold."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from flwr_vertical_gmm.deploy.coordinator.control import NodeState
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run, names_by_id
 from flwr_vertical_gmm.deploy.documents import alone
-from flwr_vertical_gmm.errors import FederationError, InputError, Kind
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.job import Job
+from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.federation.server.summary import write_summary
+from flwr_vertical_gmm.federation.server.transport import Transport
+from flwr_vertical_gmm.protocols.session import FIT
 from flwr_vertical_gmm.settings import ModelSettings, Settings
 
 # Newer rows may still be on their way, and a fit cannot resume once its rows have changed.
@@ -35,18 +39,39 @@ def fit(run: Run) -> None:
 
 def _refit(run: Run, nodes: Sequence[NodeState]) -> None:
     last = LastFit.load(run.folder.path)
-    if {each.name for each in nodes} != set(last.summary.members):
-        run.tell("The members have changed, so this fit starts afresh, with the same settings.")
-    else:
-        try:
-            _fit(run, nodes, _as_before(last, warm=True))
-            return
-        except FederationError as error:
-            if error.kind is not Kind.OTHER_FARMS:
-                raise
-        run.folder.checkpoint.unlink(missing_ok=True)
-        run.tell("The farms have changed, so this fit starts afresh, with the same settings.")
-    _fit(run, nodes, _as_before(last, warm=False))
+    before = {farm: last.summary.owner_of(farm) for farm in last.summary.farms}
+    owners = _owners_now(run, nodes, run.settings(_as_before(last, warm=False)), before)
+    same_members = {each.name for each in nodes} == set(last.summary.members)
+    if same_members and owners == before:
+        _fit(run, nodes, _as_before(last, warm=True))
+        return
+    changed, usual = "farms" if same_members else "members", _as_before(last, warm=False)
+    fitted = replace(usual, model=replace(usual.model, n_components=last.summary.n_components))
+    old = Job.expected(fitted, before, len(last.summary.members), last.summary.rows)
+    new = Job.expected(run.settings(fitted), owners, len(nodes), last.summary.rows)
+    # An owner adds farms by itself, and that must not cost the others their forecasts.
+    if len({*owners.values()}) > 1 and not old.forecast_refusals():
+        for refusal in new.forecast_refusals():
+            raise InputError(
+                f"The {changed} have changed, and nodes with the default policy would refuse the "
+                f"new model's forecasts, so the old model goes on serving. {refusal} Then use "
+                "`vgmm coordinator fit`, which takes other settings and does not stop for this."
+            )
+    run.tell(f"The {changed} have changed, so this fit starts afresh, with the same settings.")
+    _fit(run, nodes, usual)
+
+
+def _owners_now(
+    run: Run, nodes: Sequence[NodeState], settings: Settings, before: Mapping[str, str]
+) -> dict[str, str]:
+    """Each farm's node. One that is away is taken to be unchanged, and the fit will wait for it."""
+    grid = run.grid_of(nodes, patient=True)
+    transport = Transport(settings.runtime, names_by_id(nodes))
+    told = ServerSession(grid, transport, FIT).consult(settings, len(nodes), grid.get_node_ids())
+    held = {transport.names[node]: advice.farms for node, advice in told.items()}
+    away = {each.name for each in nodes} - held.keys()
+    owners = {farm: owner for farm, owner in before.items() if owner in away}
+    return owners | {farm: name for name, farms in held.items() for farm in farms}
 
 
 def _fit(run: Run, nodes: Sequence[NodeState], usual: Settings) -> None:

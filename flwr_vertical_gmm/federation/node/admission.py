@@ -72,6 +72,7 @@ def advice(own: Resources, settings: Settings, nodes: int) -> Advice:
         own.policy.trust_coordinator,
         held.fingerprint if held else None,
         len(held.mixture.weights) if held else 0,
+        tuple(own.holdings),
     )
     if not (keeps_books(own, settings) and _holds_series(own)):
         return told

@@ -184,15 +184,12 @@ class FitOwner(Brought):
 
     def _require_same_shape(self) -> None:
         model, session = self.model, self.session
-        components, same = len(model.mixture.weights), model.owners == session.owner_names
-        if not same or (model.parts, components) != (
-            session.parts,
-            session.asked.model.n_components,
-        ):
+        components, wanted = len(model.mixture.weights), session.asked.model.n_components
+        if (model.owners, model.parts, components) != (session.owner_names, session.parts, wanted):
             raise RefusalError(
-                f"A warm start needs the same farms, columns and {components} components as the "
-                "model that it starts from. Use that model's settings, or fit from the start.",
-                kind=Kind.OTHER if same else Kind.OTHER_FARMS,
+                f"A warm start needs the same farms, columns and {components} "
+                f"component{'s' * (components > 1)} as the model that it starts from. Use that "
+                "model's settings, or fit from the start."
             )
 
     def _charge(self, times: Integers, filled: Sequence[str]) -> None:

@@ -48,13 +48,12 @@ class ServerSession:
         self._mail: defaultdict[int, list[Any]] = defaultdict(list)
         self._dialogue: Dialogue[Any] | None = None
 
-    def consult(self, settings: Settings, size: int, nodes: Iterable[int]) -> dict[str, Advice]:
+    def consult(self, settings: Settings, size: int, nodes: Iterable[int]) -> dict[int, Advice]:
         """Ask the nodes what they would accept. It begins no session on them."""
         request = {"name": CONSULT, "fields": handshake.terms_of(settings, size), "mail": []}
         first = self.transport.post(self._header, dict.fromkeys(nodes, wire.encode(request)), QUERY)
         replies = self.transport.collect(self.grid, self.transport.send(self.grid, first))
-        advice = self._read(replies, lambda reply: wire.restored(Advice, reply["advice"]))
-        return {self.transport.label(node): each for node, each in advice.items()}
+        return self._read(replies, lambda reply: wire.restored(Advice, reply["advice"]))
 
     def open(self, settings: Settings, size: int, nodes: Iterable[int]) -> Session:
         """Have `nodes` announce themselves, in a federation of `size`."""

@@ -218,7 +218,8 @@ class VerticalGMMStrategy(Strategy):
         if self._resumed or settled:
             return settings, []
         server = ServerSession(grid, self._transport, FIT)
-        advice = server.consult(settings, self._nodes, self._connected(grid))
+        told = server.consult(settings, self._nodes, self._connected(grid))
+        advice = {self._transport.label(node): each for node, each in told.items()}
         # Nodes must not each read the end off their own clocks.
         settings, notes = planned(settings, advice, latest or int(time.time()), length)
         for note in notes:

@@ -1,8 +1,8 @@
 """What a fit leaves open for the nodes to settle, and what it warns of."""
 
-from contextlib import nullcontext
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from flwr_vertical_gmm import Settings
@@ -10,10 +10,10 @@ from flwr_vertical_gmm.deploy.coordinator import fit_task, submit
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
-from flwr_vertical_gmm.errors import FederationError, Kind
+from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.server.summary import amend_summary
 from flwr_vertical_gmm.settings.unchosen import is_chosen
-from tests.harness import Federation, clustered
+from tests.harness import Federation, Hours, clustered
 
 
 def run_of(hub, config):
@@ -25,35 +25,50 @@ def test_a_fit_without_options_leaves_its_end_and_its_components_open(hub):
     assert (settings.layout.end, is_chosen(settings.model.n_components)) == (None, False)
 
 
+@pytest.fixture
+def refit(hub, tmp_path, monkeypatch):
+    """Returns whether it starts warm, whether its components are chosen, and what it says."""
+
+    def run_with(components, added=0, newcomers=(), away=False):
+        amend_summary(hub.path, n_components=components, rows=20_000)
+        last, run, tried = LastFit.load(hub.path), run_of(hub, {"run.task": "refit"}), []
+        holding, first = Hours(np.zeros((9, 2))), last.summary.farms[0]
+        holdings = dict.fromkeys([*last.summary.helpers, *newcomers])
+        holdings |= {farm: {farm: holding} for farm in last.summary.farms}
+        holdings[first] |= {f"new {k}": holding for k in range(added)}
+        federation = Federation(tmp_path / "nodes", holdings)
+        run.admitted = lambda: [SimpleNamespace(name=name, node_id=None) for name in holdings]
+        monkeypatch.setattr(fit_task, "_fit", lambda _, __, usual: tried.append(usual))
+        with federation.grid() as grid:
+            if away:
+                grid.disconnect(federation.names.index(first))
+            run.grid_of = lambda nodes, patient: grid
+            fit_task.fit(run)
+        (settings,) = map(run.settings, tried)
+        assert (settings.layout.start, settings.layout.end) == (last.settings.layout.start, None)
+        said = " ".join(text for _, text in run.notes.new()).partition(",")[0]
+        return settings.model.warm_start, is_chosen(settings.model.n_components), said
+
+    return run_with
+
+
 @pytest.mark.parametrize(
-    ("components", "newcomers", "refusal", "fits", "said"),
+    ("change", "expected"),
     [
-        (3, [], None, [(True, False)], None),
-        (2, ["new"], None, [(False, False)], "members have changed"),
-        (3, ["new"], None, [(False, True)], "members have changed"),
-        (3, [], Kind.OTHER_FARMS, [(True, False), (False, True)], "farms have changed"),
-        (3, [], Kind.TOO_EARLY, [(True, False)], None),
+        ({"components": 3}, (True, False, "")),
+        ({"components": 3, "away": True}, (True, False, "")),
+        ({"components": 2, "newcomers": ["new"]}, (False, False, "The members have changed")),
+        ({"components": 3, "newcomers": ["new"]}, (False, True, "The members have changed")),
+        ({"components": 1, "added": 1}, (False, True, "The farms have changed")),
     ],
 )
-def test_a_refit_starts_warm_only_with_the_same_members_and_farms(
-    hub, monkeypatch, components, newcomers, refusal, fits, said
-):
-    last, run, tried = LastFit.load(hub.path), run_of(hub, {"run.task": "refit"}), []
-    amend_summary(hub.path, n_components=components)
-    run.admitted = lambda: [SimpleNamespace(name=n) for n in last.summary.members + newcomers]
+def test_a_refit_starts_warm_only_with_the_same_members_and_farms(refit, change, expected):
+    assert refit(**change) == expected
 
-    def fit(run, nodes, usual):
-        settings = run.settings(usual)
-        assert (settings.layout.start, settings.layout.end) == (last.settings.layout.start, None)
-        tried.append((settings.model.warm_start, is_chosen(settings.model.n_components)))
-        if refusal and settings.model.warm_start:
-            raise FederationError("No.", kind=refusal)
 
-    monkeypatch.setattr(fit_task, "_fit", fit)
-    with pytest.raises(FederationError) if refusal is Kind.TOO_EARLY else nullcontext():
-        fit_task.fit(run)
-    assert tried == fits
-    assert [said in text for _, text in run.notes.new()] == ([True] if said else [])
+def test_an_owners_new_farms_do_not_end_everyones_forecasts(refit):
+    with pytest.raises(InputError, match=r"old model goes on serving.*forecasts for 21 farms"):
+        refit(components=1, added=20)
 
 
 @pytest.mark.parametrize(("noise", "warned"), [(0.1, []), (0.0, [True])])
