@@ -1,5 +1,6 @@
 """The Flower client: one node, made afresh for each message."""
 
+import os
 import traceback
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -18,7 +19,7 @@ from flwr_vertical_gmm.federation.handshake import CLOSE, CONSULT
 from flwr_vertical_gmm.federation.node import admission
 from flwr_vertical_gmm.federation.node.books import Books
 from flwr_vertical_gmm.federation.node.dispatch import Dispatcher, settings_in
-from flwr_vertical_gmm.federation.node.holdings import Holding
+from flwr_vertical_gmm.federation.node.holdings import FarmHolding, Holding
 from flwr_vertical_gmm.federation.node.model_files import MODEL_FILE, ModelFiles
 from flwr_vertical_gmm.federation.node.resources import ERROR_FILE, TRACE_FILE, Resources
 from flwr_vertical_gmm.federation.node.session_state import SessionState
@@ -37,6 +38,10 @@ __all__ = [
 ]
 IDENTITY_FILE = "identity.json"
 _LOCK_SECONDS = 600
+
+
+class HoldingsError(RefusalError, InputError):
+    """A client cannot take these holdings. The text names only farms, so it may leave the node."""
 
 
 class VerticalGMMClient:
@@ -73,13 +78,10 @@ class VerticalGMMClient:
     ) -> None:
         self._folder, self._roster = Path(folder), Path(roster)
         identity, policy = Identity.load(self._folder / IDENTITY_FILE), policy or Policy()
-        if not isinstance(holding, Mapping):
-            holding = {} if holding is None else {identity.name: holding}
-        if not all(isinstance(name, str) and name.strip() for name in holding):
-            raise InputError("A farm's name is empty, or is no text. Give each farm a name.")
+        farms = _by_farm(holding, identity.name)
         path = Path(model_file or self._folder / MODEL_FILE)
         models = ModelFiles(identity.name, path, Path(farms_folder or path.parent / "farms"))
-        books, farms = Books(self._folder, identity, models, policy), dict(sorted(holding.items()))
+        books = Books(self._folder, identity, models, policy)
         self._own = Resources(self._folder, identity, farms, policy, models, books)
 
     @staticmethod
@@ -198,6 +200,29 @@ class VerticalGMMClient:
                 f"A request exceeds the {self._own.policy.max_payload_bytes:,} bytes that its "
                 "policy allows. Use fewer rows, or ask the node's owner to raise the limit."
             )
+
+
+def _by_farm(holding: Holding | Mapping[str, Holding] | None, node: str) -> dict[str, Holding]:
+    if isinstance(holding, list | tuple | set) and not hasattr(holding, "table"):
+        raise HoldingsError(
+            f"The client's holding cannot be a {type(holding).__name__}. Give each farm's holding "
+            "by its name, as in {'north': holding}."
+        )
+    if not isinstance(holding, Mapping):
+        return {} if holding is None else {node: holding}
+    if not all(isinstance(name, str) and name.strip() for name in holding):
+        raise HoldingsError("A farm's name is empty, or is no text. Give each farm a name.")
+    folders: dict[str, str] = {}
+    for name, each in holding.items():
+        if isinstance(each, FarmHolding):
+            first = folders.setdefault(os.path.realpath(each.forecast_file.parent), name)
+            if first != name:
+                raise HoldingsError(
+                    f"The farms {first!r} and {name!r} have their forecast files in one folder, "
+                    "where each would overwrite the other's files. Give each FarmHolding a folder "
+                    "of its own, as in farms/NAME/forecast.csv."
+                )
+    return dict(sorted(holding.items()))
 
 
 def make_client_app(client_fn: Callable[[Context], VerticalGMMClient]) -> ClientApp:

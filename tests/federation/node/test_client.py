@@ -7,7 +7,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm import FederationError, InputError, Policy, VerticalGMMClient
+from flwr_vertical_gmm import (
+    EmbeddedGrid,
+    FarmHolding,
+    FederationError,
+    InputError,
+    Policy,
+    VerticalGMMClient,
+    VerticalGMMStrategy,
+    make_client_app,
+)
 from flwr_vertical_gmm.federation.node.training import FitOwner
 from flwr_vertical_gmm.secure.identity import Identity
 from tests.harness import Federation, clustered, edited, step_name_of
@@ -216,3 +225,25 @@ def test_shares_are_private_and_deleted_when_the_fit_ends(federation, tmp_path, 
     federation.relay = relay
     assert refusal(federation).count("did not answer") if fails else federation.fit()
     assert sum(path.stat().st_size for path in state()) < 300
+
+
+@pytest.mark.parametrize(
+    ("holding", "words"),
+    [
+        ({name: FarmHolding(None, "f.csv") for name in "ab"}, "'a' and 'b' .* one folder"),
+        ({"a": FarmHolding(None, "a.csv"), "b": FarmHolding(None, "x/../b.csv")}, "one folder"),
+        ([FarmHolding(None, "f.csv")], "cannot be a list"),
+        ((), "cannot be a tuple"),
+    ],
+)
+def test_holdings_that_would_lose_forecasts_are_refused_with_the_remedy(tmp_path, holding, words):
+    VerticalGMMClient.enrol("owner", tmp_path, tmp_path / "roster")
+
+    def client(context):
+        return VerticalGMMClient(tmp_path, holding, tmp_path / "roster")
+
+    with pytest.raises(InputError, match=words):
+        client(None)
+    grid = EmbeddedGrid(make_client_app(client), nodes=4)
+    with grid, pytest.raises(FederationError, match=words):
+        VerticalGMMStrategy(nodes=4).start(grid)
