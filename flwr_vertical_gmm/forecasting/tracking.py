@@ -103,6 +103,12 @@ class Tracks(NamedTuple):
         _, covered, count = self.joint.scores.sum(axis=1)
         return float(covered / count) if count > 0 else None
 
+    def has_outcomes(self, least: int) -> bool:
+        """Whether some horizon's scores rest on so many, or on as many as they remember."""
+        # After n outcomes, the running mean of 1 is 1 - keep**n.
+        unfilled = (1 - 1 / _SCORE_MEMORY) ** (min(least, _SCORE_MEMORY) - 0.5)
+        return bool(self.joint.scores[2].max() > 1 - unfilled)
+
 
 def tracked(
     blocks: Sequence[Block], series: Series, subject: str, track: Track | None

@@ -32,10 +32,10 @@ def _finding(cards: Sequence[Scorecard]) -> str:
         doubt = "within" if verdicts == ["unclear"] else "beyond"
         return f"{change}, which is {doubt} the margin of error."
     better, worse = verdicts.count("better"), verdicts.count("worse")
-    return (
-        f"{change} on average. Of {len(cards)} farms, {better} clearly gain{'s' * (better == 1)} "
-        f"and {worse or 'none'} clearly lose{'s' * (worse < 2)}."
-    )
+    gain = f"{better or 'none'} clearly gain{'s' * (better < 2)}"
+    lose = f"{worse or 'none'} clearly lose{'s' * (worse < 2)}"
+    count = f"{gain} and {lose}" if better or worse else "none clearly gains or loses"
+    return f"{change} on average. Of {len(cards)} farms, {count}."
 
 
 def has_sisters(cards: Sequence[Scorecard]) -> bool:

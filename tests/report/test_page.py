@@ -107,8 +107,9 @@ def test_a_farm_with_no_outcomes_is_listed_as_such(run_folder):
         ),
         (
             [-0.05, -0.03],
-            "raises forecast error by 4.0 % on average. Of 2 farms, 0 clearly gain and 2",
+            "raises forecast error by 4.0 % on average. Of 2 farms, none clearly gains and 2",
         ),
+        ([0.01, -0.01], "Of 2 farms, none clearly gains or loses."),
         ([0.01], "by 1.0 %, which is within the margin"),
         ([None], "nothing to improve"),
     ],

@@ -18,8 +18,8 @@ from flwr_vertical_gmm.deploy.node.record import (
     spans,
 )
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.tracking import running_scores
-from flwr_vertical_gmm.settings.layout import iso
+from flwr_vertical_gmm.forecasting.tracking import load_tracks
+from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 
 FORMAT_VERSION = 1
 _EVENTS = {
@@ -30,16 +30,21 @@ _EVENTS = {
     "failures": "Failed attempts to use a farm's data, its weather, a database or node.toml.",
 }
 _SHOWN_SPANS = 5
+_TELLING_DAYS, _DAY = 7, 86_400
 
 
 @dataclass(frozen=True)
 class FarmStatus:
-    """`gain` and `coverage` are those of the recent forecasts. `faults` are wrong for now."""
+    """`gain` and `coverage` are those of the recent forecasts. `faults` are wrong for now.
+
+    `telling` is whether enough outcomes are in for those two figures to mean something.
+    """
 
     record: FarmRecord
     in_model: bool
     gain: float | None
     coverage: float | None
+    telling: bool
     faults: list[str]
 
     @property
@@ -51,12 +56,13 @@ class FarmStatus:
 
     def lines(self) -> Iterator[str]:
         record = self.record
-        yield f"Data, when last read: until {_iso(record.newest_row) or 'unknown'}."
-        yield (
-            f"Forecasts: {record.counts.get('forecasts', 0):,} written, "
-            f"the newest for {_iso(record.newest_forecast) or 'none yet'}."
-        )
-        if self.gain is not None and self.coverage is not None:
+        row, newest = _iso(record.newest_row), _iso(record.newest_forecast)
+        yield f"Data, when last read: until {row}." if row else "Data: not read yet."
+        written = f"{record.counts.get('forecasts', 0):,} written, the newest for {newest}"
+        yield f"Forecasts: {written if newest else 'none yet'}."
+        if self.gain is not None and not self.telling:
+            yield "Lately: too few outcomes yet to tell the gain."
+        elif self.gain is not None and self.coverage is not None:
             yield (
                 f"Lately: a gain of {self.gain:.1%} over this farm's own model alone, and "
                 f"{self.coverage:.0%} of outcomes between the 5% and 95% quantiles."
@@ -124,16 +130,18 @@ class NodeStatus:
         except InputError as error:
             faults.append(str(error))
         for farm, own in record.farms.items():
-            in_model, gain, coverage = farm in farms_in(model, name), None, None
+            in_model, tracks = farm in farms_in(model, name), None
             own_faults = list(own.problems.values()) if running else []
             try:
-                gain, coverage = running_scores(node.farms[farm].forecast_file)
+                tracks = load_tracks(node.farms[farm].forecast_file)
             except (InputError, OSError) as error:
                 own_faults.append(str(error))
             if model and in_model and not running:
                 overdue = own.take_overdue(model.layout, time.time(), node.config.overdue_seconds)
                 own.add_missed(dict.fromkeys(overdue, NOT_RUNNING))
-            farms[farm] = FarmStatus(own, in_model, gain, coverage, own_faults)
+            gain, coverage = (tracks.gain, tracks.coverage) if tracks else (None, None)
+            telling = bool(model and tracks and tracks.has_outcomes(_telling_count(model.layout)))
+            farms[farm] = FarmStatus(own, in_model, gain, coverage, telling, own_faults)
         return cls(name, running, model.fingerprint[:12] if model else None, record, farms, faults)
 
     @property
@@ -208,6 +216,12 @@ class NodeStatus:
             if not (self.farms and event in FARM_EVENTS)
         ]
         return Observation(self.problems, metrics)
+
+
+def _telling_count(layout: LayoutSettings) -> int:
+    """The issue times of a week. Errors come in spells, so a few hours can show any gain."""
+    per_day = 1 if layout.day_ahead else max(1, _DAY // layout.step_seconds)
+    return _TELLING_DAYS * per_day
 
 
 def _earliest(times: Iterable[int | None]) -> str | None:

@@ -16,6 +16,7 @@ from flwr_vertical_gmm.deploy.node.link import ClockError
 from flwr_vertical_gmm.deploy.node.record import FarmRecord, NodeRecord
 from flwr_vertical_gmm.deploy.node.status import NodeStatus
 from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
+from flwr_vertical_gmm.forecasting.tracking import load_tracks
 from flwr_vertical_gmm.settings.layout import iso, seconds
 from tests.deploy.node.farms import END, HOUR, NAMES, NEXT, vgmm
 
@@ -174,14 +175,19 @@ def test_weather_that_cannot_be_read_costs_no_forecast(farms):
     assert "go without it" in farms.logbook.snapshot().farms["north"].problems["weather"]
 
 
-def test_the_running_gain_and_coverage_are_in_the_metrics(farms):
+def test_the_running_gain_and_coverage_are_in_the_metrics(farms, monkeypatch):
     farms.fit()
+    assert "Forecasts: none yet." in vgmm("status", farms.folder / "north").output
     farms.forecast(NEXT, NEXT + 100 * HOUR, noise=0.1)
     observed = NodeStatus.of(farms.node(), farms.logbook.snapshot()).observation()
     values = {each.name: each.value for each in observed.metrics}
     assert values["node_forecasts"] == 101
     assert 0.7 < values["node_coverage_ratio"] <= 1
     assert values["node_gain_ratio"] == farms.status()["gain"] is not None
+    assert "too few outcomes yet" in vgmm("status", farms.folder / "north").output
+    tracks = load_tracks(farms.farm().forecast_file)
+    assert tracks.has_outcomes(100) and not tracks.has_outcomes(101)
+    monkeypatch.setattr("flwr_vertical_gmm.deploy.node.status._TELLING_DAYS", 4)
     assert "a gain of" in vgmm("status", farms.folder / "north").output
 
 
