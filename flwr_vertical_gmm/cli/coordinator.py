@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from flwr_vertical_gmm.cli import services
+from flwr_vertical_gmm.cli import console, services
 from flwr_vertical_gmm.cli.model_options import with_settings
 from flwr_vertical_gmm.errors import FederationError, InputError, Kind
 from flwr_vertical_gmm.settings import RuntimeSettings, Settings
@@ -62,8 +63,16 @@ def admit(
     cards: Annotated[list[Path], typer.Argument(metavar="CARD...", help="Nodes' public cards.")],
 ) -> None:
     """Let these nodes connect. A running SuperLink takes them up at once."""
-    for each in _opened(folder).admit(cards):
+    from flwr_vertical_gmm.deploy.coordinator.records import LastFit
+    from flwr_vertical_gmm.deploy.roster import doubts_about
+
+    opened, served = _opened(folder), {}
+    for each in opened.admit(cards):
         services.say(f"Admitted: {each.card.fingerprint}  {each.card.label}")
+    with suppress(InputError):  # There may be no model yet.
+        served = LastFit.load(opened.path).summary.owners
+    for doubt in doubts_about([each.card for each in opened.cards()], served):
+        console.warn(doubt)
     roster(folder)
 
 

@@ -5,7 +5,8 @@ among themselves.
 """
 
 import json
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
 from itertools import combinations
@@ -14,6 +15,7 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 
+from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import Address
 from flwr_vertical_gmm.deploy.cards import NodeCard
@@ -23,6 +25,10 @@ from flwr_vertical_gmm.secure.identity import CARD, Card, require_separate_owner
 
 _REMEDY = "Ask the coordinator for the file that `vgmm coordinator roster` writes."
 _FORMAT = Format("roster bundle", 2, _REMEDY, CARD.encoding, most_bytes=1 << 20)
+_LEGAL_FORMS = re.compile(
+    r"( (ltd|limited|plc|llc|llp|lp|inc|incorporated|corp|corporation|co|company|pty|gmbh|ag|kg|se"
+    r"|sa|sas|sarl|spa|srl|sl|bv|nv|ab|as|asa|aps|oy|oyj))+$"
+)
 
 
 @dataclass(frozen=True)
@@ -85,3 +91,30 @@ def collide(one: NodeCard, other: NodeCard) -> bool:
         or one.card.public_key == other.card.public_key
         or one.supernode_key == other.supernode_key
     )
+
+
+def doubts_about(cards: Sequence[Card], served: Mapping[str, str]) -> Iterator[str]:
+    """Signs that one party has two nodes. `served` has each farm's node in the current model."""
+    for one, other in combinations(cards, 2):
+        owners = one.owner or one.name, other.owner or other.name
+        short, long = sorted(map(_plain_words, owners), key=len)
+        if short and (long[: len(short)] == short or "".join(short) == "".join(long)):
+            yield (
+                f"The nodes {one.name!r} and {other.name!r} have owners with similar names, "
+                f"{owners[0]!r} and {owners[1]!r}. Make sure that they are independent: one "
+                "company with two nodes could learn the others' data."
+            )
+    for card in cards:
+        for farm, node in served.items():
+            if node != card.name and names.folded(farm) == names.folded(card.name):
+                yield (
+                    f"The node {card.name!r} has the name of a farm that the current model has "
+                    f"from {node!r}. Make sure that the farm has changed hands, and that this is "
+                    "no second node of that owner."
+                )
+
+
+def _plain_words(owner: str) -> list[str]:
+    """Without punctuation or a company's legal form, such as `Ltd.` or `A/S`."""
+    words = re.findall(r"[^\W_]+", re.sub(r"[./'\u2019]", "", names.folded(owner)))
+    return _LEGAL_FORMS.sub("", " ".join(words)).split()

@@ -11,7 +11,7 @@ from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import Address
 from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.local.federation import LocalFederation
-from flwr_vertical_gmm.deploy.roster import RosterBundle, federation_fingerprint
+from flwr_vertical_gmm.deploy.roster import RosterBundle, doubts_about, federation_fingerprint
 from flwr_vertical_gmm.secure.identity import Card, Identity
 
 FROZEN = Path(__file__).parent / "fixtures" / "v1" / "roster.json"
@@ -76,3 +76,25 @@ def test_a_changed_bundle_is_refused(tmp_path, change, words):
     (tmp_path / "roster.json").write_text(json.dumps(fields))
     with pytest.raises(InputError, match=words):
         RosterBundle.load(tmp_path / "roster.json")
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "alike"),
+    [
+        ("Meridian Energy Ltd.", "Meridian Energy", True),
+        ("Meridian Energy Ltd.", "meridian energy, Limited", True),
+        ("E.ON A/S", "E-ON GmbH & Co. KG", True),
+        ("Meridian", "Meridian Wind", True),
+        ("Meridian Energy", "Mercury Energy", False),
+        ("farm 1", "farm 10", False),
+        ("?", "Wind", False),
+    ],
+)
+def test_owners_with_similar_names_are_doubted(one, other, alike):
+    assert len(list(doubts_about([Card("a", b"a", one), Card(other, b"b")], {}))) == alike
+
+
+def test_a_node_named_as_another_owners_farm_is_doubted():
+    cards = [Card("hill", b"a"), Card("Dale", b"b")]
+    (doubt,) = doubts_about(cards, {"hill": "hill", "dale": "hill"})
+    assert "'Dale' has the name of a farm that the current model has from 'hill'" in doubt

@@ -14,7 +14,7 @@ from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.documents import toml_text
 from flwr_vertical_gmm.deploy.node.config_text import FORMAT_VERSION
 from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
-from flwr_vertical_gmm.deploy.roster import RosterBundle, federation_fingerprint
+from flwr_vertical_gmm.deploy.roster import RosterBundle, doubts_about, federation_fingerprint
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.secure.identity import Card, load_roster, require_separate_owners
@@ -24,10 +24,11 @@ _CARDS = "[!.]*.json"
 
 
 class Change(NamedTuple):
-    """What a bundle would change, in lines for the owner, and whether the node must restart."""
+    """What a bundle would change, whether the node must restart, and what to be wary of."""
 
     lines: list[str]
     restart: bool
+    doubts: list[str]
 
 
 def fingerprint_of(node: NodeFolder) -> str:
@@ -59,7 +60,11 @@ def change_by(node: NodeFolder, bundle: RosterBundle) -> Change:
     moved = node.config.coordinator != bundle.address or trusted != bundle.certificate
     if restart := moved and node.config.coordinator is not None:
         lines.append("The coordinator's address or certificate is new.")
-    return Change(lines, restart)
+    model = None
+    with suppress(InputError):  # A damaged model must not keep a node from joining.
+        model = node.model()
+    doubts = doubts_about([each.card for each in bundle.cards], model.owners if model else {})
+    return Change(lines, restart, list(doubts))
 
 
 def require_own_farm_names(node: NodeFolder, members: Collection[str]) -> None:

@@ -4,8 +4,10 @@ import json
 from dataclasses import replace
 
 import pytest
+from typer.testing import CliRunner
 
 from flwr_vertical_gmm import FederationError, InputError
+from flwr_vertical_gmm.cli.main import app
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import Address
 from flwr_vertical_gmm.deploy.cards import NodeCard
@@ -121,6 +123,15 @@ def test_a_second_node_of_one_owner_is_refused_at_admit_and_at_join(farms, hub, 
     forced = replace(before, cards=(*before.cards, farms.node("x").card))
     refused = join(farms, "north", forced, "--fingerprint", forced.fingerprint)
     assert "have one owner" in str(refused.exception)
+
+
+def test_a_similar_owner_is_warned_of_at_admit_and_at_join(farms, hub):
+    vgmm("init", farms.folder / "x", "--name", "x", "--helper", "--owner", "East Ltd.")
+    card = str(card_of(farms, "x"))
+    admitted = CliRunner().invoke(app, ["coordinator", "admit", str(hub.path), card])
+    joined = join(farms, "north", hub.bundle(), "--fingerprint", hub.bundle().fingerprint)
+    for result in (admitted, joined):
+        assert result.exit_code == 0 and "similar names, 'east' and 'East Ltd.'" in result.stderr
 
 
 def test_a_node_whose_roster_has_two_nodes_of_one_owner_takes_no_part(farms):
