@@ -111,7 +111,7 @@ def init(
     """
     from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
     from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
-    from flwr_vertical_gmm.deploy.node.new_farms import Export
+    from flwr_vertical_gmm.deploy.node.new_farms import Export, too_many_farms
     from flwr_vertical_gmm.deploy.node.sql.settings import FILE, QueryConfig, TableConfig
     from flwr_vertical_gmm.federation.policy import Policy
 
@@ -170,6 +170,8 @@ def init(
     for farm_name, each in tables.items():
         size = f"{each.capacity_mw:g} MW" if each.capacity_mw else "no capacity given"
         services.say(f"  {farm_name}: {size}{', with weather' if each.weather else ''}")
+    if caution := too_many_farms(config):
+        console.warn(caution)
     services.say(f"Configuration: {node.path / CONFIG_FILE}\n{policy.trust_statement}")
     _show_card(node)
 
@@ -239,6 +241,8 @@ def join(
     node, offered = NodeFolder.open(folder), RosterBundle.load(bundle)
     change = membership.change_by(node, offered)
     services.say("\n".join([*change.lines, f"Fingerprint: {offered.fingerprint}"]))
+    for doubt in change.doubts:
+        console.warn(doubt)
     if fingerprint is not None:
         membership.require_same(offered, fingerprint)
     elif not (sys.stdin.isatty() and typer.confirm(_COMPARED)):

@@ -30,10 +30,7 @@ def read_toml(path: Path, kind: type[T], maker: str, latest: int) -> T:
     try:
         fields = tomllib.loads(toml_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, a path with "
-            "backslashes single ones, and a number a decimal point."
-        ) from None
+        raise InputError(f"{path} is not valid TOML: {error}. {_remedy(str(error))}") from None
     version = fields.pop(VERSION_KEY, None)
     if type(version) is not int or version < 1:
         raise InputError(f"{path} lacks its {VERSION_KEY}. Restore it: it is {latest}.")
@@ -43,6 +40,21 @@ def read_toml(path: Path, kind: type[T], maker: str, latest: int) -> T:
         return as_dataclass(kind, fields)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _remedy(complaint: str) -> str:
+    """tomllib tells its faults apart by their words alone."""
+    if complaint.startswith("Cannot declare"):
+        return "That table is there twice. Give a copy its own name in each heading, or delete it."
+    if complaint.startswith("Expected ']'"):
+        return (
+            "A heading ends with ], and a name in it that has spaces, dots or accents needs "
+            'straight quotes, as in [farms."South Hill"].'
+        )
+    return (
+        "Text needs straight quotes, a path with backslashes single ones, and a number a decimal "
+        "point."
+    )
 
 
 def toml_text(path: Path) -> str:

@@ -1,13 +1,16 @@
 """Checking a node's folder without joining a run."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
+from itertools import combinations
 from tempfile import TemporaryFile
 
 import numpy as np
 
+from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.data.fleet import Fleet
 from flwr_vertical_gmm.data.weather.runs import WeatherRuns
 from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.node.config import FILE_STAGE
@@ -16,6 +19,7 @@ from flwr_vertical_gmm.deploy.node.farm_source import FarmSource, sources_of
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import Link, LinkError, UnreachableError
 from flwr_vertical_gmm.deploy.node.membership import fingerprint_of, require_own_farm_names
+from flwr_vertical_gmm.deploy.node.new_farms import too_many_farms
 from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.capacity import capacity_of
@@ -118,6 +122,9 @@ def _farms(
     own, farms = node.identity.name, node.farms
     if not farms:
         say("Data: none, so this node is a helper. Its owner must be independent of the farms'.")
+    if excess := too_many_farms(node.config):
+        warn(excess)
+    fleets: dict[str, Fleet] = {}
     for name, source in sources_of(farms).items():
         lead, indent = about(name, "", farms), "" if list(farms) == [own] else "  "
         if indent:
@@ -125,18 +132,44 @@ def _farms(
         tell, caution = _led(say, indent), _led(warn, lead)
         if model and name not in farms_in(model, own):
             caution(NOT_IN_MODEL)
+        if source.farm.name_in_data != name:
+            tell(f"It reads {source.farm.name_in_data!r} in the data ({source.farm.table}.read).")
         with _noted(problems, lead):
-            fleet = source.whole()
-            for notice in fleet.notices:  # Each names its farm or its file.
-                warn(notice)
-            _data(source, fleet.farms[0], tell, caution)
+            fleets[name] = source.whole()
+            _data(source, fleets[name].farms[0], tell, caution)
         with _noted(problems, lead):
             _farm_files(node, source.farm, name in farms_in(model, own), tell)
+    for notice in _notices(fleets, farms):
+        warn(notice)
+    problems += _twins(fleet.farms[0] for fleet in fleets.values())
     for name in sorted(set(farms_in(model, own)) - farms.keys()):
         warn(
             f"The model has the farm {name!r}, and node.toml no longer does. Forecasts go on "
             "without it, and the next refit starts afresh."
         )
+
+
+def _notices(fleets: Mapping[str, Fleet], farms: Mapping[str, FarmFolder]) -> Iterator[str]:
+    """Each names its farm or its file. Those that differ only in the farm's table come once."""
+    alike: dict[str, dict[str, str]] = {}
+    for name, fleet in fleets.items():
+        for notice in fleet.notices:
+            general = notice.replace(f"[{farms[name].table}.", "[farms.NAME.")
+            alike.setdefault(general, {})[name] = notice
+    for general, own in alike.items():
+        first, *others = own.values()
+        yield f"Farms {names.listed(own)}: {general}" if others else first
+
+
+def _twins(farms: Iterable[FarmData]) -> Iterator[str]:
+    """Tables that differ can still lead to one column. Two farms that stand still prove nothing."""
+    moving = [farm for farm in farms if np.nanmin(farm.power) < np.nanmax(farm.power)]
+    for one, other in combinations(moving, 2):
+        if np.array_equal(one.power, other.power, equal_nan=True):
+            yield (
+                f"The farms {one.name!r} and {other.name!r} read the same series. In node.toml, "
+                "give each its own file or query, or its own read.farm or read.power."
+            )
 
 
 def _led(tell: Tell, lead: str) -> Tell:

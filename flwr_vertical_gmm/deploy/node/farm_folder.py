@@ -34,6 +34,10 @@ class FarmFolder:
     sisters: tuple[str, ...] = ()
 
     @property
+    def name_in_data(self) -> str:
+        return self.config.read.farm or self.name
+
+    @property
     def model_file(self) -> Path:
         return self.output / MODEL_FILE
 

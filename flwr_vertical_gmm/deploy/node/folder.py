@@ -1,8 +1,10 @@
 """A node's own folder: its keys, its configuration, and the client that they make."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -51,6 +53,7 @@ class NodeFolder:
         )
         with new_private_folder(path):
             Identity(name).save(path / IDENTITY_FILE)
+            node.farms  # noqa: B018 (raises if two farms clash)
             write_atomically(path / KEY_FILE, key, private=True)
             if trusted:
                 write_atomically(node.authority, trusted)
@@ -129,16 +132,32 @@ class NodeFolder:
                 f"[{farm_table(list(config.farms)[twins[0]])}]. Keep one."
             )
         every = [*([own] if config.data else []), *config.farms]
-        sources, farms = [_source_of(data) for data in config.tables.values()], {}
+        sources, farms = [self._source_of(data) for data in config.tables.values()], {}
         for name, (table, data) in zip(every, config.tables.items(), strict=True):
             output = self.output if name == own else self.output / FARMS_FOLDER / file_name(name)
             picked = name in config.farms and bool(data.read.farm)
-            shared = sources.count(_source_of(data)) > 1
+            shared = sources.count(self._source_of(data)) > 1
             sisters = tuple(each for each in every if each != name)
             farms[name] = FarmFolder(
                 name, data, table, self.path, output, picked or shared, sisters
             )
+        self._require_own_series(farms.values())
         return farms
+
+    def _require_own_series(self, farms: Iterable[FarmFolder]) -> None:
+        for one, other in combinations(farms, 2):
+            same_source = self._source_of(one.config) == self._source_of(other.config)
+            if same_source and names.folded(one.name_in_data) == names.folded(other.name_in_data):
+                raise InputError(
+                    f"{self.path / CONFIG_FILE}: [{one.table}] and [{other.table}] read the same "
+                    f"series, {one.name_in_data!r}. Give each its own name in the data, as farm "
+                    f"under [{other.table}.read], or its own file or query."
+                )
+
+    def _source_of(self, data: DataConfig) -> object:
+        """Equal for farms whose series nothing but their names tells apart."""
+        file = data.file and os.path.realpath(self._located(data.file))
+        return file, data.sql, data.read.power, data.read.where, data.read.sheet
 
     def client(self) -> VerticalGMMClient:
         """A client for one message. It reads the newest rows if that message needs them."""
@@ -157,8 +176,3 @@ class NodeFolder:
 
     def _located(self, text: str) -> Path:
         return self.path / Path(text).expanduser()
-
-
-def _source_of(data: DataConfig) -> object:
-    """Equal for farms whose series nothing but their names tells apart."""
-    return data.file, data.sql, data.read.power, data.read.where, data.read.sheet

@@ -1,8 +1,10 @@
 """Finding the farms in an owner's export, and making a table of `node.toml` for each."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 
 from flwr_vertical_gmm.data.assembly.capacities import SCOPE, Rating, read_capacities
@@ -13,10 +15,13 @@ from flwr_vertical_gmm.data.columns.roles import FARM
 from flwr_vertical_gmm.data.fleet import load_farm
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.weather.reading import load_weather
-from flwr_vertical_gmm.deploy.node.config import DataConfig
+from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
 from flwr_vertical_gmm.deploy.node.sql.source import Query
+from flwr_vertical_gmm.disclosure import equations
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.forecasting.layouts import least_width, views_of
 from flwr_vertical_gmm.notices import Caution
+from flwr_vertical_gmm.settings import LayoutSettings, ModelSettings
 from flwr_vertical_gmm.settings.layout import iso
 
 
@@ -39,7 +44,7 @@ class Export:
         """The farms of a file that cannot be the one farm `node`. None are found in any other."""
         read, file = self.common.read, self.common.file
         one_column = read.power and FARM not in read.power
-        if not file or self.common.capacity_mw or read.farm or one_column or read.sum:
+        if not file or read.farm or one_column or read.sum:
             return []
         notices: list[str] = []
         try:
@@ -49,11 +54,17 @@ class Export:
             return []
         if len(found) < 2:
             return []
-        if names.matches(node, found) or all(map(TURBINE_NAME.search, found)):
-            self._say(
+        among = names.matches(node, found)
+        if among or self.common.capacity_mw or all(map(TURBINE_NAME.search, found)):
+            text = (
                 f"{file} has {names.listed(found)}. The node is set up for the one farm "
                 f"{names.quoted(node)}. To take several, give --farms or --all-farms."
             )
+            lack = (
+                "As it is, the node finds no such farm there. Start again in an empty folder, or "
+                "choose one as farm under [data.read] in node.toml, or add them up with sum = true."
+            )
+            self._say(text if among else Caution(f"{text} {lack}"))
             return []
         self._say(*notices)
         return found
@@ -70,7 +81,8 @@ class Export:
                 "This node reads one farm. Write --read KEY=VALUE with no farm's name, or name "
                 "its farms with --farms."
             )
-        return self._rated({name: self.common}, {name: self.common.read.farm or name})[name]
+        remedy = "Use the same names, or give --all-farms to call each farm as the data does."
+        return self._rated({name: self.common}, {name: self.common.read.farm or name}, remedy)[name]
 
     def tables(self, farms: Sequence[str]) -> dict[str, DataConfig]:
         """Each is tried. One that cannot be read is warned of, unless that holds for all."""
@@ -81,13 +93,24 @@ class Export:
                     f"Choose from: {names.listed(farms)}."
                 )
         tables = {name: replace(self.common, read=self._options(name)) for name in farms}
-        tables = self._with_weather(self._rated(tables, {name: name for name in farms}))
         problems = {name: why for name, data in tables.items() if (why := self._fault(name, data))}
+        self._require_found([name for name in problems if tables[name].read.farm == name])
         if len(problems) == len(tables):
             raise InputError("\n".join(dict.fromkeys(problems.values())))
         for name, why in problems.items():
             self._say(Caution(f"Farm {name!r} cannot be read yet. {why}"))
-        return tables
+        rated = self._rated(tables, {name: name for name in farms}, "Use the same names.")
+        return self._with_weather(rated)
+
+    def _require_found(self, farms: list[str]) -> None:
+        found: list[str] = []
+        with suppress(InputError):  # The farms' own faults then say more.
+            found = self._found([]) if farms else []
+        if found and (unknown := [name for name in farms if not names.matches(name, found)]):
+            raise InputError(
+                f"The data has no farm {names.listed(unknown)}. Give --farms some of: "
+                f"{names.listed(found, 40)}."
+            )
 
     def _found(self, notices: list[str]) -> list[str]:
         scoped = {name: options for name, options in self.scoped.items() if name != SCOPE}
@@ -123,7 +146,7 @@ class Export:
         return None
 
     def _rated(
-        self, tables: dict[str, DataConfig], listed_as: Mapping[str, str]
+        self, tables: dict[str, DataConfig], listed_as: Mapping[str, str], remedy: str
     ) -> dict[str, DataConfig]:
         if self.capacities is None:
             return tables
@@ -135,7 +158,7 @@ class Export:
         unrated = [name for name in tables if len(found[name]) != 1]
         lack = f"{self.capacities} has no capacity for {names.listed(unrated)}"
         if len(unrated) == len(tables):
-            raise InputError(f"{lack}. It lists {names.listed(ratings)}. Use the same names.")
+            raise InputError(f"{lack}. It lists {names.listed(ratings)}. {remedy}")
         if unrated:
             self._say(Caution(f"{lack}, whose recent peak output will stand in."))
         return {
@@ -160,6 +183,33 @@ class Export:
     def _say(self, *notices: str) -> None:
         for notice in dict.fromkeys(notices):
             self.tell(notice)
+
+
+def too_many_farms(config: NodeConfig) -> str | None:
+    """A warning, if other nodes with the default policy would refuse the default forecasts."""
+    farms = len(config.tables)
+    components = ModelSettings().n_components if config.policy.trust_coordinator else 1
+    if farms <= (most := _most_farms(components)):
+        return None
+    fewer = "one component or fewer horizons" if farms <= _most_farms(1) else "fewer horizons"
+    return (
+        f"This node has {farms} farms. With the default model, other nodes refuse forecasts once "
+        f"an owner has more than {most}: their limit max_forecast_numbers is "
+        f"{equations.MAX_FORECAST_NUMBERS} by default. Ask the coordinator to fit with {fewer}, "
+        "or every other owner to raise that limit."
+    )
+
+
+def _most_farms(components: int) -> int:
+    layout = LayoutSettings()
+    targets = len(views_of(layout, least_width(layout))[0].targets)
+    kind, owners = equations.kind_of(layout.stage, layout), equations.SMALL_FLEET
+    return next(
+        farms - 1
+        for farms in count(1)
+        if equations.forecast_numbers(layout, owners, components, farms * targets, kind)
+        > equations.MAX_FORECAST_NUMBERS
+    )
 
 
 def _with(data: DataConfig, rating: Rating) -> DataConfig:

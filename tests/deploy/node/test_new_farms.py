@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flwr_vertical_gmm import InputError
+from flwr_vertical_gmm import InputError, Policy, Settings
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
 from flwr_vertical_gmm.deploy.node.farm_source import sources_of
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+from flwr_vertical_gmm.deploy.node.new_farms import too_many_farms
 from flwr_vertical_gmm.deploy.node.sql.settings import QueryConfig
+from flwr_vertical_gmm.federation.job import Job
+from flwr_vertical_gmm.settings import ModelSettings
 from tests.deploy.node.farms import vgmm
 
 FROZEN = Path(__file__).parents[1] / "fixtures" / "v2" / "node.toml"
@@ -125,7 +128,7 @@ def test_turbines_become_farms_only_if_that_is_asked_for():
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        (["--farms", "dale"], "no farm 'dale'"),
+        (["--farms", "hill,dale"], "no farm 'dale'. Give --farms some of: 'hill'"),
         (["--farms", " ,"], "--farms is empty"),
         (["--farms", "hill,HILL"], "have one name"),
         (["--farms", "hill", "--capacity", "3"], "--capacities in place of"),
@@ -135,6 +138,45 @@ def test_turbines_become_farms_only_if_that_is_asked_for():
 def test_a_faulty_init_leaves_nothing(arguments, words):
     assert words in str(init("--data", wide(POWER), *arguments).exception)
     assert not Path("node").exists()
+
+
+def test_init_makes_no_keys_for_two_farms_of_one_series():
+    refused = init("--data", wide(POWER), "--farms", "hill,x", "--read", "x:farm=hill")
+    assert "read the same series" in str(refused.exception) and not list(Path("node").iterdir())
+
+
+def test_a_lone_farm_that_the_data_or_the_capacities_lack_gets_the_remedy():
+    Path("mw.csv").write_text("farm,capacity_mw\nhill,20\n")
+    lone = ["--data", wide(POWER[["hill"]]), "--capacities", "mw.csv"]
+    assert "--all-farms" in str(init(*lone).exception)
+    assert "hill: 20 MW" in init(*lone, "--all-farms").output
+    Path("node").rename("first")
+    assert "finds no such farm" in init("--data", wide(POWER), "--capacity", "90").output
+
+
+def test_check_says_what_each_farm_reads_and_finds_one_column_read_twice():
+    own = ["--read", "x:farm=a, b", "--read", "y:power=hill"]
+    vgmm("init", "node", "--name", "owner", "--data", wide(POWER), "--farms", "hill,x,y", *own)
+    result = vgmm("check", "node")
+    assert result.output.count("It reads") == result.output.count("It reads 'a, b'") == 1
+    assert result.output.count("read in MW") == 1
+    assert str(result.exception).count("same series") == 1
+    assert "'hill' and 'y' read the same series" in str(result.exception)
+
+
+@pytest.mark.parametrize(("components", "count"), [(2, 5), (2, 6), (1, 6), (1, 7)])
+def test_too_many_farms_are_those_whose_forecasts_default_nodes_refuse(components, count):
+    own = {f"f{k}": DataConfig(f"{k}.csv") for k in range(count)}
+    config = NodeConfig(farms=own, policy=Policy(trust_coordinator=components > 1))
+    owners = dict.fromkeys(own, "big") | {name: name for name in "abc"}
+    job = Job.expected(Settings(model=ModelSettings(components)), owners, 4, 50_000)
+    assert bool(too_many_farms(config)) == bool(job.forecast_refusals()) == (components + count > 7)
+
+
+def test_init_and_check_warn_of_too_many_farms():
+    table = pd.DataFrame({f"{name} hill": POWER.hill + k for k, name in enumerate("abcdef")})
+    for result in (init("--data", wide(table)), vgmm("check", "node")):
+        assert "more than 5" in result.output and "one component" in result.output
 
 
 def test_the_second_format_reads():
@@ -163,6 +205,9 @@ def test_any_name_survives_the_configuration(data):
         ('[farms."b c"]', 'farms."b c".file is missing'),
         ('[farms]\nfile = "x"', r"Write \[farms.NAME\]"),
         ('[[farms]]\nfile = "x"', r"Write \[farms.NAME\]"),
+        ("[farms.Te Rere Hau]", "has spaces, dots or accents needs straight quotes"),
+        ("[farms.b]\n[farms.b]", "there twice"),
+        ('[farms.b]\nfile = "../export.csv"\nread.farm = "Hill"', r"\[farms.b\] read the same"),
         ('[farms." b"]\nfile = "x"', "cannot be named ' b'"),
         ('[farms.HILL]\nfile = "x"', r"\[data\] is the farm 'hill', and so is \[farms.HILL\]"),
     ],
