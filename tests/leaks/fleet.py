@@ -66,7 +66,7 @@ class Fleet(Federation):
     def __init__(self, folder, policy, members=None, helpers=()):
         holdings = {farm.name: Keeping(farm) for farm in members or farms()}
         super().__init__(folder, holdings | dict.fromkeys(helpers))
-        self.farms = list(holdings.values())
+        self.held = list(holdings.values())
         self.policies = dict.fromkeys(self.names, policy)
 
     def ask(self, rows, layout=PLAIN, *, first=0, protocol=(), **model):
@@ -93,7 +93,7 @@ class Fleet(Federation):
 
     def rows(self):
         """The truth: all farms' columns in the last job."""
-        return np.hstack([farm.tables[-1].values for farm in self.farms])
+        return np.hstack([farm.tables[-1].values for farm in self.held])
 
     def sums(self):
         """What the last model tells a farm: each component's sums of products."""
@@ -109,7 +109,7 @@ class Fleet(Federation):
         strands = [Strand((column,)) for column in guess.unknown]
         if layout.stage == "none":
             offsets = (*range(1 - layout.lags, 1), *layout.horizons)
-            others = self.names[1 : len(self.farms)]
+            others = self.names[1 : len(self.held)]
             strands = [Strand(tuple(self.model().columns(name)), offsets) for name in others]
         found = solve_sums([Moments(*each) for each in moments], guess, strands, slots)
         each = found, strand_guess(guess, strands, slots), rows

@@ -27,12 +27,12 @@ def overfitted(fleet, rows, lags, count):
     fleet.forecast(hour(500), hour(500 + count - 1))
     given, targets = given_and_targets(model := fleet.model())
     _, (lines,), (spreads,) = coefficients(model.mixture.marginal([*given, *targets]), len(given))
-    series = np.stack([each.farm.power / each.farm.capacity for each in fleet.farms])
+    series = np.stack([each.farm.power / each.farm.capacity for each in fleet.held])
     series = series[:, 501 - lags : 500 + count]
     matrix = np.zeros((count, len(targets), *series.shape))
     for time in range(count):
         matrix[time, :, :, time : time + lags] = lines[:, 1:].reshape(len(targets), -1, lags)
-    mixture = fleet.farms[0].answers[0].mixture
+    mixture = fleet.held[0].answers[0].mixture
     noise = np.sqrt(np.square(mixture.scales[0, 0]) - np.square(spreads))
     guessed = np.vstack([series[:1], np.full(series[1:].shape, series[0].mean())])
     misses = (mixture.means[:, 0] - lines[:, 0] - np.tensordot(matrix, guessed)) / noise
@@ -61,23 +61,23 @@ def test_forecasts_with_few_unknowns_need_the_owners_consent(tmp_path, layout, c
     fleet.ask(3000, layout, n_components=components, max_iter=2).fit()
     with pytest.raises(FederationError, match="max_forecast_numbers is 21"):
         fleet.forecast(hour(3020), hour(3021))
-    assert not any(each.answers for each in fleet.farms)
+    assert not any(each.answers for each in fleet.held)
     fleet.policies = dict.fromkeys(fleet.names, replace(DEFAULT, max_forecast_numbers=45))
     assert len(fleet.forecast(hour(3020), hour(3021)).present) == 4
-    assert all(each.answers for each in fleet.farms)
+    assert all(each.answers for each in fleet.held)
 
 
 def answer(fleet, away=None):
     """The first farm's means for one day, with one node away."""
     fleet.relay = lambda name, packet, deliver: None if name == away else deliver(packet)
-    fleet.farms[0].answers = []
+    fleet.held[0].answers = []
     fleet.forecast(hour(1460), hour(1555))
-    return [each.mixture.means for each in fleet.farms[0].answers]
+    return [each.mixture.means for each in fleet.held[0].answers]
 
 
 def exact(fleet):
     model, times = fleet.model(), hour(np.arange(1460, 1556))
-    values = np.hstack([each.current(fleet.model(each.farm.name), times) for each in fleet.farms])
+    values = np.hstack([each.current(fleet.model(each.farm.name), times) for each in fleet.held])
     given, targets = given_and_targets(model)
     return model.mixture.condition(given, values[:, given], targets).means
 
@@ -123,7 +123,7 @@ def gaps_of_the_past(folder, policy):
     fleet = Fleet(folder, policy, [*others, altered(last, slice(100, 103), np.nan)])
     fleet.ask(1450, n_components=1).fit()
     fleet.forecast(hour(90), hour(110))
-    return [time for each in fleet.farms[0].answers if each.missing for time in each.times]
+    return [time for each in fleet.held[0].answers if each.missing for time in each.times]
 
 
 def test_forecasts_for_the_training_period_show_the_others_gaps(tmp_path):

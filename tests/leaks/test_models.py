@@ -72,7 +72,7 @@ def idle_once(folder, policy):
     fleet = Fleet(folder, policy, [idle_in([700], first), *others])
     fleet.ask(1450, {}).fit()
     rows, idle = fleet.rows(), 1
-    (row,) = rows[fleet.farms[0].tables[-1].slots == 700]
+    (row,) = rows[fleet.held[0].tables[-1].slots == 700]
     return row, fleet.sums().sum(axis=0)[1 + idle]
 
 

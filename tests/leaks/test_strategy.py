@@ -84,7 +84,7 @@ def test_a_component_for_each_row_shows_the_size_of_every_cell(tmp_path):
 def own_q_and_h(fleet, components):
     """The share of two farms' values that the strategy finds, or None if it is stopped."""
     fleet.ask(1450, n_components=components)
-    truth = np.hstack([farm.table(fleet.settings.layout).values for farm in fleet.farms])
+    truth = np.hstack([farm.table(fleet.settings.layout).values for farm in fleet.held])
     reg_covar = fleet.settings.model.reg_covar
     scaling, model = Scaling.of(truth, reg_covar), estimate(truth, np.ones((1450, 1)), reg_covar)
     with fleet.grid() as grid:

@@ -25,7 +25,7 @@ from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.blind import precision
 from flwr_vertical_gmm.protocols.blind.forecast import _ODDS_RING
 from flwr_vertical_gmm.protocols.blind.iteration import Course
-from flwr_vertical_gmm.protocols.blind.party import Secrets
+from flwr_vertical_gmm.protocols.blind.phase import Secrets
 from flwr_vertical_gmm.secure import masking, products, sharing
 from flwr_vertical_gmm.simulation import fleet
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes, forecast_test_period
