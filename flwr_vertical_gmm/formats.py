@@ -30,8 +30,8 @@ class Encoding(NamedTuple):
     loads: Callable[[bytes], Any]
 
 
-def _as_json(fields: Fields) -> bytes:
-    return (json.dumps(fields, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode()
+def _as_json(fields: Fields, indent: int | None = 2) -> bytes:
+    return (json.dumps(fields, indent=indent, ensure_ascii=False, allow_nan=False) + "\n").encode()
 
 
 def _as_archive(arrays: Fields) -> bytes:
@@ -40,6 +40,7 @@ def _as_archive(arrays: Fields) -> bytes:
 
 
 JSON = Encoding(_as_json, json.loads)
+ONE_LINE_JSON = Encoding(lambda fields: _as_json(fields, None), json.loads)
 ARRAYS = Encoding(_as_archive, lambda stored: dict(np.load(BytesIO(stored), allow_pickle=False)))
 CHECKSUMMED = Encoding(wire.with_checksum, wire.if_intact)
 

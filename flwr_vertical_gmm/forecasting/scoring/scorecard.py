@@ -3,11 +3,11 @@
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from flwr_vertical_gmm.formats import VERSION_KEY, Format, as_dataclass
+from flwr_vertical_gmm.formats import ONE_LINE_JSON, VERSION_KEY, Format, as_dataclass
 
 FILE_NAME = "scores.json"
 # Private, because the excerpt holds the farm's own output.
-FORMAT = Format("file of scores", 3, "Simulate again.", private=True)
+FORMAT = Format("file of scores", 3, "Simulate again.", ONE_LINE_JSON, private=True)
 
 
 @dataclass(frozen=True)
