@@ -64,7 +64,7 @@ def _setting(key: str, value: str | None, scope: str | None) -> str:
     return f"{_item(key, value, scope)!r} in data.read"
 
 
-FLAGS, NODE_TOML, PYTHON = Wording(_flag), node_toml("data"), Wording(_argument)
+FLAGS, PYTHON = Wording(_flag), Wording(_argument)
 NO_OPTIONS = Wording(lambda key, value, scope: f"the reading option {key}")
 _WORDING = ContextVar("wording", default=PYTHON)
 _SCOPE = ContextVar[str | None]("scope", default=None)

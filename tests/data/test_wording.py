@@ -12,8 +12,8 @@ from flwr_vertical_gmm.data.options import ReadOptions, parse_read_options
 from flwr_vertical_gmm.data.wording import (
     FLAGS,
     NO_OPTIONS,
-    NODE_TOML,
     from_settings,
+    node_toml,
     option,
     worded,
 )
@@ -41,7 +41,7 @@ def test_each_wording_can_be_pasted(key, value):
     meant = parse_read_options([f"{key}={value}"])[0]
     assert eval(option(key, value)) == meant
     assert eval(f"dict({option(key, value, farm='a b')})") == {"farm_options": {"a b": meant}}
-    with worded(NODE_TOML):
+    with worded(node_toml("data")):
         line = option(key, value).removesuffix(" under [data.read]")
     assert ReadOptions(**tomllib.loads(line)) == meant
     with worded(FLAGS):

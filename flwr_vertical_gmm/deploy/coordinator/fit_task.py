@@ -39,7 +39,7 @@ def fit(run: Run) -> None:
 
 def _refit(run: Run, nodes: Sequence[NodeState]) -> None:
     last = LastFit.load(run.folder.path)
-    before = {farm: last.summary.owner_of(farm) for farm in last.summary.farms}
+    before = last.summary.owners
     owners = _owners_now(run, nodes, run.settings(_as_before(last, warm=False)), before)
     same_members = {each.name for each in nodes} == set(last.summary.members)
     if same_members and owners == before:

@@ -189,7 +189,7 @@ class Serving:
 
     def _farms_of(self, nodes: Iterable[str]) -> list[str]:
         owners = set(nodes)
-        return [farm for farm in self._model.farms if self._model.owner_of(farm) in owners]
+        return [farm for farm, owner in self._model.owners.items() if owner in owners]
 
     def _record(
         self, batch: Batch, first: int, last: int, absent: dict[str, str], *, by_hand: bool

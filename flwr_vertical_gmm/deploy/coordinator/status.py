@@ -21,7 +21,16 @@ from flwr_vertical_gmm.federation.server.summary import SUMMARY
 from flwr_vertical_gmm.settings.layout import iso
 
 FORMAT_VERSION = 1
-_MODEL_KEYS = ("farms", "rows", "n_components", "threshold", "n_iter", "converged", "helpers")
+_MODEL_KEYS = (
+    "farms",
+    "rows",
+    "n_components",
+    "threshold",
+    "n_iter",
+    "converged",
+    "helpers",
+    "owners",
+)
 _RUNS_SHOWN = 3
 _ANSWER_SECONDS = 5
 # A forecast may wait two minutes for a node, and then start again without it.
@@ -114,7 +123,6 @@ class CoordinatorStatus:
         problems, model, forecasts = list(self.problems()), None, None
         if self.fit:
             model = {key: getattr(self.fit.summary, key) for key in _MODEL_KEYS}
-            model["owners"] = {farm: self.fit.summary.owner_of(farm) for farm in model["farms"]}
             model["trained_until"] = iso(self.fit.settings.layout.end_time)
         if served := self.served:
             forecasts = {
@@ -191,8 +199,7 @@ class CoordinatorStatus:
             return ""
         if not self._in_model(node):
             return "  (not in the model)"
-        summary = self.fit.summary
-        farms = [farm for farm in summary.farms if summary.owner_of(farm) == node.name]
+        farms = [farm for farm, owner in self.fit.summary.owners.items() if owner == node.name]
         return "" if farms == [node.name] else f"  ({', '.join(farms) or 'helper'})"
 
     def _in_model(self, node: NodeState) -> bool:

@@ -19,9 +19,9 @@ from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
 from flwr_vertical_gmm.deploy.node.sql.source import Query
 from flwr_vertical_gmm.disclosure import equations
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.layouts import least_width, views_of
+from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.notices import Caution
-from flwr_vertical_gmm.settings import LayoutSettings, ModelSettings
+from flwr_vertical_gmm.settings import ModelSettings, Settings
 from flwr_vertical_gmm.settings.layout import iso
 
 
@@ -201,15 +201,13 @@ def too_many_farms(config: NodeConfig) -> str | None:
 
 
 def _most_farms(components: int) -> int:
-    layout = LayoutSettings()
-    targets = len(views_of(layout, least_width(layout))[0].targets)
-    kind, owners = equations.kind_of(layout.stage, layout), equations.SMALL_FLEET
-    return next(
-        farms - 1
-        for farms in count(1)
-        if equations.forecast_numbers(layout, owners, components, farms * targets, kind)
-        > equations.MAX_FORECAST_NUMBERS
-    )
+    settings, others = Settings(model=ModelSettings(components)), {k: k for k in "abc"}
+
+    def is_refused(farms: int) -> bool:
+        owners = others | {str(k): "own" for k in range(farms)}
+        return bool(Job.expected(settings, owners, len(others) + 1, rows=0).forecast_refusals())
+
+    return next(filter(is_refused, count(1))) - 1
 
 
 def _with(data: DataConfig, rating: Rating) -> DataConfig:

@@ -17,6 +17,7 @@ from flwr_vertical_gmm.deploy.node.record import (
     NodeRecord,
     spans,
 )
+from flwr_vertical_gmm.disclosure.equations import DAY
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.tracking import load_tracks
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
@@ -30,7 +31,7 @@ _EVENTS = {
     "failures": "Failed attempts to use a farm's data, its weather, a database or node.toml.",
 }
 _SHOWN_SPANS = 5
-_TELLING_DAYS, _DAY = 7, 86_400
+_TELLING_DAYS = 7
 
 
 @dataclass(frozen=True)
@@ -220,7 +221,7 @@ class NodeStatus:
 
 def _telling_count(layout: LayoutSettings) -> int:
     """The issue times of a week. Errors come in spells, so a few hours can show any gain."""
-    per_day = 1 if layout.day_ahead else max(1, _DAY // layout.step_seconds)
+    per_day = 1 if layout.day_ahead else max(1, DAY // layout.step_seconds)
     return _TELLING_DAYS * per_day
 
 

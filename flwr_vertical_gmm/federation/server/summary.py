@@ -1,6 +1,6 @@
 """`summary.json`: a fit's settings, outcome and traffic. It holds nothing of any farm's data."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ class Summary:
     """The fields that later runs, the status and the report go by.
 
     Attributes:
-        owners: Each farm's node. A summary of release 0.2 has none: use `owner_of`.
+        owners: Each farm's node. Before release 0.3 every farm was a node of its own name.
         bytes: For each node, its payloads' bytes `up` and `down`.
     """
 
@@ -40,15 +40,13 @@ class Summary:
 
     @classmethod
     def load(cls, folder: Path) -> "Summary":
-        return FORMAT.load(folder / SUMMARY, cls)
-
-    def owner_of(self, farm: str) -> str:
-        return self.owners.get(farm, farm)
+        stored = FORMAT.load(folder / SUMMARY, cls)
+        return replace(stored, owners={k: stored.owners.get(k, k) for k in stored.farms})
 
     @property
     def members(self) -> list[str]:
         """The names of all the fit's nodes."""
-        return [*dict.fromkeys(map(self.owner_of, self.farms)), *self.helpers]
+        return [*dict.fromkeys(self.owners.values()), *self.helpers]
 
 
 def write_summary(folder: Path, strategy: VerticalGMMStrategy, **more: Any) -> None:

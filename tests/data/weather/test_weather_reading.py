@@ -8,7 +8,7 @@ from flwr_vertical_gmm.data import limits
 from flwr_vertical_gmm.data.datasets.synthetic import synthetic_weather
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.weather.reading import load_weather
-from flwr_vertical_gmm.data.wording import FLAGS, NODE_TOML, PYTHON, worded
+from flwr_vertical_gmm.data.wording import FLAGS, PYTHON, node_toml, worded
 from flwr_vertical_gmm.data.writing import write_weather
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.notices import Caution
@@ -167,7 +167,7 @@ def test_written_runs_read_back_exactly(tmp_path):
     ("wording", "remedy"),
     [
         (FLAGS, "--read weather:KEY="),
-        (NODE_TOML, "KEY under [data.weather_read]"),
+        (node_toml("data"), "KEY under [data.weather_read]"),
         (PYTHON, "farm_options={'weather': ReadOptions(KEY=...)}"),
     ],
 )
