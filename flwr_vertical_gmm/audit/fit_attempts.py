@@ -81,14 +81,19 @@ def by_farm(
     rebuilt: Floats,
     guessed: Floats,
     rows: Integers | None = None,
+    truth: Floats | None = None,
 ) -> list[Reconstruction]:
-    """For each farm outside the party: its measured rows, among `rows` if those are given."""
+    """For each farm outside the party: its measured rows, among `rows` if those are given.
+
+    Without a `truth`, it is what was dealt: no message may show even the blurred values.
+    """
+    truth = trial.rows if truth is None else truth
     wanted = np.isin(np.arange(len(trial.rows)), rows) if rows is not None else True
     return [
         Reconstruction(
             np.where((wanted & trial.measured(farm))[:, None], rebuilt[:, columns], np.nan),
             guessed[:, columns],
-            trial.rows[:, columns],
+            truth[:, columns],
             trial.witnesses[farm].spans,
         )
         for farm in trial.others(party)

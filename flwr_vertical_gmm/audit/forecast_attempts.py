@@ -90,5 +90,5 @@ def _asked_again(answers: list[Answer], first: Answer, forecasts: Forecasts) -> 
     kept = [each for each in answers if each.view == 0 and np.isin(first.times, each.times).all()]
     if not kept:
         return []
-    second = Forecasts.of(forecasts.mixture, [each.mixture for each in kept], forecasts.noise)
+    second = Forecasts.of(forecasts.mixture, [each.mixture for each in kept], 0)
     return [second.features[np.isin(kept[0].times, first.times)]]

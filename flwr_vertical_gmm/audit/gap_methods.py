@@ -7,7 +7,7 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.audit.guess import Guess
-from flwr_vertical_gmm.protocols.gap_filling import Gaps
+from flwr_vertical_gmm.protocols.gap_filling import Gaps, Standardised
 
 
 class FilledGaps(NamedTuple):
@@ -30,7 +30,7 @@ def regress_on_pilot(
     own = _standardised(filling, guess, measured)
     for farm, has in measured.items():
         own[~has, filling.gaps.columns(farm)] = 0
-    own = own[:, guess.known]
+    own = (own + _own_guard(filling, measured))[:, guess.known]
     slopes = np.linalg.lstsq(own.T @ own, filling.sums[guess.known], rcond=1e-9)[0]
     found: Floats = own[rows] @ slopes * np.sqrt(np.diag(guess.covariance)) + guess.centre
     return found
@@ -44,9 +44,13 @@ def solve_draws(filling: FilledGaps, guess: Guess, measured: Mapping[int, Flags]
     gaps, spreads = filling.gaps, np.sqrt(np.diag(guess.covariance))
     readings, pilot = _standardised(filling, guess, measured), gaps.pilot(filling.sums)
     slopes, noise = np.eye(guess.width), np.zeros((guess.width, guess.width))
+    own_guard, guards = _own_guard(filling, measured), np.zeros(guess.width)
+    if gaps.guards is not None:
+        guards[guess.unknown] = gaps.guards[guess.unknown]
     for farm in set(measured) & set(gaps.lacking):
         columns, (lines, factor) = gaps.columns(farm), gaps.regression(pilot, farm)
         slopes[columns] = lines
+        readings[~measured[farm], columns] -= own_guard[~measured[farm]] @ lines.T
         for adder in (farm, *gaps.adders(farm)):
             # Any key gives noise of the same size as a part that the party does not know.
             secret = filling.secrets.get(adder, adder.to_bytes(32))
@@ -63,11 +67,23 @@ def solve_draws(filling: FilledGaps, guess: Guess, measured: Mapping[int, Flags]
     for pattern in np.unique(drawn[drawn.any(axis=1)], axis=0):
         rows = (drawn == pattern).all(axis=1)
         readers = np.where(pattern[:, None], slopes * ~pattern, np.eye(guess.width))[guess.known]
-        blur = (noise * pattern)[np.ix_(guess.known, guess.known)]
+        blur = (noise * pattern)[np.ix_(guess.known, guess.known)] + readers * guards @ readers.T
         cross = readers @ correlations
         gains = np.linalg.lstsq(cross @ readers.T + blur, cross, rcond=1e-9)[0]
         rebuilt[rows] = readings[rows][:, guess.known] @ gains * spreads + guess.centre
     return rebuilt
+
+
+def _own_guard(filling: FilledGaps, measured: Mapping[int, Flags]) -> Floats:
+    """(I, D) the noise that the party's own guard put on its columns."""
+    gaps = filling.gaps
+    noise = np.zeros((gaps.rows, sum(gaps.widths)))
+    for farm, has in measured.items():
+        own = gaps.columns(farm)
+        if gaps.guards is not None:
+            blank = Standardised(noise[:, own], ~has, np.empty(0), np.empty(0))
+            noise[:, own] = gaps.guarded(filling.secrets[farm], blank, gaps.guards[own])
+    return noise
 
 
 def _standardised(filling: FilledGaps, guess: Guess, measured: Mapping[int, Flags]) -> Floats:

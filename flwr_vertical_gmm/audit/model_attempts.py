@@ -1,5 +1,8 @@
 """The methods on what a fit gives an owner: its model and, with gaps, the pilot and the draws."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
@@ -12,7 +15,9 @@ from flwr_vertical_gmm.audit.scores import Attempts
 from flwr_vertical_gmm.audit.trial import Trial
 from flwr_vertical_gmm.mixture.moments import estimate, one_hot
 
-METHODS = ("equations", "refit", "refit_rows", "rare_rows", "pilot", "draws")
+# Fits that differ by so many rows, which a node allows if its blur hides that.
+NEAR_REFITS = {"refit_row": 1, "refit_day": 24, "refit_week": 168}
+METHODS = ("equations", "refit", "refit_rows", *NEAR_REFITS, "rare_rows", "pilot", "draws")
 
 
 def on_models(trial: Trial, reader_type: type[MessageReader], party: Party) -> Attempts:
@@ -22,52 +27,65 @@ def on_models(trial: Trial, reader_type: type[MessageReader], party: Party) -> A
         yield key, found.get(key, [])
 
 
-def _attempts(trial: Trial, reader: MessageReader, party: Party, guess: Guess) -> Attempts:
-    session, truth, slots = trial.session, trial.rows, trial.slots
+def _attempts(trial: Trial, reader: MessageReader, party: Party, as_dealt: Guess) -> Attempts:
+    """The party gets the sums that it would have had without blur of its own."""
+    session, exact, slots, known = trial.session, trial.exact, trial.slots, as_dealt.known
+    guess, dealt = replace(as_dealt, own=exact[:, known]), trial.rows.copy()
+    dealt[:, known], scored = guess.own, partial(by_farm, trial, party, truth=exact)
     strands = [
         strand
         for farm in trial.others(party)
         for strand in trial.witnesses[farm].strands(session.asked.layout, trial.columns([farm])[0])
     ]
     guessed = model_methods.strand_guess(guess, strands, slots)
-    moments = _moments_in_model(trial, reader)
-    rebuilt = model_methods.solve_sums([moments], guess, strands, slots)
-    yield "equations", by_farm(trial, party, rebuilt, guessed)
+    moments = _moments_in_model(trial, reader, dealt)
+    yield "equations", scored(model_methods.solve_sums([moments], guess, strands, slots), guessed)
 
-    # The party is handed the sums of the nearest earlier fit that a default node would allow.
     demand = trial.demand
-    if (first := len(truth) - demand.difference) >= demand.rows:
-        earlier, added = np.arange(len(truth)) < first, np.arange(first, len(truth))
-        both = [moments, Moments(earlier[None].astype(np.float64), _sums(truth[earlier])[None])]
+    for key, count in NEAR_REFITS.items() if len(exact) >= demand.hiding else ():
+        rebuilt = guess.blank()
+        for own in (trial.columns([farm]) for farm in trial.others(party)):
+            misses, blurs = exact[:, own] - guessed[:, own], (dealt - exact)[:, own].var(axis=0)
+            found = model_methods.solve_difference(guess.own, misses, blurs, count)
+            rebuilt[:, own] = guessed[:, own] + found
+        yield key, scored(rebuilt, guessed)
+
+    # The party is handed the sums of the nearest earlier fit that needs no blur to hide it.
+    if (first := len(exact) - demand.difference) >= demand.rows:
+        earlier, added = np.arange(len(exact)) < first, np.arange(first, len(exact))
+        both = [moments, Moments(earlier[None].astype(np.float64), _sums(dealt[earlier])[None])]
         rebuilt = model_methods.solve_sums(both, guess, strands, slots)
-        yield "refit", by_farm(trial, party, rebuilt, guessed, added)
+        yield "refit", scored(rebuilt, guessed, added)
         # Two models also give the distribution of the rows between them, as a model of those would.
-        between = estimate(truth[added], np.ones((len(added), 1)), session.settings.model.reg_covar)
-        narrower, guessed = Guess(between, guess.known, guess.own[added]), guessed.copy()
+        between = estimate(exact[added], np.ones((len(added), 1)), session.settings.model.reg_covar)
+        narrower, guessed = Guess(between, known, guess.own[added]), guessed.copy()
         guessed[added] = model_methods.strand_guess(narrower, strands, slots[added])
-        yield "refit_rows", by_farm(trial, party, rebuilt, guessed, added)
+        yield "refit_rows", scored(rebuilt, guessed, added)
 
     rare, rebuilt = model_methods.rare_rows(guess), guess.blank()
     rebuilt[rare] = model_methods.regress(moments.sums.sum(axis=0), guess, rare)
-    guessed = _guess_without(truth, guess, rare)
-    yield "rare_rows", by_farm(trial, party, rebuilt, guessed)
+    guessed = _guess_without(dealt, guess, rare)
+    yield "rare_rows", scored(rebuilt, guessed)
 
     if filling := reader.filling():
         measured = {farm: trial.measured(farm) for farm in filling.secrets}
         rebuilt = guess.blank()
-        rebuilt[rare] = gap_methods.regress_on_pilot(filling, guess, measured, rare)
-        yield "pilot", by_farm(trial, party, rebuilt, guessed)
-        rebuilt = gap_methods.solve_draws(filling, guess, measured)
-        yield "draws", by_farm(trial, party, rebuilt, guess.rows)
+        rebuilt[rare] = gap_methods.regress_on_pilot(filling, as_dealt, measured, rare)
+        yield "pilot", scored(rebuilt, guessed)
+        yield "draws", scored(gap_methods.solve_draws(filling, as_dealt, measured), guess.rows)
 
 
-def _moments_in_model(trial: Trial, reader: MessageReader) -> Moments:
+def _moments_in_model(trial: Trial, reader: MessageReader, dealt: Floats) -> Moments:
     """Each component's sums, if it is a part of a start that the party knows. Else their total."""
-    model, count = trial.session.settings.model, len(trial.rows)
-    sums = model_methods.sums_of(trial.model.mixture, count, model.reg_covar)
+    model, weights = trial.session.settings.model, np.ones((1, len(dealt)))
+    sums = model_methods.sums_of(trial.model.mixture, len(dealt), model.reg_covar)
     if model.max_iter == model.kmeans_rounds == 0 and len(labels := [*reader.partitions()]) == 1:
-        return Moments(one_hot(labels[0], len(sums)).T, sums)
-    return Moments(np.ones((1, count)), sums.sum(axis=0, keepdims=True))
+        weights = one_hot(labels[0], len(sums)).T
+    else:
+        sums = sums.sum(axis=0, keepdims=True)
+    if trial.session.asked.data.blur:  # A node sees the sums before the blur is taken off.
+        sums = np.stack([_sums(dealt[each > 0]) for each in weights])
+    return Moments(weights, sums)
 
 
 def _guess_without(truth: Floats, guess: Guess, rows: Integers) -> Floats:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solveh_banded
 from scipy.signal import lfilter
 
 from flwr_vertical_gmm.arrays import Floats, Integers
@@ -24,6 +25,7 @@ _PERSISTENCES = (0.0, 0.7, 0.9, 0.97)
 _BUDGET = 2e7
 _MOST_EQUATIONS = 2000
 _RARE_LEVERAGE, _RARE_ROWS = 0.5, 20
+_FEWEST_STRETCHES, _STRETCHED_ROWS = 24, 200
 
 
 class Strand(NamedTuple):
@@ -90,6 +92,48 @@ def solve_sums(
         for strand, series in zip(group, solved.T, strict=True):
             rebuilt[:, strand.columns] = series[steps]
     return rebuilt
+
+
+def solve_difference(own: Floats, misses: Floats, blurs: Floats, count: int) -> Floats:
+    """(I, b) estimates of a guess's `misses`, in some stretches of `count` rows. Else NaN.
+
+    Two fits that differ by a stretch give its sums with the `own` columns (I, c), plus those of all
+    rows' blur in both fits. That noise is drawn here. The reader is told how the misses correlate.
+    """
+    (rows, width), generator = misses.shape, np.random.default_rng(0)
+    axes, sizes, _ = np.linalg.svd(np.insert(own, 0, 1.0, axis=1), full_matrices=False)
+    basis = axes[:, sizes > _RANK_TOLERANCE * sizes[0]]
+    lagged = np.stack([misses[k:].T @ misses[: rows - k] for k in range(count)]) / rows
+    apart = np.subtract.outer(np.arange(count), np.arange(count))
+    prior = np.concatenate([lagged.mT[:0:-1], lagged])[apart + count - 1].transpose(0, 2, 3, 1)
+    noise, found = np.tile(2 * blurs + 1e-12, basis.shape[1]), np.full(misses.shape, np.nan)
+    stretches = min(rows // count, max(_FEWEST_STRETCHES, _STRETCHED_ROWS // count))
+    for first in np.linspace(0, rows - count, stretches, dtype=np.int64):
+        factors, here = basis[first : first + count], slice(first, first + count)
+        sums = (factors.T @ misses[here]).ravel() + generator.normal(0, np.sqrt(noise))
+        cross = (prior.reshape(-1, count) @ factors).reshape(count, width, width, -1).mT
+        cross = cross.reshape(count, -1)
+        spread = (factors.T @ cross).reshape(len(sums), -1) + np.diag(noise)
+        found[here] = cross.reshape(count, width, -1) @ np.linalg.solve(spread, sums)
+    return found
+
+
+def between_rows(misses: Floats, noisy: Floats, read: Integers) -> Floats:
+    """(I, D) estimates of `misses` from their `noisy` values in the rows `read`.
+
+    Each column counts as a first-order autoregression, whose figures the reader is told.
+    """
+    found = np.zeros_like(misses)
+    for column in np.flatnonzero(misses.var(axis=0) > 0):
+        series, variance = misses[:, column], np.square(misses[:, column]).mean()
+        slow = np.clip(series[1:] @ series[:-1] / (series @ series), 0, 0.999)
+        trust = variance * (1 - slow**2) / ((noisy[:, column] - series).var() + 1e-9 * variance)
+        bands, pulls = np.tile([[-slow], [1 + slow**2]], len(series)), np.zeros(len(series))
+        bands[1, [0, -1]] = 1
+        bands[1, read] += trust
+        pulls[read] = trust * noisy[read, column]
+        found[:, column] = solveh_banded(bands, pulls)
+    return found
 
 
 def rare_rows(guess: Guess) -> Integers:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from flwr_vertical_gmm.audit.readers import reader_for
 from flwr_vertical_gmm.audit.scores import Reconstruction, Score, score
 from flwr_vertical_gmm.audit.trial import Trial, run_trial
 from flwr_vertical_gmm.audit.views import Viewpoint, views_of
+from flwr_vertical_gmm.disclosure.blur import BLUR
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.federation.server.listener import Listener
@@ -98,12 +99,16 @@ def audit(
 ) -> Audit:
     """Fit on at most `rows` rows, forecast the test period, and try each view of that run.
 
+    The nodes take any job, and add the noise of a deployed node unless the settings give another.
+
     Args:
         views: The keys of the views to take. None is all.
     """
     reader, listener = reader_for(settings.protocol.name), listener or Listener()
     if rows is not None and rows < 2:
         raise InputError(f"rows cannot be {rows}. Give 2 or more.")
+    if settings.data.blur is None:
+        settings = replace(settings, data=replace(settings.data, blur=BLUR))
     simulated = fleet.load(settings)
     listener.tell(*simulated.notices)
     if settings.runtime.name != "embedded":

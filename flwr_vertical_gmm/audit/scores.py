@@ -44,6 +44,7 @@ class Score(NamedTuple):
         guessed: The share that the guess gets so.
         values: How many values it attempted.
         recovers_data: Whether it recovered any one farm's data.
+        least_error_left: `error_left` for the one column which it came nearest to.
     """
 
     error_left: float
@@ -52,6 +53,7 @@ class Score(NamedTuple):
     guessed: float
     values: int
     recovers_data: bool
+    least_error_left: float
 
 
 def score(attempts: list[Reconstruction]) -> Score | None:
@@ -64,7 +66,7 @@ def score(attempts: list[Reconstruction]) -> Score | None:
         left, before = np.sqrt(np.square(misses).mean(axis=1))
         open_ = (before > _NOTHING_TO_LEARN) & (np.ptp(truth, axis=0) > 0)
         if open_.any():
-            errors.append((left[open_] / before[open_]).mean())
+            errors.append(left[open_] / before[open_])
             hits = misses[:, :, open_] <= TOLERANCE
             counts.append([*hits.sum(axis=(1, 2)), hits[0].size])
             shares.append(_share_found(hits, _between_limits(truth / spans)[rows][:, open_]))
@@ -72,12 +74,13 @@ def score(attempts: list[Reconstruction]) -> Score | None:
         return None
     recovered, guessed, values = np.transpose(counts)
     return Score(
-        error_left=float(np.mean(errors)),
-        worst_error_left=float(np.min(errors)),
+        error_left=float(np.mean([each.mean() for each in errors])),
+        worst_error_left=float(min(each.mean() for each in errors)),
         recovered=float(recovered.sum() / values.sum()),
         guessed=float(guessed.sum() / values.sum()),
         values=int(values.sum()),
         recovers_data=max(shares) > RECOVERED_SHARE,
+        least_error_left=float(min(each.min() for each in errors)),
     )
 
 

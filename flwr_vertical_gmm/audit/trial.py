@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +24,7 @@ from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
+from flwr_vertical_gmm.protocols.paper.setup import TrainingRows
 from flwr_vertical_gmm.protocols.pooled.coordinator import training_rows
 from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.protocols.steps import State
@@ -40,7 +41,7 @@ class Trial:
 
     Attributes:
         witnesses: The farms, in the session's order. A farm goes by its place here.
-        rows: (I, D) the truth: the rows that the model was fitted on, with draws in their gaps.
+        rows: (I, D) those that the model was fitted on, with their blur, and draws in their gaps.
         common_rows: How many training rows the farms have, of which those may be a sample.
         slots: (I,) the rows' places in time.
         work: A folder for further runs.
@@ -65,6 +66,15 @@ class Trial:
         """The rows that default nodes would ask of this job."""
         kinds = {kind_of(stage, self.session.settings.layout) for stage in self.stages}
         return max(Policy().demand(self.session.shape(kind)) for kind in kinds)
+
+    @cached_property
+    def exact(self) -> Floats:
+        """(I, D) the rows without their blur."""
+        rows = self.rows.copy()
+        for farm, each in enumerate(self.witnesses) if self.session.asked.data.blur else ():
+            own = only_slots(each.training, self.slots).values
+            rows[self.measured(farm), self.session.farms[farm].columns] = own
+        return rows
 
     def farms_of(self, party: Party) -> list[int]:
         return [k for k, farm in enumerate(self.session.farms) if farm.node in party.nodes]
@@ -102,11 +112,13 @@ def run_trial(
     # Rows at even steps could all fall on one hour of the day.
     slots = np.sort(np.random.default_rng(settings.model.seed).permutation(common)[:most_rows])
     for witness in witnesses.values() if len(slots) < len(common) else ():
-        witness.training = _only(witness.training, slots)
+        witness.training = only_slots(witness.training, slots)
 
     nodes = SimulatedNodes(work / "nodes", witnesses, settings, owners=simulated.owners)
     recorder = Recorder(
-        work / "messages", lambda name: nodes.model_file(name).parent, [Dealing, *watched]
+        work / "messages",
+        lambda name: nodes.model_file(name).parent,
+        [Dealing, TrainingRows, *watched],
     )
     strategy = VerticalGMMStrategy(
         settings,
@@ -127,7 +139,7 @@ def run_trial(
 
     session = strategy.job.session
     in_order = [witnesses[farm.name] for farm in session.farms]
-    rows = _fitted_rows(session, fit, [each.training for each in in_order], slots)
+    rows = _fitted_rows(session, fit)
     model = FarmModel.load(nodes.model_file(nodes.names[0]))
     return Trial(session, strategy.outcome, model, in_order, rows, len(common), fit, slots, work)
 
@@ -157,17 +169,20 @@ def _smallest_owner(outcome: FitOutcome) -> str | None:
     return owners[-1][0] if len(owners) > 2 else None
 
 
-def _fitted_rows(session: Session, fit: Transcript, tables: list[Table], slots: Integers) -> Floats:
-    """A node may flatten its columns and fill their gaps, so its table is not always the truth."""
-    if dealt := fit.steps("mark") and fit.steps("share", "complete"):
-        rows = np.empty((session.rows, session.width))
-        for node in session.owners:
-            rows[:, session.columns(node)] = fit.state(Dealing, dealt[-1], node).rows
-        return rows
+def _fitted_rows(session: Session, fit: Transcript) -> Floats:
+    """A node blurs and flattens its columns and fills their gaps, so these are not its table."""
     if uploads := fit.steps("upload"):
         replies = [fit.reply(uploads[0], node) for node in session.everyone]
         return training_rows(session, session.by_farm(replies, "tables"))[0]
-    return np.hstack([_only(each, slots).values for each in tables])
+    rows = np.empty((session.rows, session.width))
+    for node in session.owners:
+        own = session.columns(node)
+        if fit.steps("mark"):
+            rows[:, own] = fit.state(Dealing, fit.steps("share", "complete")[-1], node).rows
+        else:
+            kept = fit.state(TrainingRows, fit.steps("store")[0], node)
+            rows[:, own] = kept.y * kept.scaling.scales[own] + kept.scaling.centres[own]
+    return rows
 
 
 def _witness(farm: FarmData, settings: Settings) -> RecordingHolding:
@@ -175,7 +190,7 @@ def _witness(farm: FarmData, settings: Settings) -> RecordingHolding:
     return RecordingHolding(forecaster, forecaster.table(settings.layout))
 
 
-def _only(table: Table, slots: Integers) -> Table:
+def only_slots(table: Table, slots: Integers) -> Table:
     kept = np.isin(table.slots, slots)
     readings = None if table.readings is None else table.readings[kept]
     return replace(table, values=table.values[kept], slots=table.slots[kept], readings=readings)

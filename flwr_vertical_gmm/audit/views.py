@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from flwr_vertical_gmm.audit.cheating_attempts import by_forging, by_making_up, by_marking_rows
 from flwr_vertical_gmm.audit.evidence import MessageReader
 from flwr_vertical_gmm.audit.fit_attempts import by_lying, on_fit
 from flwr_vertical_gmm.audit.forecast_attempts import on_forecasts
@@ -29,6 +30,9 @@ def views_of(trial: Trial) -> list[Viewpoint]:
     willing = [*owners[:-1], *(node for node in session.everyone if node not in owners)]
     one, most, too_many = (Party(tuple(willing[:count])) for count in (1, t, t + 1))
     each, strategy = [Party((node,)) for node in session.owners], Party(strategy=True)
+    cheat = Party(
+        (owners[-1],)
+    )  # Its real farms are of no use to it, so all others can be victims.
     owner, an_owner = (
         ("farm", "a farm") if len(owners) == len(session.farms) else ("owner", "an owner")
     )
@@ -46,6 +50,19 @@ def views_of(trial: Trial) -> list[Viewpoint]:
             "forecasts", f"{an_owner.capitalize()} with its forecasts", True, each, on_forecasts
         ),
         Viewpoint("t_forecasts", f"{nodes(most)} with forecasts", True, [most], on_forecasts),
+        Viewpoint(
+            "made_up", f"{an_owner.capitalize()} that makes up data", True, [cheat], by_making_up
+        ),
+        Viewpoint(
+            "forger",
+            f"{an_owner.capitalize()} that forges totals",
+            True,
+            [cheat._replace(strategy=True)],
+            by_forging,
+        ),
+        Viewpoint(
+            "marking", f"{an_owner.capitalize()} that marks rows", False, [cheat], by_marking_rows
+        ),
         Viewpoint("too_many", f"{nodes(too_many)} together", False, [too_many], on_fit),
         Viewpoint(
             "strategy_and_farm",
@@ -57,5 +74,6 @@ def views_of(trial: Trial) -> list[Viewpoint]:
         Viewpoint("lying", "A strategy that lies", session.needs_one_product, [strategy], by_lying),
     ]
     # With t = 1, t owners are one owner. A protocol with no threshold has no t at all.
-    pointless = ["t_farms", "t_models", "t_forecasts"] * (t < 2) + ["too_many", "lying"] * (t < 1)
+    pointless = ["t_farms", "t_models", "t_forecasts"] * (t < 2)
+    pointless += ["made_up", "forger", "marking", "too_many", "lying"] * (t < 1)
     return [view for view in views if view.key not in pointless]

@@ -38,6 +38,9 @@ _METHODS = {
     "equations": "solve its equations",
     "refit": "compare two fits",
     "refit_rows": "  beyond their spread",
+    "refit_row": "two fits, a row apart",
+    "refit_day": "  24 rows apart",
+    "refit_week": "  168 rows apart",
     "draws": "solve its gaps' draws",
     "pilot": "solve the pilot",
     "rare_rows": "single out rare rows",
@@ -49,7 +52,14 @@ _METHODS = {
     "history": "regress, given history",
     "history_and_run": "the same, on 7 in a row",
     "repeated": "the same, asked twice",
+    "copied_past": "bring a neighbour's past",
+    "claimed_gaps": "claim gaps, for draws",
+    "all_fits": "read rows in every fit",
+    "forged_total": "forge, with the strategy",
+    "marked_rows": "read the marked rows",
+    "marked_again": "the same, in every fit",
 }
+_SINGLE_OWNERS = ("models", "forecasts", "made_up", "forger")
 # A sample of a few hundred rows can come this much nearer by luck.
 _NOTHING_NEW = 0.95
 _LEGEND = """\
@@ -93,7 +103,8 @@ def _print(found: "Audit") -> None:
     console.output.print(
         f"Protocol {found.settings.protocol.name}: {len(found.farms)} {label}, {found.rows:,} rows"
         f"{sample} by {found.columns} columns, J = {found.n_components}, {found.n_iter} "
-        f"iterations, forecast noise {found.forecast_noise:g}.",
+        f"iterations, blur {found.settings.data.blur:g}, forecast noise {found.forecast_noise:g}, "
+        f"min_error_left {found.settings.data.min_error_left:g}.",
     )
     for within, heading in (
         (True, "Within the protocol's assumptions"),
@@ -110,7 +121,9 @@ def _print(found: "Audit") -> None:
     console.output.print(_acceptance(found), markup=False)
     console.output.print(_verdict(found), style="bold green" if found.passed else "bold red")
     for finding in found.findings:
-        if finding.recovers_data and not finding.within_assumptions:
+        if finding.view == "marking":
+            console.output.print(_marked_note(finding))
+        elif finding.recovers_data and not finding.within_assumptions:
             console.output.print(console.printable(_why_not_counted(found, finding)))
 
 
@@ -183,8 +196,8 @@ def _verdict(found: "Audit") -> str:
         failed = [each for each in counted if each.recovers_data]
         who = "; ".join(each.title.lower() for each in failed)
         advice = ""
-        if all(each.view.endswith("forecasts") for each in failed):
-            advice = " More --forecast-noise, or fewer components or horizons, would disclose less."
+        if all(each.view.endswith(("forecasts", "made_up", "forger")) for each in failed):
+            advice = " A larger --min-error-left, --blur or --forecast-noise would disclose less."
         return f"FAILED. Other farms' data was recovered by: {who}.{advice}"
     tried = sum(bool(score) for each in counted for score in each.scores.values())
     untested = [each.title.lower() for each in counted if not any(each.scores.values())]
@@ -193,6 +206,7 @@ def _verdict(found: "Audit") -> str:
         + (f"Not tested, since no method applies: {'; '.join(untested)}. " if untested else "")
         + "That is evidence, and not a proof."
         + _forecast_note(found)
+        + _least_note(found)
     )
 
 
@@ -205,6 +219,31 @@ def _forecast_note(found: "Audit") -> str:
     return (
         f"\nIts forecasts cut {'an owner' if _has_fleets(found) else 'a farm'}'s error about the "
         f"others to {mean:.2f} of what it was, and to {worst:.2f} about the most exposed farm."
+    )
+
+
+def _least_note(found: "Audit") -> str:
+    """An average can hide one column that is nearly known."""
+    views = [each for each in found.findings if each.view in _SINGLE_OWNERS]
+    left = [(e.least_error_left, key) for view in views for key, e in view.scores.items() if e]
+    if not left:
+        return ""
+    least, method = min(left)
+    return (
+        f"\nNo single owner, honest or not, was left with less than {least:.2f} about any one "
+        f'column. The nearest came by "{_METHODS[method].strip()}".'
+    )
+
+
+def _marked_note(finding: "Finding") -> str:
+    once, again = finding.scores["marked_rows"], finding.scores["marked_again"]
+    if not (once and again):
+        return ""
+    return (
+        f'"{finding.title}" is not counted, since no node can prevent it: each column that it '
+        f"makes up reads one training row, to within the blur. That left {once.error_left:.2f} "
+        f"in those rows, and {again.error_left:.2f} if it spends all fits that a default node "
+        "accepts on the same rows."
     )
 
 

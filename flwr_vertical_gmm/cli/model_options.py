@@ -129,6 +129,19 @@ _PANELS = {
         "forecast_noise": _Option(
             "protocol.forecast_noise", float, "X", "0 gives the exact forecast.", "0.1 for blind"
         ),
+        "blur": _Option(
+            "data.blur",
+            float,
+            "X",
+            "Each farm's own noise on its training values. A deployed node has 0.2.",
+            "0, or 0.2 in an audit",
+        ),
+        "min_error_left": _Option(
+            "data.min_error_left",
+            float,
+            "X",
+            "The part of its spread that each farm keeps from any other owner's forecasts.",
+        ),
     },
 }
 _OPTIONS = {name: option for panel in _PANELS.values() for name, option in panel.items()}
@@ -161,8 +174,9 @@ def with_settings(
     """
     shared: dict[str, Any] = {"data": _Data, **_READING} if data else {}
     for panel, options in _PANELS.items():
-        if data or panel != "Data":
-            shared |= {name: _annotation(name, each, panel, data) for name, each in options.items()}
+        for name, each in options.items():
+            if data or not each.key.startswith("data."):
+                shared[name] = _annotation(name, each, panel, data)
     shared = {name: annotation for name, annotation in shared.items() if name not in without}
 
     def decorate(command: Command) -> Command:

@@ -111,7 +111,7 @@ def init(
     """
     from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
     from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
-    from flwr_vertical_gmm.deploy.node.new_farms import Export, too_many_farms
+    from flwr_vertical_gmm.deploy.node.new_farms import Export
     from flwr_vertical_gmm.deploy.node.sql.settings import FILE, QueryConfig, TableConfig
     from flwr_vertical_gmm.federation.policy import Policy
 
@@ -170,8 +170,6 @@ def init(
     for farm_name, each in tables.items():
         size = f"{each.capacity_mw:g} MW" if each.capacity_mw else "no capacity given"
         services.say(f"  {farm_name}: {size}{', with weather' if each.weather else ''}")
-    if caution := too_many_farms(config):
-        console.warn(caution)
     services.say(f"Configuration: {node.path / CONFIG_FILE}\n{policy.trust_statement}")
     _show_card(node)
 

@@ -7,7 +7,7 @@ the columns therefore get `J (c + 1) b` linear equations in another's farm that 
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, inf, sqrt
 from typing import NamedTuple
 
 from flwr_vertical_gmm.forecasting.layouts import row_seconds
@@ -17,14 +17,15 @@ from flwr_vertical_gmm.settings import LayoutSettings
 ARRAY, PLAIN, FORECASTER = "array", "plain", "forecaster"
 
 VALUES_PER_EQUATION, ROWS_PER_COLUMN, MIN_DAYS = 4.0, 4.0, 28.0
-MAX_FORECAST_NUMBERS = 21
-# A forecast among so few owners has few unknowns. The coordinator can make a small fleet a tiny one
-# by leaving nodes out.
-TINY_FLEET, SMALL_FLEET = 3, 6
 
 # Output is so smooth that a stretch of it has far fewer free values than readings.
 _PLAIN_FACTOR = 4
 _HOUR, DAY = 3600, 86_400
+# Blur on n rows weighs as much as `n blur^2` rows of pure noise. For each column that a reader
+# knows, so many of those hide a row or two between two fits, and so many hide any number.
+_NOISE_FOR_FEW_ROWS, _NOISE_FOR_ANY_ROWS = 2, 16
+# Fits with blur could be averaged, so there may be no more of them than the rows have weeks.
+_LEAST_COST_SECONDS = 7 * DAY
 
 
 def kind_of(stage: str, layout: LayoutSettings) -> str:
@@ -64,11 +65,13 @@ class Demand(NamedTuple):
         cost: Those that its equations use up. All fits together cannot use more than there are.
         rows: The fewest that it may have.
         difference: The fewest by which it may differ from other fits.
+        hiding: With so many rows, its blur hides any difference from other fits.
     """
 
     cost: int
     rows: int
     difference: int
+    hiding: float = inf
 
 
 @dataclass(frozen=True)
@@ -106,12 +109,28 @@ class Shape:
         """The time that a row takes up. An array's rows are simply counted."""
         return 1 if self.kind == ARRAY else row_seconds(self.layout)
 
+    @property
+    def repeats_readings(self) -> bool:
+        """Two columns of a plain window hold the same readings, but for a few at either end.
+
+        One such fit is as good as two that differ in a few rows.
+        """
+        return self.kind == PLAIN and self.layout.periods is None
+
+    def blur_for_few_rows(self, rows: int) -> float:
+        """The least on so many rows that hides a difference of a row or two."""
+        return sqrt(_NOISE_FOR_FEW_ROWS * (self.known_columns + 1) / max(rows, 1))
+
     def demand(
-        self, values_per_equation: float = VALUES_PER_EQUATION, min_days: float = MIN_DAYS
+        self,
+        values_per_equation: float = VALUES_PER_EQUATION,
+        min_days: float = MIN_DAYS,
+        blur: float = 0.0,
     ) -> Demand:
+        noise = _NOISE_FOR_ANY_ROWS * (self.known_columns + 1) / blur**2 if blur**2 else inf
         if self.kind == ARRAY:
             cost = ceil(values_per_equation * self.equations / max(self.widths))
-            return Demand(cost, cost, cost)
+            return Demand(cost, cost, cost, noise)
         # Windows overlap, so each adds one value. Readings within an hour count as one.
         values_per_row = (self.layout.periods or 1) * min(1, self.layout.step_seconds / _HOUR)
         factor = values_per_equation * (_PLAIN_FACTOR if self.kind == PLAIN else 1)
@@ -121,24 +140,7 @@ class Shape:
         twice = ceil(2 * cost / self.components) if self.kind == PLAIN else cost
         # On a short record one component tells nearly as much as two.
         alone = 2 * cost if (self.kind, self.components) == (FORECASTER, 1) else cost
-        return Demand(cost, max(alone, floor), max(cost, twice, 2 * floor))
-
-
-def forecast_numbers(
-    layout: LayoutSettings, owners: int, components: int, targets: int, kind: str
-) -> int:
-    """A measure of what one forecast tells of the others' values, fitted to the audit's results.
-
-    Each component's means are further equations, and its log-odds choose among their solutions.
-    `targets` counts the columns that one owner is told, over all its farms.
-    """
-    numbers = (components**2 + targets) * (3 if kind == PLAIN else 1)
-    return numbers * (3 if _has_few_unknowns(layout, owners, components, kind) else 1)
-
-
-def _has_few_unknowns(layout: LayoutSettings, owners: int, components: int, kind: str) -> bool:
-    """The kinds of job in which the audit has often recovered values from forecasts."""
-    lags = layout.lags if layout.periods is None else 1
-    if components > 2:
-        return owners <= TINY_FLEET or lags < 3
-    return components == 2 and kind == PLAIN and lags == 1 and owners <= SMALL_FLEET
+        least = ceil(_LEAST_COST_SECONDS / self.unit) if cost and blur else 0
+        copies = max(self.widths) if self.repeats_readings else 1  # Each has other noise.
+        hiding = noise * copies / min(1, values_per_row)
+        return Demand(max(cost, least), max(alone, floor), max(cost, twice, 2 * floor), hiding)

@@ -43,6 +43,7 @@ class PastFit(NamedTuple):
     Attributes:
         covered: Its rows, times the time that each takes. `cost` is measured in the same way.
         clustered: If it gave a model of several components, its number of owners. Otherwise 0.
+        hidden: Whether its blur hides how it differs from any other fit.
     """
 
     proposal: bytes
@@ -50,6 +51,7 @@ class PastFit(NamedTuple):
     covered: int
     cost: int
     clustered: int = 0
+    hidden: bool = False
 
 
 class History(NamedTuple):
@@ -64,18 +66,28 @@ class History(NamedTuple):
         """Why a fit cannot follow these, however many rows its period turns out to have."""
         if any(each.proposal == proposal for each in self.fits):
             return None
-        least = min(demand.difference, ceil(_COUNTED_SECONDS / unit))
         new = PastFit(proposal, period, period.end - period.start, demand.cost * unit)
-        fits = [*self.fits, new]
-        alike = [e for e in self.fits if clustered and demand.cost and e.clustered == clustered]
+        fits, hidden = [*self.fits, new], new.covered // unit >= demand.hiding
+        exposed = [each for each in self.fits if not (hidden or each.hidden)]
+        alike = [e for e in exposed if clustered and demand.cost and e.clustered == clustered]
         return (
-            too_close(
-                [each.period.edges for each in self.fits], period.edges, unit, demand.difference
-            )
-            or too_close([each.edges for each in self.counted], period.edges, unit, least)
+            too_close([e.period.edges for e in exposed], period.edges, unit, demand.difference)
+            or self._counted_anew(period, unit, demand)
             or reclustered([each.period.edges for each in alike], period.edges)
             or overdrawn(fits, unit, lambda chosen: _most_covered([fits[k] for k in chosen]))
         )
+
+    def _counted_anew(self, period: Period, unit: int, demand: Demand) -> str | None:
+        """Counts have no blur, so two close periods would show whether a farm had a gap between.
+
+        After the last period that is no secret: any forecast says which farms are missing.
+        """
+        end = min(period.end, max((each.end for each in self.counted), default=period.start))
+        if end <= period.start:
+            return None
+        least = min(demand.difference, ceil(_COUNTED_SECONDS / unit))
+        earlier = [each.edges for each in self.counted]
+        return too_close(earlier, Period(period.start, end).edges, unit, least)
 
 
 def refuse(objection: str | None) -> None:

@@ -32,17 +32,18 @@ def proposal_digest(
 ) -> bytes:
     """The same for two fits that must give the same model from the same data.
 
+    It takes every setting that a node is sent, so a new one cannot be forgotten.
+
     Args:
         start: The fingerprint of the model from which a warm start begins.
         timed: Whether the layout matters, as it does not to plain arrays.
     """
-    groups = groups_of(settings, "model", *["layout"] * timed)
+    groups = groups_of(settings, *(each for each in JOB_GROUPS if timed or each != "layout"))
     if timed:
         groups["layout"]["start"], groups["layout"]["end"] = period_of(settings.layout)
     else:
         groups["model"].setdefault("reg_covar", ARRAY_RIDGE)
-    more = {"nodes": nodes, "threshold": settings.protocol.threshold, "start": start}
-    return sha256(wire.encode({**groups, **more})).digest()
+    return sha256(wire.encode({**groups, "nodes": nodes, "start": start})).digest()
 
 
 class Advice(NamedTuple):

@@ -71,13 +71,9 @@ class Job:
         return list(dict.fromkeys(of_fit + self.forecast_refusals()))
 
     def forecast_refusals(self) -> list[str]:
-        policy, session = Policy(), self.session
-        if not session.holds_series:
+        if not self.session.holds_series:
             return []
-        return self._refusals(
-            lambda: policy.check_protocol(self.settings.protocol, FORECAST),
-            lambda: policy.check_queries(session, self.components, self._kind),
-        )
+        return self._refusals(lambda: Policy().check_protocol(self.settings.protocol, FORECAST))
 
     @property
     def _kind(self) -> str:

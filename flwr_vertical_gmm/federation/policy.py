@@ -8,18 +8,26 @@ from math import ceil, inf
 from typing import Any
 
 from flwr_vertical_gmm.disclosure import equations
+from flwr_vertical_gmm.disclosure.blur import BLUR
 from flwr_vertical_gmm.disclosure.equations import Demand, Shape
+from flwr_vertical_gmm.disclosure.guard import ANSWERS, Guard
 from flwr_vertical_gmm.disclosure.history import OR_ASK
 from flwr_vertical_gmm.disclosure.rare_rows import MIN_COLUMN_ROWS
+from flwr_vertical_gmm.disclosure.variation import Variation
 from flwr_vertical_gmm.errors import InputError, Kind, RefusalError
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
-from flwr_vertical_gmm.protocols.session import FORECAST, JOB_GROUPS, Session, usual_threshold
+from flwr_vertical_gmm.protocols.session import FIT, FORECAST, JOB_GROUPS, Session, usual_threshold
 from flwr_vertical_gmm.settings import LayoutSettings, ModelSettings, ProtocolSettings, Settings
+from flwr_vertical_gmm.settings.bounds import require_noise_in_range
+from flwr_vertical_gmm.settings.data import MIN_ERROR_LEFT
 from flwr_vertical_gmm.settings.horizons import Gate, steps_ahead
 from flwr_vertical_gmm.settings.layout import EARLIEST_START, seconds
 from flwr_vertical_gmm.settings.parsing import settings_from
-from flwr_vertical_gmm.settings.unchosen import is_chosen
+from flwr_vertical_gmm.settings.unchosen import UnchosenFloat, is_chosen
+
+# A forecast takes its other settings from the model, whose fit was held to the pins.
+_FORECAST_KEYS = ("protocol.name", "protocol.threshold", "protocol.forecast_noise")
 
 
 @dataclass(frozen=True)
@@ -29,11 +37,18 @@ class Policy:
     Attributes:
         trust_coordinator: With false, the node fits only models of one component. Those keep its
             data private even from a coordinator that departs from the protocol.
+        blur: The noise that the node adds to every value that it shares for a fit, as a part of
+            its column's spread. Plain arrays get none unless it is given. 0 lifts it.
+        min_error_left: The part of each column's spread that no other owner's forecasts or draws
+            can remove. The node adds as much noise of its own as that takes. 0 lifts it.
+        repeatable: With true, a fit's start and the noise on its draws follow from the data and
+            the seed, as a simulation needs. Whoever later gets that data can take the noise off.
         protocols: Those that the node takes part in. paper and pooled give its data away.
         min_threshold: How many owners may collude and still learn nothing. Without it, the
             protocol's default for the roster's size: 1 from four nodes, 2 from seven, 3 from ten.
         min_rows: The fewest rows to fit on.
-        min_days: The least data in a fit. A fit must differ from the earlier ones by twice that.
+        min_days: The least data in a fit. A fit must differ from the earlier ones by twice that,
+            unless it has so many rows that its blur hides the difference.
         values_per_equation: A model gives other owners equations in each farm's values. There must
             be so many values for each, in one fit and in all together. A farm with the stage none
             or arcsine takes four times as many. 0 lifts the limit.
@@ -49,16 +64,13 @@ class Policy:
         max_draws: Another owner fills a gap with a noisy draw that this node's values go into. It
             gets draws for a row in so many fits, and then keeps to those. 0 lifts the limit.
         min_forecast_noise: The least noise on the forecasts that the node's values go into.
-        max_forecast_numbers: The most that another owner's forecasts for one issue time may count:
-            the components squared, plus the shared horizons of all that owner's farms. The
-            defaults count 4 + 3 for each farm. The stages none and arcsine count three times, and
-            so can several components with few lags or few owners.
         max_answers: How many different forecasts for one issue time the node's values go into. 0
             lifts the limit, and lets a model's forecast noise change.
         backfill_days: How long before the end of a model's training an issue time may lie. inf
             lifts the limit.
         max_payload_bytes: The largest request that the node takes, in all its parts.
         pinned: Settings that a job must have exactly, by keys such as layout.stage.
+        max_forecast_numbers: No longer used: min_error_left does its job.
 
     Examples:
         >>> from flwr_vertical_gmm import Policy
@@ -86,13 +98,17 @@ class Policy:
     max_answers: int = 2
     backfill_days: float = 7.0
     pinned: Mapping[str, Any] = field(default_factory=dict, hash=False)
-    max_forecast_numbers: int = equations.MAX_FORECAST_NUMBERS
+    max_forecast_numbers: int = 21
+    blur: float = UnchosenFloat(BLUR)
+    min_error_left: float = MIN_ERROR_LEFT
+    repeatable: bool = False
 
     def __post_init__(self) -> None:
         for key, limit in vars(self).items():
             most = inf if key == "backfill_days" else sys.maxsize
             if isinstance(limit, int | float) and not 0 <= limit <= most:
                 raise InputError(f"policy.{key} cannot be {limit}. Give 0 or more.")
+        require_noise_in_range("policy.", self.blur, self.min_error_left)
         self._pins()
 
     @classmethod
@@ -116,7 +132,8 @@ class Policy:
             max_draws=0,
             max_answers=0,
             backfill_days=inf,
-            max_forecast_numbers=most,
+            blur=0.0,
+            repeatable=True,
         )
 
     @property
@@ -155,9 +172,13 @@ class Policy:
         least = usual if self.min_threshold is None else self.min_threshold
         _require("threshold", protocol.threshold(settings, nodes), least)
 
-    def check_pins(self, settings: Settings, *, final: bool, nodes: int = 0) -> None:
+    def check_pins(
+        self, settings: Settings, *, final: bool, nodes: int = 0, purpose: str = FIT
+    ) -> None:
         """Refuse settings that differ in effect from the pinned ones. A default may yet change."""
         for key, pinned in self._pins().items():
+            if purpose == FORECAST and key not in _FORECAST_KEYS:
+                continue
             value = reduce(getattr, key.split("."), settings)
             meant, wanted = (_meaning(key, each, settings, nodes) for each in (value, pinned))
             if meant != wanted and (final or is_chosen(value)):
@@ -210,32 +231,6 @@ class Policy:
             f"components, lags or horizons, {OR_ASK}."
         )
 
-    def check_forecasts(self, model: FarmModel, kind: str) -> None:
-        """Refuse forecasts from which an owner could solve for the others' current values."""
-        session, own = Session.of_model(model, Settings()), model.owners.get(model.name, model.name)
-        self.check_queries(session, len(model.mixture.weights), kind, own)
-
-    def check_queries(self, session: Session, components: int, kind: str, own: str = "") -> None:
-        """The same, by the owner other than `own` that is told the most."""
-        told = {
-            member.name: [max(len(view.targets) for view in farm.views) for farm in member.farms]
-            for member in session.members
-            if member.name != own
-        }
-        name, targets = max(told.items(), key=lambda each: sum(each[1]))
-        layout, owners = session.asked.layout, len(session.owners)
-        numbers = equations.forecast_numbers(layout, owners, components, sum(targets), kind)
-        if numbers > self.max_forecast_numbers:
-            why, remedy = "", "Fit with fewer components or horizons, and 3 lags or more"
-            if len(targets) > 1:
-                why = f": {name!r} gets forecasts for {len(targets)} farms"
-                remedy = "Fit with fewer of those farms, components or shared horizons (--anchors)"
-            raise RefusalError(
-                f"A forecast from this model comes to {numbers} numbers about its values, and its "
-                f"limit max_forecast_numbers is {self.max_forecast_numbers}{why}. {remedy}, "
-                f"{OR_ASK}."
-            )
-
     def check_rows(self, rows: int) -> None:
         """Refuse a fit with fewer than `min_rows`."""
         _require("number of common rows", rows, self.min_rows)
@@ -259,7 +254,15 @@ class Policy:
 
     def demand(self, shape: Shape) -> Demand:
         """The rows that this policy asks of a fit."""
-        return shape.demand(self.values_per_equation, self.min_days)
+        return shape.demand(self.values_per_equation, self.min_days, self.blur_of(shape.kind))
+
+    def blur_of(self, kind: str) -> float:
+        """On columns of this kind. Nothing is known of an array's, so its owner must choose."""
+        return float(self.blur) if kind != equations.ARRAY or is_chosen(self.blur) else 0.0
+
+    def guard(self, model: FarmModel) -> Guard:
+        """The terms on which the model's holder lets its values go into forecasts."""
+        return Guard(Variation.in_model(model), self.min_error_left, self.max_answers or ANSWERS)
 
     def smallest_group(self, session: Session) -> int:
         """The fewest rows whose sums a model may show apart from the others."""

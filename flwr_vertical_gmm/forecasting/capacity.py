@@ -34,16 +34,21 @@ def recent_peak(farm: FarmData, times: Integers) -> Floats:
 def capacity_of(training: FarmData) -> float:
     """The latest stated capacity, else the largest output; 1 for a farm that never produced."""
     known = ~np.isnan(training.power)
-    power = training.power[known]
     if training.capacity is None:
-        return float(power.max(initial=0.0)) or 1.0
+        return float(training.power[known].max(initial=0.0)) or 1.0
     ratings = stated(training, training.times[known])
+    return float(ratings[-1] if len(ratings) else training.capacity)
+
+
+def require_plausible_capacity(farm: FarmData) -> None:
+    """Judge the whole record. A verdict on the period that a coordinator picks would tell of it."""
+    known = ~np.isnan(farm.power)
+    power, ratings = farm.power[known], stated(farm, farm.times[known])
     if np.count_nonzero(above := power > _FAR_ABOVE * ratings) > 0.01 * len(power):
         raise InputError(
-            f"Farm {training.name!r}: its output reaches {power[above].max():g} {training.unit}, "
+            f"Farm {farm.name!r}: its output reaches {power[above].max():g} {farm.unit}, "
             f"far above its capacity of {ratings[above].max():g}. Correct the capacity or the unit."
         )
-    return float(ratings[-1] if len(ratings) else training.capacity)
 
 
 def outgrown(farm: FarmData, assumed: float, times: Integers, *, followed: bool) -> list[str]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.farm_columns import View
+from flwr_vertical_gmm.mixture.moments import overall
 from flwr_vertical_gmm.model import FarmModel
 
 _MOST_OWNERS_FOR_ALL_ORDERS = 5
@@ -63,10 +64,10 @@ class Contributions(NamedTuple):
 
 def contributions(model: FarmModel) -> Contributions:
     """The same for every farm's copy of the model. A mixture counts by its overall covariance."""
-    mixture, names = model.mixture, tuple(dict.fromkeys(model.owners.values()))
-    offsets = mixture.means - mixture.weights @ mixture.means
-    covariance = np.tensordot(mixture.weights, mixture.covariances, 1)
-    covariance += (mixture.weights * offsets.T) @ offsets
+    names, (covariance,) = (
+        tuple(dict.fromkeys(model.owners.values())),
+        overall(model.mixture).covariances,
+    )
     spreads = np.sqrt(np.diag(covariance))
     correlation, count = covariance / np.outer(spreads, spreads), len(model.parts[0].views)
     # With a row per day there is a view for each hour, and a few of them stand for all.

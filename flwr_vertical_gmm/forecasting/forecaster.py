@@ -12,7 +12,7 @@ from flwr_vertical_gmm.farm_columns import Answer, Table
 from flwr_vertical_gmm.forecasting import layouts, training_table
 from flwr_vertical_gmm.forecasting.anchors import at_all_horizons
 from flwr_vertical_gmm.forecasting.capacity import PEAK_SECONDS, outgrown
-from flwr_vertical_gmm.forecasting.denoising import denoised, is_blurred
+from flwr_vertical_gmm.forecasting.denoising import denoised, is_noisy
 from flwr_vertical_gmm.forecasting.forecast import Block, Forecast
 from flwr_vertical_gmm.forecasting.scale import Scale
 from flwr_vertical_gmm.forecasting.series import Series, on_grid, training_part
@@ -103,7 +103,7 @@ class Forecaster:
 
     def tracks(self, model: FarmModel, answers: Sequence[Answer]) -> bool:
         """Whether these answers get tracked. An exact conditional distribution is left as it is."""
-        return self.can_track(model) and any(is_blurred(model, each) for each in answers[:1])
+        return self.can_track(model) and any(is_noisy(model, each) for each in answers[:1])
 
     def alone(self, model: FarmModel, times: Integers) -> Forecast:
         """The farm's own quantile forecast, tracked as the joint one would be."""

@@ -13,8 +13,8 @@ from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.farm_columns import Arrays, Table
 from flwr_vertical_gmm.forecasting import layouts
 from flwr_vertical_gmm.forecasting.anchors import fit_anchors
-from flwr_vertical_gmm.forecasting.capacity import capacity_of
-from flwr_vertical_gmm.forecasting.series import Series, on_grid, training_part
+from flwr_vertical_gmm.forecasting.capacity import capacity_of, require_plausible_capacity
+from flwr_vertical_gmm.forecasting.series import Series, on_grid, training_part, usable
 from flwr_vertical_gmm.forecasting.stages.choice import Stage, gives_scores, stage_record
 from flwr_vertical_gmm.forecasting.stale import fit_drift
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
@@ -29,6 +29,7 @@ _LOG = logging.getLogger(__name__)
 def new_table(farm: FarmData, stage: Stage, layout: LayoutSettings) -> Table:
     """Fit the stage on the training period, and make the rows."""
     layout.require_whole_steps()
+    require_plausible_capacity(usable(farm))
     part = training_part(on_grid(farm, layout), layout)
     training = Series(part, capacity_of(part), BRIDGED_STEPS * (layout.gaps == "fill"), True)
     times, horizons = _row_times(training, layout), np.array(layout.horizons)

@@ -33,6 +33,16 @@ def from_moments(moments: Floats) -> Mixture:
     return Mixture(counts / counts.sum(), means, covariances)
 
 
+def overall(mixture: Mixture) -> Mixture:
+    """One component with the mixture's mean and covariance. Every CPU gets the same bits."""
+    weights, means, covariances = vars(mixture).values()
+    if len(weights) == 1:
+        return mixture
+    centre = np.cumsum(weights[:, None] * means, axis=0)[-1]
+    squares = covariances + (means - centre)[:, :, None] * (means - centre)[:, None]
+    return Mixture(np.ones(1), centre[None], np.cumsum(weights[:, None, None] * squares, 0)[-1:])
+
+
 def quadratic_forms(mixture: Mixture) -> Floats:
     """(J, D + 1, D + 1) `H_j` with `z' H_j z = log w_j + log N(y; mu_j, Sigma_j)`."""
     whiteners, log_peaks = mixture.whitened()

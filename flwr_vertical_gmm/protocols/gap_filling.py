@@ -2,8 +2,9 @@
 
 Farms standardise their columns and put 0 in their gaps. Their sums of products give a rough
 *pilot* correlation matrix. From it, each gap gets one draw: a regression on what the other farms
-have in that row, plus noise as large as that regression's error. Every number is rounded to a
-fixed grid, so that the result is the same on shares and on pooled data.
+have in that row, plus noise as large as that regression's error. Part of that noise comes from
+the other farms' guards, which add it to their columns first. Every number is rounded to a fixed
+grid, so that the result is the same on shares and on pooled data.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.disclosure.blur import rounded_up
 from flwr_vertical_gmm.disclosure.equations import VALUES_PER_EQUATION, equations_per_component
 from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.secure.randomness import Stream, derive
@@ -25,6 +27,8 @@ PILOT_NOISE = 0.3
 _SHRINKING_ROWS = 1000
 _LEAST_EIGENVALUE = 0.02
 _OWN_NOISE = 0.1
+# In variances of a column. The shares' ring has room for this much.
+_LARGEST_GUARD = 256.0
 
 
 class Standardised(NamedTuple):
@@ -45,6 +49,12 @@ class Standardised(NamedTuple):
         standard = np.zeros((len(all_slots), width))
         standard[~missing] = varies * (values - centres) / np.where(varies, scales, 1)
         return cls(_rounded(standard, BITS), missing, centres, varies * scales)
+
+    def guard(self, variances: Floats) -> Floats:
+        """The same in the standardised units. Other nodes are told, so it keeps only a few bits."""
+        varies = self.scales > 0
+        ratios = varies * variances / np.square(np.where(varies, self.scales, 1))
+        return np.minimum(rounded_up(ratios), _LARGEST_GUARD)
 
     def completed(self, values: Floats, draws: Floats) -> Floats:
         """The farm's own `values`, with `draws` (rows, width) in its gaps."""
@@ -69,6 +79,7 @@ class Gaps:
         rows: Those that any farm has.
         job: Differs between any two jobs whose tables or seeds differ.
         owners: Each farm's node.
+        guards: (D,) the variance of the guard's noise on each standardised column.
     """
 
     counts: Integers
@@ -77,11 +88,12 @@ class Gaps:
     threshold: int
     job: bytes
     owners: tuple[int, ...]
+    guards: Floats | None = None
 
     @classmethod
-    def of(cls, session: Session, counts: Integers, job: bytes) -> "Gaps":
+    def of(cls, session: Session, counts: Integers, job: bytes, guards: Floats | None) -> "Gaps":
         owners = tuple(farm.node for farm in session.farms)
-        return cls(counts, session.rows, session.widths, session.threshold, job, owners)
+        return cls(counts, session.rows, session.widths, session.threshold, job, owners, guards)
 
     @property
     def lacking(self) -> list[int]:
@@ -110,6 +122,13 @@ class Gaps:
         )
         return self._by_column(self.counts) >= least
 
+    def guarded(self, secret: bytes, farm: Standardised, guard: Floats) -> Floats:
+        """(rows, b) a farm's columns as they go into the pilot and the draws."""
+        if not guard.any():
+            return farm.values
+        noise = np.sqrt(guard) * self._normals(secret, "guard", farm.values.shape)
+        return _rounded(farm.values + noise * ~farm.missing[:, None], BITS)
+
     def pilot_noise(self, secret: bytes) -> Floats:
         """(D, D) one adder's part. Only the upper triangle counts."""
         variances = PILOT_NOISE**2 * self._by_column(self.counts) / len(self.adders())
@@ -127,7 +146,11 @@ class Gaps:
         return floored
 
     def regression(self, pilot: Floats, farm: int) -> Regression:
-        """On the others' columns as they are in the farm's gaps: zero where they have gaps too."""
+        """On the others' columns as they are in the farm's gaps: zero where they have gaps too.
+
+        Slopes that ignore the guards' noise keep the draws' covariance with the others. They are
+        shrunk only as far as that noise would otherwise make the draws vary too much.
+        """
         own, counts = self.columns(farm), self.counts
         shares = (counts.diagonal() - counts[farm]) / (self.rows - counts[farm, farm])
         together = np.outer(shares, shares)
@@ -137,8 +160,14 @@ class Gaps:
         covariances = (pilot * self._by_column(together))[np.ix_(used, used)]
         cross = (pilot[own] * present)[:, used]
         slopes = np.zeros_like(pilot[own])
-        slopes[:, used] = np.linalg.solve(covariances, cross.T).T
-        variances, axes = np.linalg.eigh(pilot[own, own] - slopes[:, used] @ cross.T)
+        guards = np.diag((present * (0 if self.guards is None else self.guards))[used])
+        for shrinking in (0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1):
+            lines = slopes[:, used] = np.linalg.solve(covariances + shrinking * guards, cross.T).T
+            variances, axes = np.linalg.eigh(
+                pilot[own, own] - lines @ (covariances + guards) @ lines.T
+            )
+            if variances.min() >= 0:
+                break
         factor = (axes * np.sqrt(np.maximum(variances, _LEAST_EIGENVALUE))) @ axes.T
         return Regression(_rounded(slopes, BITS), _rounded(factor, BITS))
 

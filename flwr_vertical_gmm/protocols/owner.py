@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.disclosure.guard import Guard
 from flwr_vertical_gmm.farm_columns import Answer, Table
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel
@@ -27,15 +28,25 @@ class Owner(Protocol):
 class Training(Owner, Protocol):
     trusts_coordinator: bool
 
+    def token(self) -> bytes:
+        """It stands for the settings and for the node's data and policy, and shows none of them."""
+
+    def open_job(self, tokens: Sequence[bytes]) -> None:
+        """Take every node's token, before all that follows. The same tokens make a repeat."""
+
     @property
     def tables(self) -> Mapping[str, Table]:
-        """Each own farm's training columns."""
+        """Each own farm's training columns, with their blur."""
 
-    def open_job(self) -> bytes:
-        """Record that the rows are about to be counted. Returns a token of the job and the data."""
+    @property
+    def blur(self) -> Floats:
+        """The variance of that blur in each own column."""
 
-    def identify_job(self, tokens: Sequence[bytes]) -> None:
-        """Take every node's token. If all are those of an earlier job, this one is a repeat."""
+    def secret(self, farm: str) -> bytes:
+        """For an own farm's part in the start and in the noise. Only a repeat has the same."""
+
+    def draws_guard(self) -> dict[str, Floats]:
+        """The variances of the further noise on each own farm's columns, where they serve draws."""
 
     def approve(self, rows: int, slots: Integers | None = None, filled: Sequence[str] = ()) -> None:
         """Refuse too few rows, or else adapt `session` to them.
@@ -44,8 +55,8 @@ class Training(Owner, Protocol):
         names the farms that will get draws for their gaps.
         """
 
-    def flattened(self, rows: Floats, slots: Integers) -> Floats:
-        """The node's columns, with no direction that points at only a few rows."""
+    def to_deal(self, rows: Floats, slots: Integers) -> Floats:
+        """The node's columns with no direction that points at only a few rows. It records them."""
 
     def spent_rows(self, slots: Integers, farm: str) -> Integers:
         """The edges of the places among `slots` for which that farm may get no new draws."""
@@ -59,11 +70,15 @@ class Training(Owner, Protocol):
     def smallest_component(self) -> int:
         """The fewest rows that the node lets a component have."""
 
-    def keep(self, mixture: Mixture) -> None:
-        """Store the fitted model. It serves once every node has stored it."""
+    def keep(self, mixture: Mixture, blurs: Floats) -> None:
+        """Check the model, take all (D,) `blurs` off it, and store it. It serves once all have."""
 
 
 class Serving(Owner, Protocol):
+    @property
+    def guard(self) -> Guard | None:
+        """None for a helper, and for an owner that has lifted it."""
+
     def check(self, times: Integers, noise: float) -> None:
         """Refuse times too far back, or a level of noise other than the model's."""
 

@@ -1,11 +1,13 @@
 """What a forecast asks for, and its issue times in cases that one conditional model serves."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.disclosure.guard import Guard
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.model import FarmModel
@@ -54,12 +56,20 @@ def overall_scaling(mixture: Mixture) -> Scaling:
     return Scaling(centres, np.sqrt(np.cumsum(weights[:, None] * variances, axis=0)[-1]))
 
 
-def scaled_values(owner: Serving, times: Integers) -> dict[str, Floats]:
-    """(n, width) each own farm's current values in the model's scale. One out of range is NaN."""
-    scaling, scaled = overall_scaling(owner.model.mixture), {}
+def scaled_values(owner: Serving, times: Integers, guard: Guard | None = None) -> dict[str, Floats]:
+    """(n, width) each own farm's current values in the model's scale. One out of range is NaN.
+
+    Under a guard it is brought into range instead, since going missing would tell of it.
+    """
+    scaling, scaled, first = overall_scaling(owner.model.mixture), {}, 0
     for name, values in owner.current(times).items():
-        own = Scaling(*(each[owner.model.columns(name)] for each in scaling)).apply(values)
-        scaled[name] = np.where(np.abs(own) < 2.0**RANGE_BITS, own, np.nan)
+        columns, limit = owner.model.columns(name), 2.0**RANGE_BITS
+        own = Scaling(*(each[columns] for each in scaling))
+        if guard:
+            variation = guard.variation.take(range(first, first := first + len(columns)))
+            scaled[name] = own.apply(variation.clipped(values)).clip(1 - limit, limit - 1)
+        else:
+            scaled[name] = np.where(np.abs(found := own.apply(values)) < limit, found, np.nan)
     return scaled
 
 
@@ -73,9 +83,12 @@ def presence(farm: Farm, values: Floats, views: Integers) -> Flags:
 
 
 def cases(
-    model: FarmModel, views: Integers, farms: Sequence[Farm], present: Flags
+    model: FarmModel, views: Integers, farms: Sequence[Farm], present: NDArray[Any]
 ) -> Iterator[Case]:
-    """`present` is (farms, n), and the model's other farms are missing. With none, no case."""
+    """`present` is (farms, n), and the model's other farms are missing. With none, no case.
+
+    It is true or a number where a farm is present. Times whose numbers differ are cases apart.
+    """
     names = [part.name for part in model.parts]
     nobody = np.zeros(len(views), dtype=np.bool_)
     has = {farm.name: flags for farm, flags in zip(farms, present, strict=True)}

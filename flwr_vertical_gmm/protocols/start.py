@@ -1,7 +1,8 @@
 """Where EM starts: from a random partition, or from an estimate that the strategy has kept.
 
 Whoever knows the partition can read the first M-step as sums over known rows, so the strategy must
-not. It derives from every farm's own table and the seed, and the same data and seed repeat it.
+not. It derives from the seed and a secret of every farm. In a simulation that secret is a hash of
+the farm's table, so the same data and seed repeat the start.
 """
 
 from collections.abc import Iterable
@@ -22,7 +23,7 @@ _DIGEST_BITS = 14
 
 
 def table_secret(values: Floats, slots: Integers) -> bytes:
-    """A hash that only the table's owner knows. It passes over digits on which CPUs differ."""
+    """A secret for as long as the table is one. It passes over digits on which CPUs differ."""
     exponents = np.frexp(np.abs(values).max(axis=0, initial=0))[1]
     coarse = np.rint(np.ldexp(values, _DIGEST_BITS - exponents)).astype(np.int32)
     return sha256(wire.encode({"values": coarse, "slots": slots})).digest()

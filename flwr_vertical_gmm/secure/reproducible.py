@@ -65,6 +65,25 @@ def is_positive_definite(matrix: Floats) -> bool:
     return True
 
 
+def positive_part(matrix: Floats) -> Floats:
+    """A symmetric matrix with its negative eigenvalues raised to zero, to 1e-7 of its size.
+
+    That is `(A + A sign(A)) / 2`. The sign comes from the iteration of Newton and Schulz, with the
+    scaling of Chen and Chow. `least` bounds the size of the eigenvalues that it has to bring to 1.
+    """
+    if is_positive_definite(matrix) or not matrix.any():
+        return matrix
+    sign, least = matrix / np.cumsum(np.abs(matrix), axis=1)[:, -1].max(), 1e-7
+    while least < 1 - 1e-10:
+        # Just under the best factor, which would send the largest eigenvalues down to `least`.
+        factor = min(np.sqrt(3 / (1 + least + least * least)), 1.7)
+        sign, least = factor * sign, factor * least
+        sign = (3 * sign - matmul(matmul(sign, sign, 2), sign, 2)) / 2
+        sign, least = (sign + sign.T) / 2, least * (3 - least * least) / 2
+    magnitude = matmul(matrix, sign)
+    return (2 * matrix + (magnitude + magnitude.T)) / 4
+
+
 def invert_triangle(triangles: Floats) -> Floats:
     """Inverses of upper triangular matrices (J, n, n), to one limb. The lower part is not read."""
     count, size, _ = triangles.shape

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.settings.bounds import at_least
+from flwr_vertical_gmm.settings.bounds import at_least, require_noise_in_range
 from flwr_vertical_gmm.settings.layout import seconds
 
+MIN_ERROR_LEFT = 0.4
 _MOST_FARM_DAYS = 1_000_000
 
 
@@ -31,6 +32,9 @@ class DataSettings:
             that these imply.
         owners: A table with the columns `farm,owner`. Each owner is one node. A farm that is not
             listed is its own owner.
+        blur: Every owner's `Policy.blur`. A deployed node has 0.2. None is that in an audit, and 0
+            in a simulation, which then gives the exact model.
+        min_error_left: Every owner's `Policy.min_error_left`.
 
     Examples:
         >>> from flwr_vertical_gmm import DataSettings
@@ -52,10 +56,13 @@ class DataSettings:
     weather_delay: int = 0
     share_implied: bool = True
     owners: str | None = None
+    blur: float | None = None
+    min_error_left: float = MIN_ERROR_LEFT
 
     def __post_init__(self) -> None:
         at_least(2, farms=self.farms, days=self.days)
         at_least(0, weather_delay=self.weather_delay)
+        require_noise_in_range("", self.blur or 0, self.min_error_left)
         if self.source is None and self.days * (self.farms or 10) > _MOST_FARM_DAYS:
             raise InputError(
                 f"A synthetic fleet has at most {_MOST_FARM_DAYS:,} days over all its farms. "

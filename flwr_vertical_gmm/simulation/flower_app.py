@@ -22,7 +22,7 @@ from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import from_run_config
 from flwr_vertical_gmm.simulation import fleet, results
-from flwr_vertical_gmm.simulation.nodes import node_names, simulated_client
+from flwr_vertical_gmm.simulation.nodes import node_names, simulated_client, simulated_policy
 from flwr_vertical_gmm.simulation.run import fit_and_forecast
 
 _PLACE_FILE = "place.json"
@@ -64,7 +64,7 @@ def client_for(context: Context) -> VerticalGMMClient:
     holdings = {
         farm: results.holding(out, farm, lambda k: loaded()[k], data, score) for farm in farms
     }
-    return simulated_client(folder, name, holdings, settings.protocol.name, out / results.FARMS)
+    return simulated_client(folder, name, holdings, simulated_policy(settings), out / results.FARMS)
 
 
 def _fleet(context: Context, nodes: int) -> fleet.SimulatedFleet:

@@ -12,12 +12,16 @@ from flwr_vertical_gmm.deploy.local.farm_files import exported
 from flwr_vertical_gmm.deploy.local.federation import LocalFederation
 from flwr_vertical_gmm.deploy.node.config import FILE_STAGE, DataConfig
 from flwr_vertical_gmm.deploy.node.folder import FARMS_FOLDER
-from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.summary import FORMAT, SUMMARY, read_summary
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation import fleet, results
-from flwr_vertical_gmm.simulation.nodes import node_names, require_all, with_local_causes
+from flwr_vertical_gmm.simulation.nodes import (
+    node_names,
+    require_all,
+    simulated_policy,
+    with_local_causes,
+)
 
 
 def run(
@@ -35,8 +39,7 @@ def run(
         owners = given.owners
         data |= dict.fromkeys(node_names(owners, nodes)[len(set(owners.values())) :])
         listener.on_notice(f"Starting a coordinator and {nodes} nodes, with TLS.")
-        policy = Policy.accepting(settings.protocol.name)
-        with LocalFederation(work, data, policy, owners) as federation:
+        with LocalFederation(work, data, simulated_policy(settings), owners) as federation:
             federation.start_all()
             with with_local_causes(work):
                 summary = _fit_and_forecast(federation, settings, listener)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from flwr.app import Context
@@ -40,8 +41,14 @@ def node_names(owners: Mapping[str, str], nodes: int) -> list[str]:
     return names + free[: max(0, nodes - len(names))]
 
 
+def simulated_policy(settings: Settings) -> Policy:
+    """It takes any job, and adds the noise that the settings give."""
+    data, accepting = settings.data, Policy.accepting(settings.protocol.name)
+    return replace(accepting, blur=data.blur or 0.0, min_error_left=data.min_error_left)
+
+
 def simulated_client(
-    folder: Path, name: str, farms: Mapping[str, Holding], protocol: str, results: Path | None
+    folder: Path, name: str, farms: Mapping[str, Holding], policy: Policy, results: Path | None
 ) -> VerticalGMMClient:
     """A node enrols when its first message comes. Peers look for its card only at the second.
 
@@ -53,7 +60,6 @@ def simulated_client(
     if not (folder / IDENTITY_FILE).exists():
         VerticalGMMClient.enrol(name, folder, roster)
     own = results / file_name(name) / MODEL_FILE if results and name in farms else None
-    policy = Policy.accepting(protocol)
     return VerticalGMMClient(
         folder, farms or None, roster, policy=policy, model_file=own, farms_folder=results
     )
@@ -86,6 +92,7 @@ class SimulatedNodes:
 
     Attributes:
         names: The nodes' names, helpers last.
+        policies: Each node's, by its name.
     """
 
     def __init__(
@@ -100,6 +107,7 @@ class SimulatedNodes:
         self._settings, self._results = settings, results
         self.owners = {farm: (owners or {}).get(farm, farm) for farm in holdings}
         self.names = node_names(self.owners, nodes_needed(len({*self.owners.values()}), settings))
+        self.policies = dict.fromkeys(self.names, simulated_policy(settings))
 
     def model_file(self, name: str) -> Path:
         """Where the farm or the node of this name keeps its model."""
@@ -110,9 +118,10 @@ class SimulatedNodes:
 
     def client(self, context: Context) -> VerticalGMMClient:
         index = int(context.node_config["partition-id"])
-        name, protocol = self.names[index], self._settings.protocol.name
+        name = self.names[index]
         farms = {farm: each for farm, each in self._holdings.items() if self.owners[farm] == name}
-        return simulated_client(self._work / str(index), name, farms, protocol, self._results)
+        folder = self._work / str(index)
+        return simulated_client(folder, name, farms, self.policies[name], self._results)
 
     @contextmanager
     def grid(self, observer: Observer | None = None) -> Iterator[EmbeddedGrid]:

@@ -140,7 +140,7 @@ class BlindReader(MessageReader):
         held = view.states(Secrets, steps[0])
         own = {name: secret for each in held for name, secret in each.tables.items()}
         secrets = {k: own[farm.name] for k, farm in enumerate(farms) if farm.name in own}
-        gaps = Gaps.of(self.session, np.asarray(pilot.counts), held[0].start)
+        gaps = Gaps.of(self.session, np.asarray(pilot.counts), held[0].start, pilot.guards)
         return FilledGaps(gaps, pilot.sums, secrets) if secrets else None
 
     @cached_property

@@ -9,7 +9,6 @@ from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run, names_by_id
 from flwr_vertical_gmm.deploy.documents import alone
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.federation.server.summary import write_summary
@@ -45,20 +44,9 @@ def _refit(run: Run, nodes: Sequence[NodeState]) -> None:
     if same_members and owners == before:
         _fit(run, nodes, _as_before(last, warm=True))
         return
-    changed, usual = "farms" if same_members else "members", _as_before(last, warm=False)
-    fitted = replace(usual, model=replace(usual.model, n_components=last.summary.n_components))
-    old = Job.expected(fitted, before, len(last.summary.members), last.summary.rows)
-    new = Job.expected(run.settings(fitted), owners, len(nodes), last.summary.rows)
-    # An owner adds farms by itself, and that must not cost the others their forecasts.
-    if len({*owners.values()}) > 1 and not old.forecast_refusals():
-        for refusal in new.forecast_refusals():
-            raise InputError(
-                f"The {changed} have changed, and nodes with the default policy would refuse the "
-                f"new model's forecasts, so the old model goes on serving. {refusal} Then use "
-                "`vgmm coordinator fit`, which takes other settings and does not stop for this."
-            )
+    changed = "farms" if same_members else "members"
     run.tell(f"The {changed} have changed, so this fit starts afresh, with the same settings.")
-    _fit(run, nodes, usual)
+    _fit(run, nodes, _as_before(last, warm=False))
 
 
 def _owners_now(

@@ -97,7 +97,7 @@ class Refits:
         except FederationError as error:
             if not resuming and error.kind is Kind.TOO_EARLY:
                 self._change(refit_failure="")
-                self._listener.on_notice(f"{TOO_EARLY} The service will ask again.")
+                self._listener.on_notice(f"{TOO_EARLY} The service will ask again.\n{error}")
                 return
             if resuming and not is_held(folder.fit_lock):  # Its rows may have changed since.
                 folder.checkpoint.unlink(missing_ok=True)

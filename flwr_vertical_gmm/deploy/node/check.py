@@ -19,10 +19,9 @@ from flwr_vertical_gmm.deploy.node.farm_source import FarmSource, sources_of
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import Link, LinkError, UnreachableError
 from flwr_vertical_gmm.deploy.node.membership import fingerprint_of, require_own_farm_names
-from flwr_vertical_gmm.deploy.node.new_farms import too_many_farms
 from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.capacity import capacity_of
+from flwr_vertical_gmm.forecasting.capacity import capacity_of, require_plausible_capacity
 from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
@@ -122,8 +121,6 @@ def _farms(
     own, farms = node.identity.name, node.farms
     if not farms:
         say("Data: none, so this node is a helper. Its owner must be independent of the farms'.")
-    if excess := too_many_farms(node.config):
-        warn(excess)
     fleets: dict[str, Fleet] = {}
     for name, source in sources_of(farms).items():
         lead, indent = about(name, "", farms), "" if list(farms) == [own] else "  "
@@ -178,6 +175,7 @@ def _led(tell: Tell, lead: str) -> Tell:
 
 def _data(source: FarmSource, farm: FarmData, say: Tell, warn: Tell) -> None:
     data, table = source.farm.config, source.farm.table
+    require_plausible_capacity(farm)
     times = farm.times[~np.isnan(farm.power)]
     changes = "".join(f", {size:g} from {iso(when)}" for when, size in farm.capacity_changes)
     say(

@@ -127,7 +127,7 @@ def _policy_keys() -> _Keys:
     return {
         key: (" ".join(described.get(key, "").split()), _POLICY_EXAMPLES.get(key))
         for key in vars(Policy())
-        if key != "pinned"
+        if key not in ("pinned", "max_forecast_numbers")
     }
 
 

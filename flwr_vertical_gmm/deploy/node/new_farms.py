@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count
 from pathlib import Path
 
 from flwr_vertical_gmm.data.assembly.capacities import SCOPE, Rating, read_capacities
@@ -15,13 +14,10 @@ from flwr_vertical_gmm.data.columns.roles import FARM
 from flwr_vertical_gmm.data.fleet import load_farm
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.weather.reading import load_weather
-from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
+from flwr_vertical_gmm.deploy.node.config import DataConfig
 from flwr_vertical_gmm.deploy.node.sql.source import Query
-from flwr_vertical_gmm.disclosure import equations
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.notices import Caution
-from flwr_vertical_gmm.settings import ModelSettings, Settings
 from flwr_vertical_gmm.settings.layout import iso
 
 
@@ -183,31 +179,6 @@ class Export:
     def _say(self, *notices: str) -> None:
         for notice in dict.fromkeys(notices):
             self.tell(notice)
-
-
-def too_many_farms(config: NodeConfig) -> str | None:
-    """A warning, if other nodes with the default policy would refuse the default forecasts."""
-    farms = len(config.tables)
-    components = ModelSettings().n_components if config.policy.trust_coordinator else 1
-    if farms <= (most := _most_farms(components)):
-        return None
-    fewer = "one component or fewer horizons" if farms <= _most_farms(1) else "fewer horizons"
-    return (
-        f"This node has {farms} farms. With the default model, other nodes refuse forecasts once "
-        f"an owner has more than {most}: their limit max_forecast_numbers is "
-        f"{equations.MAX_FORECAST_NUMBERS} by default. Ask the coordinator to fit with {fewer}, "
-        "or every other owner to raise that limit."
-    )
-
-
-def _most_farms(components: int) -> int:
-    settings, others = Settings(model=ModelSettings(components)), {k: k for k in "abc"}
-
-    def is_refused(farms: int) -> bool:
-        owners = others | {str(k): "own" for k in range(farms)}
-        return bool(Job.expected(settings, owners, len(others) + 1, rows=0).forecast_refusals())
-
-    return next(filter(is_refused, count(1))) - 1
 
 
 def _with(data: DataConfig, rating: Rating) -> DataConfig:

@@ -140,6 +140,7 @@ class Dispatcher(State):
             # A model of version 1 does not say how many helpers it had.
             nodes = max(session.nodes, len(set(model.owners.values())), len(names))
             own.policy.check_terms(session.asked.protocol, nodes, self._purpose)
+            own.policy.check_pins(session.asked, final=True, nodes=nodes, purpose=self._purpose)
             session = session.with_parts(model.parts, model.owners)
             self.terms = handshake.terms_of(session.asked, session.nodes)
         run, keys = handshake.run_digest(signed), [each.key for each in announcements]

@@ -1,5 +1,6 @@
 """What a node's farms bring to a fit. It adapts a table, since a refusal would give it away."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.disclosure import equations, rare_rows, row_sets
 from flwr_vertical_gmm.disclosure.equations import ARRAY, FORECASTER, strictest
+from flwr_vertical_gmm.disclosure.variation import Variation
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.farm_columns import Table
 from flwr_vertical_gmm.federation.node import admission
@@ -28,15 +30,15 @@ class Brought(State):
     """What the node's farms bring to the fit. It is made before the other nodes are known.
 
     Attributes:
+        exact: Each farm's table. A protocol gets them only as `FitOwner.tables`, with their blur.
         proposal: The digest of the settings.
         kind: That of the node's columns, by the strictest of its farms.
-        rare: The slots of each farm's rows that were flattened.
     """
 
-    tables: dict[str, Table]
+    exact: dict[str, Table]
+    variation: Variation
     proposal: bytes = b""
     kind: str = FORECASTER
-    rare: dict[str, Integers]
 
     def gather(
         self, own: Resources, settings: Settings, nodes: int
@@ -58,12 +60,10 @@ class Brought(State):
         if tables:
             self.proposal = admission.proposal_of(own, settings, nodes)
             self.kind = strictest(_kind_of(table, settings) for table in tables.values())
-        taken = Intake(own, settings, self.proposal, self.kind)
-        brought = self.tables = {farm: taken.brought(table) for farm, table in tables.items()}
-        self.rare = {
-            farm: each.slots[(each.values != tables[farm].values[: len(each.slots)]).any(axis=1)]
-            for farm, each in brought.items()
-        }
+        taken = Intake(own, settings, self.kind)
+        self.exact = {farm: taken.brought(table) for farm, table in tables.items()}
+        if tables:
+            self.variation = Variation.of_tables([*self.exact.values()], settings.layout)
         parts = tuple(Part(k, table.values.shape[1], table.views) for k, table in tables.items())
         grid_size = max((table.grid_size for table in tables.values()), default=0)
         return Member(own.identity.name, parts, grid_size), left_out
@@ -71,11 +71,10 @@ class Brought(State):
 
 @dataclass(frozen=True)
 class Intake:
-    """`proposal` is the digest of the settings, and `kind` that of the node's columns."""
+    """`kind` is that of the node's columns."""
 
     own: Resources
     settings: Settings
-    proposal: bytes
     kind: str
 
     def times(self, slots: Integers) -> Integers:
@@ -94,21 +93,21 @@ class Intake:
         )
         return replace(
             table,
-            values=self.flattened(values, slots),
+            values=self.flattened(values, self.times(slots)),
             slots=slots,
             local={key: np.asarray(each) for key, each in table.local.items()},
             readings=values if table.readings is None else table.readings[kept],
         )
 
-    def flattened(self, values: Floats, slots: Integers) -> Floats:
-        """No direction points at a few rows: not of all, nor of those between two fits."""
+    def flattened(self, values: Floats, times: Integers, fits: Sequence[Integers] = ()) -> Floats:
+        """No direction points at a few rows: not of all, nor of those between any of these fits."""
         # Whoever lifts the other limits for plain numbers wants scikit-learn's model of them.
         wanted = self.kind != ARRAY or self.own.policy.values_per_equation
         if not (wanted and self._can_fill and len(values)):
             return values
-        least, times = self.own.policy.min_column_rows, self.times(slots)
-        if earlier := self.own.books.ledger.before(self.proposal):
-            members = np.column_stack([row_sets.contains(each.edges, times) for each in earlier])
+        least = self.own.policy.min_column_rows
+        if fits:
+            members = np.column_stack([row_sets.contains(edges, times) for edges in fits])
             regions, values = row_sets.patterns(members)[1], values.copy()
             for region in range(regions.max() + 1):
                 rows = regions == region

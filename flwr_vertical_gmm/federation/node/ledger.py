@@ -21,7 +21,7 @@ from flwr_vertical_gmm.forecasting.layouts import least_width
 from flwr_vertical_gmm.formats import CHECKSUMMED, VERSION_KEY, Format
 from flwr_vertical_gmm.wire import Fields
 
-FORMAT = Format("ledger", 2, "", CHECKSUMMED, private=True)
+FORMAT = Format("ledger", 3, "", CHECKSUMMED, private=True)
 # A corrected row counts as another row. It is put this far into the future, times its digest.
 _VERSION_SECONDS = 1 << 40
 _VERSIONS = 1 << 16
@@ -41,9 +41,13 @@ class Entry:
         owners: A number for each farm's owner.
         added_columns: How many more than its layout needs the widest farm had.
         versions: For each own farm, `edges` with its corrected rows told apart.
-        rare: For each own farm, the times of the rows that were flattened.
+        columns: For each own farm, a digest of its columns, if they had next to no blur.
         filled: The farms that got draws for their gaps in its rows, with their owners.
         rounds: For each start, how many M-steps it got. Each has one E-step.
+        blur: That of the node's columns.
+        hidden: Whether that blur hides how the fit differs from any other. It has no `versions`.
+        dealt: A digest of all that the node dealt.
+        repeats: How often the very same job came again. Each time cost as much as the first.
     """
 
     period: Period
@@ -60,10 +64,14 @@ class Entry:
     proposal: bytes = b""
     identity: bytes = b""
     versions: dict[str, Integers] = field(default_factory=dict, repr=False)
-    rare: dict[str, Integers] = field(default_factory=dict, repr=False)
+    columns: dict[str, bytes] = field(default_factory=dict, repr=False)
     filled: dict[str, str] = field(default_factory=dict)
     released: bool = False
     rounds: dict[str, int] = field(default_factory=dict)
+    blur: float = 0.0
+    hidden: bool = False
+    dealt: bytes = b""
+    repeats: int = 0
 
     @classmethod
     def of(
@@ -73,15 +81,6 @@ class Entry:
         figures = shape.equations, demand.cost, shape.components, [*shape.widths], [*shape.owners]
         return cls(period, shape.unit, edges, *figures, added, nodes, shape.kind)
 
-    def flattens_anew(self, rare: Mapping[str, Integers], earlier: Sequence["Entry"]) -> bool:
-        """Whether some farm had just these rows in an earlier fit, with others flattened."""
-        return any(
-            np.array_equal(each.versions[key], self.versions[key])
-            and not np.array_equal(each.rare[key], rare[key])
-            for each in earlier
-            for key in each.rare.keys() & rare.keys()
-        )
-
     @property
     def covered(self) -> int:
         return int(np.diff(self.edges)[::2].sum())
@@ -89,7 +88,8 @@ class Entry:
     @property
     def public(self) -> PastFit:
         clustered = len(set(self.owners)) if self.released and self.components > 1 else 0
-        return PastFit(self.proposal, self.period, self.covered, self.cost * self.unit, clustered)
+        cost = self.cost * self.unit * (1 + self.repeats)
+        return PastFit(self.proposal, self.period, self.covered, cost, clustered, self.hidden)
 
 
 @dataclass
@@ -115,6 +115,8 @@ class Ledger:
                     each["versions"] = {"": each["versions"]}  # A node held one farm.
                     each["filled"] = {farm: farm for farm in each["filled"]}
                     each["owners"] = range(len(each["widths"]))
+                for each in fields["entries"]:
+                    each.pop("rare", None)  # Version 2 listed the flattened rows.
                 return wire.restored(cls, {"path": path, **fields})
         except (FileNotFoundError, DamagedFileError):
             raise LedgerError(path.name) from None

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
-from flwr_vertical_gmm.disclosure.equations import DAY
+from flwr_vertical_gmm.disclosure.equations import ARRAY, DAY
+from flwr_vertical_gmm.disclosure.guard import Guard
 from flwr_vertical_gmm.disclosure.history import OR_ASK
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.farm_columns import Answer
-from flwr_vertical_gmm.federation.node.books import kind_in
 from flwr_vertical_gmm.federation.node.ledger import row_digests
 from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.model import FarmModel
@@ -39,16 +39,23 @@ class ForecastOwner(State):
     def model(self) -> FarmModel:
         return self._own.models.current
 
+    @property
+    def guard(self) -> Guard | None:
+        own = self._own
+        holds = own.identity.name in self.model.owners.values()
+        return own.policy.guard(self.model) if holds and own.policy.min_error_left else None
+
     def key(self, purpose: str) -> bytes:
         return self._own.identity.key(purpose)
 
     def check(self, times: Integers, noise: float) -> None:
         policy, model = self._own.policy, self.model
-        policy.check_forecasts(model, kind_in(model))
-        earliest = model.layout.end_time - policy.backfill_days * DAY
+        # A fit on an older period must not open the gaps of a later one.
+        ends = [e.edges[-1] for e in self._own.books.ledger.entries if e.kind != ARRAY]
+        earliest = max([model.layout.end_time, *ends]) - policy.backfill_days * DAY
         if len(times) and times[0] < earliest:
             raise RefusalError(
-                f"The issue time {iso(times[0])} lies in the model's training period, and its "
+                f"The issue time {iso(times[0])} lies in a fit's training period, and its "
                 f"limit backfill_days allows none before {iso(int(earliest))}. Start there, "
                 f"{OR_ASK}."
             )

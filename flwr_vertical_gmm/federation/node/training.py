@@ -1,46 +1,53 @@
 """The owner's side of a fit: its farms' tables, its limits, and what it writes in its ledger."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import cached_property
 from hashlib import sha256
 from itertools import takewhile
-from math import ceil, isfinite
 
 import numpy as np
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
-from flwr_vertical_gmm.disclosure import history, row_sets
-from flwr_vertical_gmm.disclosure.equations import Shape
-from flwr_vertical_gmm.disclosure.history import OR_ASK, Period
-from flwr_vertical_gmm.errors import Kind, RefusalError
+from flwr_vertical_gmm.disclosure import blur, history, row_sets
+from flwr_vertical_gmm.disclosure.equations import ARRAY
+from flwr_vertical_gmm.disclosure.guard import ANSWERS, Reader, guard_noise
+from flwr_vertical_gmm.disclosure.history import Period
+from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.farm_columns import Table
 from flwr_vertical_gmm.federation.node import admission
 from flwr_vertical_gmm.federation.node.books import KIND, ROW_GAPS
+from flwr_vertical_gmm.federation.node.differences import Differences, require_same_columns
 from flwr_vertical_gmm.federation.node.intake import Brought, Intake
 from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.ledger import Entry, coverage, row_digests
+from flwr_vertical_gmm.federation.node.model_check import require_sound
 from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.forecasting.layouts import row_seconds
 from flwr_vertical_gmm.mixture.gaussian import Mixture
+from flwr_vertical_gmm.mixture.moments import estimate
 from flwr_vertical_gmm.model import FarmModel, Membership
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import Session
+from flwr_vertical_gmm.protocols.start import table_secret
 from flwr_vertical_gmm.protocols.steps import Memory
 from flwr_vertical_gmm.secure.randomness import derive
 
-_CHANGED_ROWS = (
-    " A row also differs if a reading in it was corrected, or if its gap needs another draw "
-    "because the layout has changed or the folder `draws` is lost."
-)
+# So many repeats of the last fit may overdraw the budget, since it may have broken down.
+RETRIES = 2
 
 
 class FitOwner(Brought):
     """It is the `Training` of `protocols/owner.py`.
 
     Attributes:
-        job: The digest of the settings and of all farms' data. A repeat has the same.
+        job: The digest of the settings and of all owners' data and policies. A repeat has the same.
         rows: How many training rows the node has approved.
         row_gaps: Their times, as differences.
         keys: What the ledger and the kept draws call each farm.
+        redraws: The most farms of one owner that have had draws for a row where it now gets more.
+        dealt: The mean and covariance of the columns that the node has dealt.
 
     `kept` is the fingerprint of the model, if this step stored one.
     """
@@ -49,6 +56,8 @@ class FitOwner(Brought):
     rows: int = 0
     row_gaps: Integers | None = None
     keys: dict[str, str]
+    redraws: int = 0
+    dealt: Mixture | None = None
 
     def __init__(self, memory: Memory, own: Resources, session: Session) -> None:
         super().__init__(memory)
@@ -73,28 +82,61 @@ class FitOwner(Brought):
         shape = self.session.shape(self.kind, admission.fewest_components(settings))
         admission.check_period(self._own, shape, self.proposal, self._period, shape.owner_count)
         books = self._own.books
-        named = {farm: books.key_of(farm) for farm in self.tables}
+        named = {farm: books.key_of(farm) for farm in self.exact}
         known = books.ledger.keys_of({named[k]: self._readings(k) for k in named}, shape.unit)
         self.keys = {farm: known[name] for farm, name in named.items()}
         # On an earlier fit's period, the farms' own corrections show already.
         entries, earlier = books.ledger.entries, books.ledger.before(self.proposal)
         for entry in [e for e in entries if (e.period, e.unit) == (self._period, shape.unit)][-1:]:
-            times = row_sets.times_in(entry.edges, entry.unit)
-            self._checked_versions(shape, times, self._digests(times, earlier))
+            times, differences = row_sets.times_in(entry.edges, entry.unit), self._differences
+            if not differences.are_hidden(times):
+                differences.checked_versions(times, differences.digests(times, earlier))
 
-    def open_job(self) -> bytes:
-        if not self._accounts:
+    def token(self) -> bytes:
+        if not self.exact:
             return b""
-        if self._period not in (ledger := self._own.books.ledger).counted:
-            ledger.counted.append(self._period)
-            ledger.save()
-        tables = (wire.encode({"values": e.values, "slots": e.slots}) for e in self.tables.values())
-        return derive(self.key("job"), self.proposal, *(sha256(each).digest() for each in tables))
+        tables = (_digest(values=e.values, slots=e.slots) for e in self.exact.values())
+        return derive(self.key("job"), self.proposal, repr(asdict(self._own.policy)), *tables)
 
-    def identify_job(self, tokens: Sequence[bytes]) -> None:
+    def open_job(self, tokens: Sequence[bytes]) -> None:
         names = [member.name for member in self.session.members]
         names += [farm.name for farm in self.session.farms if farm.name not in names]
-        self.job = sha256(wire.encode({"names": names, "tokens": tokens})).digest()
+        self.job = _digest(names=names, tokens=tokens, own=self.token())
+        if self._accounts and self._period not in (ledger := self._own.books.ledger).counted:
+            ledger.counted.append(self._period)
+            ledger.save()
+
+    @cached_property
+    def tables(self) -> dict[str, Table]:
+        """The only way from the exact values to a protocol. Only a repeat gets the same noise."""
+        tables, variances = {}, self._by_farm(self.blur)
+        for farm, table in self.exact.items():
+            key = derive(self.key("blur"), self.job, farm)
+            values = blur.blurred(table.values, variances[farm], key)
+            tables[farm] = Table(values, table.slots, table.grid_size, table.views)
+        return tables
+
+    @cached_property
+    def blur(self) -> Floats:
+        if not self.exact:
+            return np.empty(0)
+        has_rows = [np.full(e.values.shape[1], len(e.slots) > 0) for e in self.exact.values()]
+        return blur.variances(self.variation.spreads * np.hstack(has_rows), self._blur_level)
+
+    def secret(self, farm: str) -> bytes:
+        if self._own.policy.repeatable or self.kind == ARRAY:  # An array has no draws.
+            return table_secret(self.tables[farm].values, self.tables[farm].slots)
+        return derive(self.key("table"), self.job, farm)
+
+    def draws_guard(self) -> dict[str, Floats]:
+        """An owner can claim any gaps and weigh them as it likes, so it may see all that is dealt.
+
+        Each further draw for a row gets twice the noise, so all together tell less than two.
+        """
+        noise = np.zeros_like(self.blur)
+        if least := self._own.policy.min_error_left:
+            noise = guard_noise(self.variation, Reader.exact(len(noise), ANSWERS), least)
+        return self._by_farm(np.maximum(noise * 2.0**self.redraws - self.blur, 0))
 
     def approve(self, rows: int, slots: Integers | None = None, filled: Sequence[str] = ()) -> None:
         self.session, self.rows = self.session.for_rows(rows), rows
@@ -104,45 +146,39 @@ class FitOwner(Brought):
             layout = self.session.asked.layout
             self.row_gaps = np.diff(layout.start_time + slots * row_seconds(layout), prepend=0)
             if self._accounts:
-                self._charge(self._intake.times(slots), filled)
+                self._charge(times := self._intake.times(slots), filled)
+                self.redraws = max((self._draws_had(farm, times)[1] for farm in filled), default=0)
 
-    def flattened(self, rows: Floats, slots: Integers) -> Floats:
-        first, *sisters = self.tables.values()
-        seen = not sisters and np.array_equal(slots, first.slots)  # By the intake, just so.
-        result = rows if seen else self._intake.flattened(rows, slots)
-        if entry := self._entry():
-            together = slots[(result != rows).any(axis=1)]
-            rare = {
-                self.keys[farm]: self._intake.times(np.intersect1d(slots, [*own, *together]))
-                for farm, own in self.rare.items()
-            }
-            if self._own.policy.values_per_equation and entry.flattens_anew(rare, self._earlier):
-                raise RefusalError(
-                    "It would flatten other rare rows than an earlier fit on the same rows did, "
-                    "and comparing the fits would expose them. Use that fit's farms and layout, "
-                    f"wait for more rows, {OR_ASK}.",
-                    kind=Kind.TOO_EARLY,
-                )
-            entry.rare = rare
-            self._own.books.ledger.save()
+    def to_deal(self, rows: Floats, slots: Integers) -> Floats:
+        times, entry, (first, *sisters) = (
+            self._intake.times(slots),
+            self._entry(),
+            self.exact.values(),
+        )
+        nearly_exact = entry is not None and self._is_nearly_exact(times)
+        compared = [each.edges for each in self._earlier] if nearly_exact else []
+        seen = not (sisters or compared) and np.array_equal(slots, first.slots)  # By the intake.
+        result = rows if seen else self._intake.flattened(rows, times, compared)
+        if entry:
+            if nearly_exact and self._own.policy.values_per_equation:
+                flattened = slots[(result != rows).any(axis=1)]
+                entry.columns = {
+                    self.keys[farm]: _digest(own=e.values[np.isin(e.slots, slots)], at=flattened)
+                    for farm, e in self.exact.items()
+                }
+                require_same_columns(entry, self._earlier)
+            self._note_dealt(entry, _digest(rows=result))
+        self.dealt = estimate(result, np.ones((len(result), 1)), self._reg_covar)
         return result
 
     def spent_rows(self, slots: Integers, farm: str) -> Integers:
-        times, most = self._intake.times(slots), self._own.policy.max_draws or np.inf
-        owners = self.session.owner_names
-        # A farm of that owner which has gone may be this one, under another name.
-        drawn = [
-            row_sets.contains(entry.edges, times)
-            for entry in self._earlier
-            if farm in entry.filled
-            or owners[farm] in (owner for k, owner in entry.filled.items() if k not in owners)
-        ]
-        return row_sets.edges_of(np.flatnonzero(sum(drawn) >= most), 1)
+        spent = self._draws_had(farm, self._intake.times(slots))[0]
+        return row_sets.edges_of(np.flatnonzero(spent), 1)
 
     def lasting_draws(self, farm: str, slots: Integers, draws: Floats, spent: Flags) -> Floats:
         kept, times = self._draws_of(farm), self._intake.times(slots)
         earlier, found = kept.recall([each.identity for each in self._earlier], times)
-        reused = (found >= 0) & (spent | self._draws_once)
+        reused = (found >= 0) & (spent | (self._own.policy.max_draws == 1))
         kept.keep(self.job, times[~reused], draws[~reused])
         return np.where(reused[:, None], earlier, draws)
 
@@ -154,21 +190,27 @@ class FitOwner(Brought):
     def smallest_component(self) -> int:
         return self._own.policy.smallest_group(self.session)
 
-    def keep(self, mixture: Mixture) -> None:
+    def keep(self, mixture: Mixture, blurs: Floats) -> None:
         own, session, protocol = self._own, self.session, self.session.asked.protocol
+        names = tuple(member.name for member in session.members)
         # A millionth of a row spares a component that is exactly as large as it must be.
         own.policy.check_components(session, mixture.weights.min() * self.rows + 1e-6)
+        if self.dealt is not None:
+            require_sound(mixture, session.columns(names.index(own.identity.name)), self.dealt)
+        mixture = blur.taken_off(mixture, blurs, self.rows, self._reg_covar)
         membership = Membership(
-            tuple(member.name for member in session.members),
+            names,
             protocol_named(protocol.name).threshold(protocol, session.nodes),
             own.identity.card.public_key.hex(),
             tuple(session.owner_names.values()),
         )
-        # From these a lost ledger is rebuilt.
+        # From the first two a lost ledger is rebuilt.
         shared = {KIND: np.array(self.kind)}
         if self.row_gaps is not None:
             shared[ROW_GAPS] = self.row_gaps
-        stages = {farm: table.local for farm, table in self.tables.items()}
+        if self.exact and session.holds_series:
+            shared |= self.variation.stored()
+        stages = {farm: table.local for farm, table in self.exact.items()}
         stages.setdefault(own.identity.name, {})
         copies = [
             FarmModel(
@@ -193,95 +235,107 @@ class FitOwner(Brought):
             )
 
     def _charge(self, times: Integers, filled: Sequence[str]) -> None:
-        """Enter the fit in the ledger, now that its rows are known, unless it is a repeat."""
-        policy, ledger, shape = (
-            self._own.policy,
-            self._own.books.ledger,
-            self.session.shape(self.kind),
-        )
-        policy.check_shape(shape, len(times))
-        if ledger.find(self.job):
+        """Enter the fit in the ledger, now that its rows are known.
+
+        A repeat pays too: the node cannot check that the others bring the same columns again.
+        """
+        policy, ledger, differences = self._own.policy, self._own.books.ledger, self._differences
+        policy.check_shape(shape := differences.shape, len(times))
+        if entry := ledger.find(self.job):
+            if entry is not ledger.entries[-1] or entry.repeats >= RETRIES:
+                self._require_budget(replace(entry, repeats=0))
+            entry.repeats += 1
+            ledger.save()
             return
-        edges, digests = row_sets.edges_of(times, shape.unit), self._digests(times, ledger.entries)
-        versions = self._checked_versions(shape, times, digests)
+        edges = row_sets.edges_of(times, shape.unit)
         entry = Entry.of(shape, policy.demand(shape), self.session.nodes, self._period, edges)
         entry.proposal, entry.identity = self.proposal, self.job
-        entry.versions = versions
+        entry.blur, entry.hidden = self._blur_level, differences.are_hidden(times)
         entry.filled = {farm: self.session.owner_names[farm] for farm in filled}
-        if entry.cost:
-            entries, owners = [*ledger.entries, entry], shape.owner_count
-            alike = [
-                e.edges for e in entries if entry.components > 1 and e.public.clustered == owners
-            ]
-            fits = [each.public for each in entries]
-            history.refuse(
-                history.reclustered(alike, edges)
-                or history.overdrawn(fits, entry.unit, coverage(entries))
-            )
+        digests = differences.digests(times, ledger.entries)
+        if not entry.hidden:
+            entry.versions = differences.checked_versions(times, digests)
+        if entry.cost and entry.components > 1 and not entry.hidden:
+            exposed = (each for each in ledger.entries if not each.hidden)
+            alike = [e.edges for e in exposed if e.public.clustered == shape.owner_count]
+            history.refuse(history.reclustered(alike, edges))
+        self._require_budget(entry)
         ledger.add(entry, times, digests)
         ledger.save()
 
-    def _checked_versions(
-        self, shape: Shape, times: Integers, every: Mapping[str, Integers]
-    ) -> dict[str, Integers]:
-        """Each farm's rows, with corrected ones told apart. Too few may not differ from before."""
-        policy, ledger, found = self._own.policy, self._own.books.ledger, {}
-        for farm, digests in every.items():
-            versions = found[farm] = ledger.versions_of(farm, times, digests, shape.unit)
-            if earlier := [each.versions.get(farm, each.edges) for each in ledger.entries]:
-                least = policy.demand(shape).difference
-                objection = history.too_close(earlier, versions, shape.unit, least)
-                if objection and not np.array_equal(versions, row_sets.edges_of(times, shape.unit)):
-                    objection += _CHANGED_ROWS
-                history.refuse(objection)
-                if isfinite(changed := row_sets.smallest_difference(earlier, versions, shape.unit)):
-                    policy.check_change(self.session, ceil(changed))
-        return found
+    def _require_budget(self, entry: Entry) -> None:
+        if entry.cost:
+            entries = [*self._own.books.ledger.entries, entry]
+            fits = [each.public for each in entries]
+            history.refuse(history.overdrawn(fits, entry.unit, coverage(entries)))
+
+    def _note_dealt(self, entry: Entry, digest: bytes) -> None:
+        """A repeat has the first fit's noise, which would cancel around any difference."""
+        if entry.dealt not in (b"", digest):
+            raise RefusalError(
+                "It has taken part in this very job before, and would now share other rows: its "
+                "folder `draws` may be lost. Fit afresh, with another seed."
+            )
+        entry.dealt = digest
+        self._own.books.ledger.save()
+
+    def _draws_had(self, farm: str, times: Integers) -> tuple[Flags, int]:
+        """(n,) where the farm may get no new draws, and the most sisters with draws elsewhere."""
+        owners, own = self.session.owner_names, np.zeros(len(times), dtype=np.int64)
+        sisters = {k: np.zeros(len(times), np.bool_) for k in owners if owners[k] == owners[farm]}
+        for entry in self._earlier:
+            rows = row_sets.contains(entry.edges, times)
+            # A farm of that owner which has gone may be this one, under another name.
+            gone = [owner for k, owner in entry.filled.items() if k not in owners]
+            own += rows * (farm in entry.filled or owners[farm] in gone)
+            for sister in sisters.keys() & entry.filled.keys() - {farm}:
+                sisters[sister] |= rows
+        if not (most := self._own.policy.max_draws):
+            return np.zeros(len(times), dtype=np.bool_), 0
+        return own >= most, int((own + sum(sisters.values()))[own < most].max(initial=0))
+
+    @cached_property
+    def _blur_level(self) -> float:
+        """The policy's, or as much as hides the ends of a plain window."""
+        policy, shape = self._own.policy, self.session.shape(self.kind, 1)
+        if not (self._accounts and policy.values_per_equation and shape.repeats_readings):
+            return policy.blur_of(self.kind)
+        rows = min(filter(None, (len(each.slots) for each in self.exact.values())), default=1)
+        if not self.session.fills_gaps:  # The others' gaps may leave as few as it accepts.
+            rows = min(rows, policy.demand(shape).rows)
+        return max(policy.blur_of(self.kind), shape.blur_for_few_rows(rows))
+
+    def _is_nearly_exact(self, times: Integers) -> bool:
+        differences = self._differences
+        return self._blur_level < differences.shape.blur_for_few_rows(differences.measured(times))
+
+    def _by_farm(self, columns: Floats) -> dict[str, Floats]:
+        ends = np.cumsum([table.values.shape[1] for table in self.exact.values()], dtype=np.int64)
+        return dict(zip(self.exact, np.split(columns, ends[:-1]), strict=False))
 
     def _readings(self, farm: str) -> tuple[Integers, Integers]:
         """The times of the farm's rows, and a digest of each one's reading."""
-        table = self.tables[farm]
+        table = self.exact[farm]
         return self._intake.times(table.slots), row_digests(np.asarray(table.readings))
 
-    def _digests(self, times: Integers, earlier: Sequence[Entry]) -> dict[str, Integers]:
-        """(n,) of what each farm brings at each time, by its key in the ledger."""
-        found = {}
-        for farm, key in self.keys.items():
-            own_times, readings = self._readings(farm)
-            digests = found[key] = np.zeros_like(times)
-            _, places, own = np.intersect1d(times, own_times, True, True)
-            digests[places] = readings[own]
-            if (gaps := digests == 0).any():
-                digests[gaps] = self._gap_digests(farm, times, gaps, earlier)
-        return found
-
-    def _gap_digests(
-        self, farm: str, times: Integers, gaps: Flags, earlier: Sequence[Entry]
-    ) -> Integers:
-        """0 for a gap that has its first draw, and else the number of the fit that made its draw.
-
-        Another draw changes a row as a correction does. The first may be lost, or of other columns.
-        """
-        kept, at = self._draws_of(farm), times[gaps]
-        first = np.full(len(at), len(earlier))
-        for place, entry in reversed([*enumerate(earlier)]):
-            first[row_sets.contains(entry.edges, at)] = place
-            if np.array_equal(entry.edges, row_sets.edges_of(times, entry.unit)):
-                first[kept.were_rounded(entry.identity, at)] = -1
-        source = kept.recall([each.identity for each in earlier], at)[1]
-        source[(source < 0) | (not self._draws_once)] = len(earlier)
-        return np.where(source == first, 0, source + 1)
-
     def _draws_of(self, farm: str) -> KeptDraws:
-        width = self.tables[farm].values.shape[1]
+        width = self.exact[farm].values.shape[1]
         return self._own.books.draws_of(self.keys[farm], self.session.asked.layout, width)
-
-    @property
-    def _draws_once(self) -> bool:
-        return self._own.policy.max_draws == 1
 
     def _entry(self) -> Entry | None:
         return self._own.books.ledger.find(self.job) if self._accounts else None
+
+    @property
+    def _differences(self) -> Differences:
+        own, keys = self._own, self.keys.items()
+        return Differences(
+            own.policy,
+            own.books.ledger,
+            self.session,
+            self.session.shape(self.kind),
+            {key: self._readings(farm) for farm, key in keys},
+            {key: self._draws_of(farm) for farm, key in keys},
+        )
 
     @property
     def _earlier(self) -> list[Entry]:
@@ -290,9 +344,17 @@ class FitOwner(Brought):
         return list(takewhile(lambda each: each.identity != self.job, entries))
 
     @property
+    def _reg_covar(self) -> float:
+        return self.session.settings.model.reg_covar
+
+    @property
     def _intake(self) -> Intake:
-        return Intake(self._own, self.session.asked, self.proposal, self.kind)
+        return Intake(self._own, self.session.asked, self.kind)
 
     @property
     def _period(self) -> Period:
         return Period(*self._intake.times(np.array([0, self.session.grid_size])).tolist())
+
+
+def _digest(**fields: object) -> bytes:
+    return sha256(wire.encode(fields)).digest()

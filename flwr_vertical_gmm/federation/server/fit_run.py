@@ -65,7 +65,7 @@ class FitRun:
         loop = EmLoop(coordinator, host, smallest, progress.attempts, save, record)
         best = loop.best()
         assert best.estimate is not None
-        self._server.run(_commit(self._server.run(coordinator.release(best.plan, best.estimate))))
+        self._server.run(commit(self._server.run(coordinator.release(best.plan, best.estimate))))
         if path:
             path.unlink(missing_ok=True)
         return self._outcome(best, loop.scores)
@@ -137,7 +137,7 @@ class FitRun:
         )
 
 
-def _commit(replies: list[Fields]) -> Dialogue[None]:
+def commit(replies: list[Fields]) -> Dialogue[None]:
     """Once every node has stored the same model, the word to use it."""
     if len({reply.get("fingerprint") for reply in replies}) != 1:
         raise FederationError(

@@ -1,9 +1,12 @@
 """Choosing what the user left open, so that the nodes' policies and ledgers will accept the fit."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+from flwr_vertical_gmm.disclosure.equations import DAY
 from flwr_vertical_gmm.disclosure.history import Period, period_of
+from flwr_vertical_gmm.errors import FederationError, Kind
 from flwr_vertical_gmm.federation import handshake
 from flwr_vertical_gmm.federation.handshake import Advice
 from flwr_vertical_gmm.forecasting.layouts import row_seconds
@@ -13,6 +16,7 @@ from flwr_vertical_gmm.settings.unchosen import is_chosen
 
 # How many of the earlier fits' ends and starts to try.
 _MOST_TRIED = 4
+_LONGEST_WAIT = 366 * DAY
 
 
 def planned(
@@ -31,7 +35,7 @@ def planned(
     for chosen in [model, replace(model, n_components=1)] if open_choice else [model]:
         for layout in layouts:
             job = replace(settings, layout=layout, model=chosen)
-            if all(_accepts(each, job, len(advice)) for each in advice.values()):
+            if not _objection(advice, job):
                 if layout.end != layouts[0].end:
                     notes.append(
                         f"Training ends at {layout.end}, as an earlier fit did: the nodes' ledgers "
@@ -40,8 +44,27 @@ def planned(
                 if chosen is not model:
                     notes.append("The model gets one component: the ledgers have no room for two.")
                 return job, notes
-    # The nodes will say what stands in the way.
-    return replace(settings, layout=layouts[0]), notes
+    first = replace(settings, layout=layouts[0])
+    # Only for a warm start is the advice sure to be about the same farms.
+    if not model.warm_start or (end := _first_end_allowed(first, advice, length)) is None:
+        return first, notes  # The nodes will say what stands in the way.
+    raise FederationError(
+        f"The refit has to wait for more rows, until {iso(end)[:10]}.\n{_objection(advice, first)}",
+        kind=Kind.TOO_EARLY,
+    )
+
+
+def _first_end_allowed(
+    job: Settings, advice: Mapping[str, Advice], length: int | None
+) -> int | None:
+    """New rows always pay for a fit, however many went before. So a refit has only to wait."""
+
+    def is_allowed(end: int) -> bool:
+        later = _layouts(replace(job.layout, end=iso(end)), advice, end, length)
+        return any(not _objection(advice, replace(job, layout=each)) for each in later)
+
+    ends = range(job.layout.end_time + DAY, job.layout.end_time + _LONGEST_WAIT, DAY)
+    return next(iter(ends[bisect_left(ends, True, key=is_allowed) :]), None)
 
 
 def _with_components(
@@ -90,10 +113,22 @@ def _starts(layout: LayoutSettings, length: int, periods: set[Period]) -> list[i
     return list(dict.fromkeys([*close, exact, *nearest]))
 
 
-def _accepts(advice: Advice, job: Settings, nodes: int) -> bool:
-    if not advice.demands:
-        return True
-    start = advice.model if job.model.warm_start else None
-    proposal, several = handshake.proposal_digest(job, nodes, start), job.model.n_components > 1
-    period, unit, demand = period_of(job.layout), row_seconds(job.layout), advice.demands[several]
-    return not advice.history.objection(proposal, period, unit, demand, several * advice.owners)
+def _objection(advice: Mapping[str, Advice], job: Settings) -> str | None:
+    """That of the first node whose ledger has one."""
+    period, unit, several = (
+        period_of(job.layout),
+        row_seconds(job.layout),
+        job.model.n_components > 1,
+    )
+    for name, each in advice.items():
+        if each.demands:
+            start = each.model if job.model.warm_start else None
+            proposal, demand = (
+                handshake.proposal_digest(job, len(advice), start),
+                each.demands[several],
+            )
+            if found := each.history.objection(
+                proposal, period, unit, demand, several * each.owners
+            ):
+                return f"{name}: {found}"
+    return None

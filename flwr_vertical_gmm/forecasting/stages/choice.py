@@ -35,6 +35,9 @@ class Stage(Protocol):
     def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
         """Learn from the rows at `times`, which have a present value and the anchors' outcomes."""
 
+    def usual_spreads(self, fitted: Arrays, layout: LayoutSettings) -> Floats:
+        """(width,) how much each column of a row varies at a farm that runs as usual."""
+
     def given(
         self, fitted: Arrays, series: Series, times: Integers, layout: LayoutSettings
     ) -> Floats:
@@ -71,6 +74,16 @@ def chosen_stage(farm: FarmData, choice: StageChoice, layout: LayoutSettings) ->
 def gives_scores(stage: Stage) -> bool:
     """Whether its target columns are normal scores under the farm's own forecast."""
     return not isinstance(stage, PlainStage)
+
+
+def usual_spreads(local: Arrays, layout: LayoutSettings, width: int) -> Floats:
+    """(width,) those of a fitted stage's columns. Zeros if they come from no stage of ours."""
+    if "stage" not in local or not local.get("training_rows", 1):
+        return np.zeros(width)
+    stage = _BUILT_IN.get(str(local["stage"]), _BUILT_IN["quantile"])
+    return (
+        spreads if len(spreads := stage.usual_spreads(local, layout)) == width else np.zeros(width)
+    )
 
 
 def stage_record(stage: Stage) -> Arrays:

@@ -20,15 +20,15 @@ _LOG = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class PlainStage:
-    """Each extra becomes a given column for every target column."""
+    """Each extra becomes a given column for every target column, if the farm shares them."""
 
     name: str
     angular: bool
 
     def width(self, farm: FarmData, layout: LayoutSettings) -> int:
         if layout.periods is not None:
-            return len(farm.extras) * layout.periods
-        return layout.lags + len(farm.extras) * len(anchors(layout))
+            return len(_shared_extras(farm)) * layout.periods
+        return layout.lags + len(_shared_extras(farm)) * len(anchors(layout))
 
     def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
         if training.farm.weather is not None:
@@ -39,16 +39,23 @@ class PlainStage:
             )
         return _fit_extras(training)
 
+    def usual_spreads(self, fitted: Arrays, layout: LayoutSettings) -> Floats:
+        targets = layout.periods or len(fitted.get("anchors", layout.horizons))
+        output, extras = 0.4 if self.angular else 0.3, [1.0] * len(fitted["extra_names"]) * targets
+        if layout.periods is not None:
+            return np.array([output] * targets + extras)
+        return np.array([output] * layout.lags + extras + [output] * targets)
+
     def given(
         self, fitted: Arrays, series: Series, times: Integers, layout: LayoutSettings
     ) -> Floats:
         if layout.periods is not None:
-            return standard_extras(fitted, series, times, range(layout.periods))
+            return _extras(fitted, series, times, range(layout.periods))
         lags = series.past(times, layout.lags)
         for lag in range(layout.lags - 2, -1, -1) if series.bridge else ():
             # After a long gap a change is not known, and counts as none.
             lags[:, lag] = np.where(np.isnan(lags[:, lag]), lags[:, lag + 1], lags[:, lag])
-        extras = standard_extras(fitted, series, times, fitted.get("anchors", layout.horizons))
+        extras = _extras(fitted, series, times, fitted.get("anchors", layout.horizons))
         return np.hstack([angle(lags) if self.angular else lags, extras])
 
     def targets(self, fitted: Arrays, series: Series, times: Integers, steps: Integers) -> Floats:
@@ -64,9 +71,21 @@ class PlainStage:
         return []
 
 
+def _shared_extras(farm: FarmData) -> list[str]:
+    """The coordinator can choose a plain stage, and must not get by it what the owner withholds."""
+    return sorted(farm.extras) if farm.share_implied else []
+
+
+def _extras(fitted: Arrays, series: Series, times: Integers, steps: ArrayLike) -> Floats:
+    """Those that a model has and the farm no longer shares stand at their means."""
+    if series.farm.share_implied:
+        return standard_extras(fitted, series, times, steps)
+    return np.zeros((len(times), np.size(steps) * len(fitted["extra_names"])))
+
+
 def _fit_extras(training: Series) -> Arrays:
     """What brings the extra columns to order 1."""
-    names = sorted(training.farm.extras)
+    names = _shared_extras(training.farm)
     columns = training.extras(names, training.farm.times, [0])[:, 0]
     empty = np.isnan(columns).all(axis=0)
     for name in np.array(names)[empty].tolist():

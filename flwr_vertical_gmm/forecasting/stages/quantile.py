@@ -38,6 +38,8 @@ _LOG = logging.getLogger(__name__)
 _AMPLE_ROWS = 8760
 # The columns' sizes set how hard `reg_covar` shrinks the other farms' weights on them.
 _IMPLIED_SIZE, _RECENT_SIZE_BESIDE_IMPLIED = 0.21, 0.6
+# The idle column is 0 or 0.5. Noise hides it only if it is sized by that jump.
+_IDLE_SPREAD = 0.4
 _BASIC = "basic"
 # The basic network learns this many horizons at most. Those between them are interpolated.
 _MOST_HORIZONS = 9
@@ -101,6 +103,16 @@ class QuantileStage:
                 len(times),
             )
         return fitted
+
+    def usual_spreads(self, fitted: Arrays, layout: LayoutSettings) -> Floats:
+        implied, given = len(fitted.get("implied_horizons", ())), []
+        if fitted.get("shares_recent", True):
+            size = _RECENT_SIZE_BESIDE_IMPLIED if implied else 1.0
+            given += [size * each for each in (0.1, _IDLE_SPREAD, *[0.1] * (layout.lags - 1))]
+        if implied:
+            given += [_IMPLIED_SIZE * each for each in (*[0.25] * implied, 0.15)]
+        targets = np.ones(len(fitted.get("anchors", layout.horizons)))
+        return np.append(float(fitted["shared_size"]) * np.array(given), targets)
 
     def given(
         self, fitted: Arrays, series: Series, times: Integers, layout: LayoutSettings

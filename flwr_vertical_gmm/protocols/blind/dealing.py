@@ -7,6 +7,8 @@ import numpy as np
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.disclosure import blur
+from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
@@ -26,6 +28,7 @@ class Dealing(BlindPhase[Training]):
         rows: The node's own columns on them, just as they were dealt.
         digest: Of those rows, once they are dealt. A helper's is empty.
         scaling: Of all D columns.
+        blurs: (D,) the variance of each column's blur.
     """
 
     sharp: bool
@@ -33,17 +36,18 @@ class Dealing(BlindPhase[Training]):
     rows: Floats
     digest: bytes | None = None
     scaling: Scaling
+    blurs: Floats
 
     def deal_rows(self, farms: Sequence[Floats]) -> None:
         """Deal each own farm's columns. No training value is dealt for the fit but here."""
         self.digest = b""
         if not farms:
             return
-        rows = self.rows = self.owner.flattened(np.hstack(farms), self.slots)
+        rows = self.rows = self.owner.to_deal(np.hstack(farms), self.slots)
         self.digest = sha256(wire.encode({"at": self.slots, "rows": rows})).digest()
         scaling = Scaling.of(rows, self.session.settings.model.reg_covar)
         secret = Shared.public(self.ring, scaling.apply(rows).T, DATA_BITS)
-        self.deal(self.committees, {"scaling": np.stack(scaling)}, share=secret)
+        self.deal(self.committees, {"scaling": np.stack([*scaling, self.owner.blur])}, share=secret)
 
     def receive(self) -> Shared | None:
         """(D + 1, own rows) z, for a node that computes. The scaling comes with it."""
@@ -53,16 +57,23 @@ class Dealing(BlindPhase[Training]):
         # The largest array of a fit is filled in place, one owner's payload at a time.
         residues = np.empty((ring.size, session.width + 1, count), dtype=np.float32)
         residues[:, 0] = ring.constant(1 << DATA_BITS, 2)
-        scaling = np.empty((2, session.width))
+        scaling = np.empty((3, session.width))
         for node in session.owners:
             mail, columns = self.node.received(node), session.columns(node)
-            scaling[:, columns] = checked(mail["scaling"], (2, len(columns)))
+            scaling[:, columns] = checked(mail["scaling"], (3, len(columns)))
             if computes:
                 shape = len(columns), session.rows
                 share = self.share_of(mail["share"], committees, ring, DATA_BITS, shape)
                 residues[:, 1 + columns] = share.residues
-        self.scaling = Scaling(*scaling)
+        self.scaling, self.blurs = Scaling(*scaling[:2]), scaling[2]
         return Shared(residues, ring, DATA_BITS, share.degree, share.seat) if computes else None
+
+    def warm_start(self) -> Mixture:
+        """The model that the nodes hold, as a model of the rows that are dealt."""
+        return self.scaling.apply_to(blur.put_on(self.owner.model.mixture, self.blurs))
+
+    def keep(self, scaled: Mixture) -> None:
+        self.owner.keep(self.scaling.undo(scaled), self.blurs)
 
     @property
     def committees(self) -> Committees:

@@ -27,9 +27,10 @@ FILLING_RING = Ring(3)
 
 
 class Pilot(State):
-    """What every node learns: (F, F) the farms' rows in common, and (D, D) the noisy sums."""
+    """What every node learns: the `counts` and `guards` of `Gaps`, and (D, D) the noisy sums."""
 
     counts: Integers | None = None
+    guards: Floats | None = None
     sums: Floats
 
 
@@ -52,23 +53,28 @@ class Filling(BlindPhase[Training]):
         return Pilot(self.memory).counts is not None
 
     def begin(self, counts: Integers) -> None:
-        """Deal the standardised columns, and the marks of their gaps."""
+        """Deal the standardised columns with their guard's noise, and the marks of their gaps."""
         Pilot(self.memory).counts, slots = counts, Dealing(self.node).slots
-        if own := [self._standardised(farm.name) for farm in self.node.farms]:
-            filled = [self.session.farms[farm].name for farm in self._gaps.lacking]
-            columns, missing = np.hstack([e.values for e in own]).T, [e.missing for e in own]
-            self.deal(
-                self._committees,
-                {"spent": {name: self.owner.spent_rows(slots, name) for name in filled}},
-                share=Shared.public(FILLING_RING, columns, BITS),
-                missing=Shared.public(FILLING_RING, missing),
-            )
+        if not (own := {farm.name: self._standardised(farm.name) for farm in self.node.farms}):
+            return
+        gaps, secrets, variances = self._gaps, Secrets(self.memory).tables, self.owner.draws_guard()
+        guards = {name: each.guard(variances[name]) for name, each in own.items()}
+        columns = [gaps.guarded(secrets[name], each, guards[name]) for name, each in own.items()]
+        filled = [self.session.farms[farm].name for farm in gaps.lacking]
+        self.deal(
+            self._committees,
+            {"spent": {k: self.owner.spent_rows(slots, k) for k in filled}, "guards": guards},
+            share=Shared.public(FILLING_RING, np.hstack(columns).T, BITS),
+            missing=Shared.public(FILLING_RING, [each.missing for each in own.values()]),
+        )
 
     @step
     def pilot(self) -> Fields:
         """Put the sums of products of all columns, with noise, into a sealed sum."""
         ring, gaps, mail = FILLING_RING, self._gaps, self.owners_mail()
         self.spent = [each["spent"] for each in mail.values()]
+        guards = np.concatenate(self.session.by_farm(mail, "guards"))
+        Pilot(self.memory).guards = checked(guards, (self.session.width,))
         part = np.zeros((ring.size, products.triangle_size(self.session.width)))
         if self.node.index in self._committees.computing:
             self.columns = self._gathered(mail, "share", BITS, np.repeat(gaps.owners, gaps.widths))
@@ -203,9 +209,9 @@ class Filling(BlindPhase[Training]):
 
     @cached_property
     def _gaps(self) -> Gaps:
-        counts = Pilot(self.memory).counts
-        assert counts is not None
-        return Gaps.of(self.session, counts, Secrets(self.memory).start)
+        pilot = Pilot(self.memory)
+        assert pilot.counts is not None
+        return Gaps.of(self.session, pilot.counts, Secrets(self.memory).start, pilot.guards)
 
     @cached_property
     def _committees(self) -> Committees:

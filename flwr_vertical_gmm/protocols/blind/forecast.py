@@ -1,6 +1,7 @@
 """A forecast: share the current values, condition on shares, and open to each receiver alone."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from hashlib import sha256
 from math import frexp
@@ -10,11 +11,13 @@ from numpy.typing import NDArray
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.disclosure.guard import Guard
 from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.forecasting.layouts import views_at
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
-from flwr_vertical_gmm.mixture.gaussian import softmax
+from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
+from flwr_vertical_gmm.mixture.moments import overall
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.forecast_noise import (
@@ -23,6 +26,7 @@ from flwr_vertical_gmm.protocols.blind.forecast_noise import (
     noise_question,
     noise_units,
 )
+from flwr_vertical_gmm.protocols.blind.leaning import Lean, leans
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
 from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
 from flwr_vertical_gmm.protocols.blind.precision import NOISE_BITS
@@ -62,6 +66,8 @@ class Forecasting(BlindPhase[Serving]):
     Attributes:
         given: (columns, n) the own farms' scaled values, until they are dealt.
         revisions: (F, n) 0 where a farm has no values. Else 1, or more after a change in them.
+        linear: Whether some owner guards its values, so that the answers are of one component.
+        guards: The owners that add noise of their own, as rows of a case, a receiver and an owner.
         declined: The places of the times that some node has answered for often enough.
     """
 
@@ -69,6 +75,8 @@ class Forecasting(BlindPhase[Serving]):
     views: Integers
     given: Floats
     revisions: NDArray[np.uint8]
+    linear: bool
+    guards: Integers
     declined: Integers
 
     @step
@@ -83,7 +91,10 @@ class Forecasting(BlindPhase[Serving]):
         mail: Fields = {"asked": sha256(times.tobytes()).digest()}
         if farms := self.node.farms:
             self.owner.check(times, self._noise)
-            values = scaled_values(self.owner, times)
+            values, mail["guards"] = (
+                scaled_values(self.owner, times, self._guard),
+                bool(self._guard),
+            )
             present = {farm.name: presence(farm, values[farm.name], views) for farm in farms}
             self.given = np.vstack([self._given(e, values[e.name], present[e.name]) for e in farms])
             some, revisions = np.any([*present.values()], axis=0), np.zeros(len(times), np.uint8)
@@ -98,8 +109,9 @@ class Forecasting(BlindPhase[Serving]):
         mail = {node: self.node.received(node) for node in self.session.everyone}
         if len({each["asked"] for each in mail.values()}) > 1:
             raise RefusalError("The nodes were asked for different times. Check the relay.")
-        times, told = self.times, self.session.by_farm(mail, "revisions")
-        self.revisions = np.stack([checked(each, times.shape, np.uint8) for each in told])
+        times, every = self.times, self.session.by_farm(mail, "revisions")
+        self.revisions = np.stack([checked(each, times.shape, np.uint8) for each in every])
+        self.linear = any(mail[node]["guards"] for node in self.session.owners)
         if not self.node.farms:
             return
         own = [farm.node == self.node.index for farm in self.session.farms]
@@ -108,37 +120,44 @@ class Forecasting(BlindPhase[Serving]):
         declined = places[self.owner.declined(times[places], questions)]
         given[:, declined] = 0
         secret = Shared.public(_ODDS_RING, given, _VALUE_BITS)
-        self.deal(self._committee, {"declined": declined}, share=secret)
+        guarded = [
+            (number, receiver)
+            for number, case in self._cases()
+            for receiver, lean in self._leans(case)
+            if lean.noise().any()
+        ]
+        told = {"declined": declined, "guarded": np.array(guarded, np.int64), "heard": self._heard}
+        self.deal(self._committee, told, share=secret)
         del self.given
 
     @step
     def condition(self) -> None:
         """Send each receiver masked parts of the log-odds, and of its targets' means."""
         mail = self.owners_mail()
+        if any(each["heard"] != self._heard for each in mail.values()):
+            # A guard that was sized for other farms than are present would not hold.
+            raise RefusalError("A node told its peers different things. Find out which one.")
         self.declined = np.unique(np.concatenate([each["declined"] for each in mail.values()]))
-        if self.node.index not in self._committee.computing:
-            return
-        shares: dict[str, Shared] = {}
-        for node, letter in mail.items():
-            farms = self.session.farms_of(node)
-            ends = np.cumsum([0, *map(_most_given, farms)]).tolist()
-            shape = ends[-1], len(self.times)
-            share = self.share_of(letter["share"], self._committee, _ODDS_RING, _VALUE_BITS, shape)
-            shares |= {farm.name: share[ends[k] : ends[k + 1]] for k, farm in enumerate(farms)}
-        letters: dict[int, list[object]] = {receiver: [] for receiver in self._queries}
-        for number, case in enumerate(self._cases()):
-            for receiver, parts in self._conditioned(case, shares, number):
-                letters[receiver] += parts
-        for receiver, parts in letters.items():
-            self.node.send(receiver, {"sums": parts})
+        guards = [(*pair, node) for node, each in mail.items() for pair in each["guarded"].tolist()]
+        self.guards = np.array(guards, dtype=np.int64).reshape(-1, 3)
+        computes = self.node.index in self._committee.computing
+        shares, letters = self._shares(mail) if computes else {}, dict[int, list[Fields]]()
+        for number, case in self._cases(self.declined):
+            for receiver, sums in self._sums(case, number, shares):
+                letters.setdefault(receiver, []).append(sums)
+        for receiver, each in letters.items():
+            self.node.send(receiver, {"sums": each})
 
     @step
     def collect(self) -> Fields:
-        """Add up the committee's parts. The variances are plain, and widen with the noise."""
+        """Add up the parts. The variances are plain, and widen with the noise."""
         if queries := self._queries.get(self.node.index):
-            letters = (self.node.received(node)["sums"] for node in self._committee.computing)
-            sums = zip(*letters, strict=True)
-            found = [self._answers(case, queries, sums) for case in self._cases()]
+            cases_ = [(self._group(k, self.node.index), e) for k, e in self._cases(self.declined)]
+            senders = {node for group, _ in cases_ for node in group}
+            sums = {node: iter(self.node.received(node)["sums"]) for node in senders}
+            found = [
+                self._answers(e, queries, [next(sums[k]) for k in group]) for group, e in cases_
+            ]
             names = [query.target.name for query in queries]
             self.owner.deliver({name: [each[k] for each in found] for k, name in enumerate(names)})
         passed = {
@@ -155,26 +174,68 @@ class Forecasting(BlindPhase[Serving]):
             given[: len(known), places] = values[places][:, known].T
         return given
 
+    def _shares(self, mail: dict[int, Fields]) -> dict[str, Shared]:
+        """(columns, n) each farm's."""
+        shares: dict[str, Shared] = {}
+        for node, letter in mail.items():
+            farms = self.session.farms_of(node)
+            ends = np.cumsum([0, *map(_most_given, farms)]).tolist()
+            shape = ends[-1], len(self.times)
+            share = self.share_of(letter["share"], self._committee, _ODDS_RING, _VALUE_BITS, shape)
+            shares |= {farm.name: share[ends[k] : ends[k + 1]] for k, farm in enumerate(farms)}
+        return shares
+
     def _questions(self, revisions: NDArray[np.uint8]) -> Integers:
         """(n,) a digest of all that a time's noise depends on."""
         names = [member.name for member in self.session.members]
-        session = wire.encode({"model": self._fingerprint, "noise": self._noise, "nodes": names})
+        session = wire.encode({"model": self._subject, "noise": self._noise, "nodes": names})
         patterns, places = np.unique(revisions, axis=1, return_inverse=True)
         digests = b"".join(sha256(session + each.tobytes()).digest()[:8] for each in patterns.T)
         return np.frombuffer(digests, "<i8")[places.ravel()]
 
-    def _conditioned(
-        self, case: Case, shares: dict[str, Shared], number: int
-    ) -> Iterator[tuple[int, list[object]]]:
+    def _sums(
+        self, case: Case, number: int, shares: dict[str, Shared]
+    ) -> Iterator[tuple[int, Fields]]:
         """For each receiver, this node's parts of the log-odds and the means, with noise.
 
         A receiver gets the log-odds once, however many its targets: copies could be averaged.
         """
-        targets = {k: case.targets(self.owner.model, each) for k, each in self._queries.items()}
+        guarded = self.guards[(self.guards[:, ::2] == (number, self.node.index)).all(axis=1), 1]
+        if not (shares or len(guarded)):
+            return
+        targets, own_leans = self._targets(case), dict(self._leans(case) if len(guarded) else ())
         columns = [*case.given, *(column for each in targets.values() for column in each)]
-        scaled = self._scaling.apply_to(self.owner.model.mixture).marginal(columns)
+        scaled = self._scaling.apply_to(self._answering).marginal(columns)
         forms, lines, spreads = coefficients(scaled, len(case.given))
+        line_bits = self._coefficient_bits(_MEANS_RING, lines, degree=1)
+        odds, means = self._on_shares(case, shares, forms, lines) if shares else (None, None)
 
+        bits, first = line_bits + _VALUE_BITS, 0
+        for receiver, own in targets.items():
+            part, first, sums = slice(first, first + len(own)), first + len(own), Fields()
+            # Nodes that disagree on the times get masks that do not cancel.
+            purpose = receiver, number, sha256(case.places.tobytes()).hexdigest()
+            summand = np.zeros((_MEANS_RING.size, len(forms), len(own), len(case.places)))
+            if odds and means:
+                noise, units = self._noise_part(receiver, case), noise_units(spreads, 1.0)
+                on_weights = LOG_WEIGHT_FACTOR * noise.normals("weights", (len(forms),))
+                on_means = units[:, part, None] * noise.normals("means", (len(forms), len(own)))
+                summand += noise.added_to(means[:, part], on_means, "means")
+                noisy = noise.added_to(odds, on_weights[1:] - on_weights[0], "odds")
+                masked = self.masked(_ODDS_RING, noisy, self._committee.computing, *purpose, 0)
+                sums["odds"] = odds.bits, masked
+            if receiver in guarded:
+                shifts, sums["guard"] = self._guard_part(receiver, case, own_leans[receiver])
+                summand += _MEANS_RING.encode(shifts[None], bits)
+            if sums:
+                group = self._group(number, receiver)
+                sums["means"] = bits, self.masked(_MEANS_RING, summand, group, *purpose, 1)
+                yield receiver, sums
+
+    def _on_shares(
+        self, case: Case, shares: dict[str, Shared], forms: Floats, lines: Floats
+    ) -> tuple[Shared, Shared]:
+        """(J - 1, n) the log-odds, and (J, K, n) the means of all receivers' targets."""
         known = [
             shares[farm.name][: len(farm.views[case.view].given), case.places]
             for farm in self.session.farms
@@ -185,52 +246,32 @@ class Forecasting(BlindPhase[Serving]):
         bits = self._coefficient_bits(_ODDS_RING, contrasts, degree=2)
         odds = z.quadratic(Shared.public(_ODDS_RING, products.fold(contrasts), bits))
         bits = self._coefficient_bits(_MEANS_RING, lines, degree=1)
-        means = Shared.public(_MEANS_RING, lines, bits) @ z.within(_MEANS_RING)
+        return odds, Shared.public(_MEANS_RING, lines, bits) @ z.within(_MEANS_RING)
 
-        first = 0
-        for receiver, own in targets.items():
-            part, first = slice(first, first + len(own)), first + len(own)
-            noise, units = (
-                self._noise_part(receiver, case),
-                noise_units(spreads, 1.0)[:, part, None],
-            )
-            on_weights = LOG_WEIGHT_FACTOR * noise.normals("weights", (len(forms),))
-            on_means = units * noise.normals("means", (len(forms), len(own)))
-            parts = (
-                (odds, noise.added_to(odds, on_weights[1:] - on_weights[0], "odds")),
-                (means, noise.added_to(means[:, part], on_means, "means")),
-            )
-            group = self._committee.computing
-            yield (
-                receiver,
-                [
-                    [each.bits, self.masked(each.ring, summand, group, receiver, number, kind)]
-                    for kind, (each, summand) in enumerate(parts)
-                ],
-            )
+    def _answers(self, case: Case, queries: Sequence[Query], parts: list[Fields]) -> list[Answer]:
+        """One for each query, from the parts of this case's sums."""
 
-    def _answers(
-        self, case: Case, queries: Sequence[Query], sums: Iterator[tuple[list[object], ...]]
-    ) -> list[Answer]:
-        """One for each query, from the next two sums."""
-
-        def opened(ring: Ring, *shape: int) -> Floats:
-            bits, parts = zip(*next(sums), strict=True)
-            return ring.decode(masking.total(ring, parts, (*shape, len(case.places))), bits[0])
+        def opened(key: str, ring: Ring, *shape: int) -> Floats:
+            bits, masked = zip(*(each[key] for each in parts if key in each), strict=True)
+            return ring.decode(masking.total(ring, masked, (*shape, len(case.places))), bits[0])
 
         model, (centres, scales) = self.owner.model, self._scaling
-        components, given, answers = len(model.mixture.weights), case.given, []
-        weights = softmax(np.pad(opened(_ODDS_RING, components - 1), ((1, 0), (0, 0))).T)[0]
-        rest = opened(_MEANS_RING, components, len(case.targets(model, queries))).transpose(2, 0, 1)
+        components, given = len(self._answering.weights), case.given
+        odds, count = opened("odds", _ODDS_RING, components - 1), len(case.targets(model, queries))
+        weights = softmax(np.pad(odds, ((1, 0), (0, 0))).T)[0]
+        means = opened("means", _MEANS_RING, components, count).transpose(2, 0, 1)
+        guards = [checked(each["guard"], (count, count)) for each in parts if "guard" in each]
+        added, answers, first = sum(guards, np.zeros((count, count))), [], 0
         for query in queries:
-            targets, anywhere = case.targets(model, [query]), model.mixture.means[:1, given]
-            means, rest = np.split(rest, [len(targets)], axis=2)
-            covariances = model.mixture.condition(given, anywhere, targets).covariances[0]
+            targets, anywhere = case.targets(model, [query]), self._answering.means[:1, given]
+            own, first = slice(first, first + len(targets)), first + len(targets)
+            covariances = self._answering.condition(given, anywhere, targets).covariances[0]
             units = noise_units(np.sqrt(covariances.diagonal(axis1=1, axis2=2)), scales[targets])
+            widening = np.square(self._noise * units)[:, None] * np.eye(len(targets))
             mixture = ConditionalMixture(
                 weights,
-                means * scales[targets] + centres[targets],
-                covariances + np.square(self._noise * units)[:, None] * np.eye(len(targets)),
+                means[:, :, own] * scales[targets] + centres[targets],
+                covariances + widening + added[own, own] * np.outer(*[scales[targets]] * 2),
             )
             answers.append(Answer(self.times[case.places], case.view, case.missing, mixture))
         return answers
@@ -244,21 +285,68 @@ class Forecasting(BlindPhase[Serving]):
     def _noise_part(self, receiver: int, case: Case) -> NoisePart:
         """The receiver adds no noise of its own, since it could take that off again."""
         adders = [node for node in self._committee.computing if node != receiver]
-        names = [self.session.members[node].name for node in (receiver, *adders)]
-        # A value that has changed since an earlier answer gets new noise, or the change would show.
-        changes = (np.maximum(self.revisions[:, case.places], 1) - 1).sum(0, np.int64)
         return NoisePart.of(
             self.owner.key("forecast noise"),
-            question=(self._fingerprint, *noise_question(names[0], names[1:], case.missing)),
-            times=self.times[case.places] + 2 * _LATEST * changes,
+            question=self._question(receiver, adders, case),
+            times=self.times[case.places],
             noise=self._noise,
             portion=(self.node.index in adders) / len(adders),
         )
 
-    def _cases(self) -> Iterator[Case]:
-        present = self.revisions > 0
-        present[:, self.declined] = False
-        return cases(self.owner.model, self.views, self.session.farms, present)
+    def _guard_part(self, receiver: int, case: Case, lean: Lean) -> tuple[Floats, Floats]:
+        """(K, n) what the guard's noise does to the receiver's means, and (K, K) its covariance."""
+        variances = lean.noise()
+        question = (*self._question(receiver, (), case), sha256(variances.tobytes()).hexdigest())
+        part = NoisePart.of(self.owner.key("guard"), question, self.times[case.places], 1.0, 1.0)
+        slopes = lean.slopes * np.sqrt(variances)
+        return slopes @ part.normals("values", variances.shape), slopes @ slopes.T
+
+    def _question(self, receiver: int, adders: Sequence[int], case: Case) -> tuple[str, ...]:
+        """A value that has changed since an earlier answer gets new noise, or the change shows."""
+        name, *names = (self.session.members[node].name for node in (receiver, *adders))
+        revisions = self.revisions[:, case.places[0]]
+        revised = [f"\0{revisions[revisions > 0].tolist()}"] if revisions.max() > 1 else []
+        return self._subject, *noise_question(name, names, case.missing), *revised
+
+    def _cases(self, declined: Sequence[int] | Integers = ()) -> Iterator[tuple[int, Case]]:
+        """With their numbers, which do not depend on what is declined."""
+        every = cases(self.owner.model, self.views, self.session.farms, self.revisions)
+        for number, case in enumerate(every):
+            if len(places := np.setdiff1d(case.places, declined)):
+                yield number, case._replace(places=places)
+
+    def _targets(self, case: Case) -> dict[int, list[int]]:
+        return {k: case.targets(self.owner.model, each) for k, each in self._queries.items()}
+
+    def _leans(self, case: Case) -> Iterator[tuple[int, Lean]]:
+        """Those of the other receivers. An owner's own forecasts use its values as they are."""
+        if guard := self._guard:
+            name, targets = self.session.members[self.node.index].name, self._targets(case)
+            found = leans(self.owner.model, case, targets, name, guard, self._noise)
+            yield from (each for each in found if each[0] != self.node.index)
+
+    def _group(self, number: int, receiver: int) -> list[int]:
+        """The nodes whose parts make up a receiver's means. Without any one, the rest is noise."""
+        guards = self.guards[(self.guards[:, :2] == (number, receiver)).all(axis=1), 2]
+        return sorted({*self._committee.computing, *guards.tolist()})
+
+    @cached_property
+    def _guard(self) -> Guard | None:
+        return self.owner.guard if self._noise else None
+
+    @cached_property
+    def _answering(self) -> Mixture:
+        mixture = self.owner.model.mixture
+        return overall(mixture) if self.linear else mixture
+
+    @cached_property
+    def _subject(self) -> str:
+        """Names the mixture that answers."""
+        return replace(self.owner.model, mixture=self._answering).fingerprint
+
+    @cached_property
+    def _heard(self) -> bytes:
+        return sha256(wire.encode({"revisions": self.revisions, "linear": self.linear})).digest()
 
     @cached_property
     def _queries(self) -> dict[int, list[Query]]:
@@ -271,10 +359,6 @@ class Forecasting(BlindPhase[Serving]):
     @cached_property
     def _noise(self) -> float:
         return forecast_noise(self.session.settings.protocol)
-
-    @cached_property
-    def _fingerprint(self) -> str:
-        return self.owner.model.fingerprint
 
     @cached_property
     def _scaling(self) -> Scaling:

@@ -239,7 +239,7 @@ class WarmEStep(_HalfStep):
         if not self.computes:
             return {}
         scaling = self.dealing.scaling
-        forms = coefficients(scaling.apply_to(self.owner.model.mixture), self.session.width).forms
+        forms = coefficients(self.dealing.warm_start(), self.session.width).forms
         forms[:, 0, 0] -= np.cumsum(reproducible.log(scaling.scales))[-1]
         bits = self.precision.form_bits(forms, 2 * DATA_BITS)
         values = self.log_odds(Shared.public(self.precision.forms, products.fold(forms), bits))
@@ -261,7 +261,7 @@ class Release(_HalfStep):
             reproducible.matmul(back, means[:, :, None])[:, :, 0],
             (covariances + covariances.mT) / 2,
         )
-        self.owner.keep(self.dealing.scaling.undo(scaled))
+        self.dealing.keep(scaled)
 
 
 def _turned(turns: Floats, vectors: Shared) -> Shared:

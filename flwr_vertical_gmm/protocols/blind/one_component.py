@@ -46,8 +46,8 @@ class OneComponent(BlindPhase[Training]):
         if widened := not _is_resolved(covariance):
             covariance += RESOLUTION * np.eye(len(mean))
         fitted = Mixture(np.ones(1), mean[None], covariance[None])
-        earlier = [scaling.apply_to(self.owner.model.mixture)] if model.warm_start else []
-        self.owner.keep(scaling.undo(fitted))
+        earlier = [dealing.warm_start()] if model.warm_start else []
+        dealing.keep(fitted)
         if not self.owner.trusts_coordinator:
             return {}
         log_volume = np.log(scales).sum()

@@ -23,8 +23,8 @@ class Secrets(State):
 
     Attributes:
         group: All nodes have it. It is new in each fit.
-        start: All nodes have it too. It follows from the seed and from every farm's table.
-        tables: A hash of each own farm's table, which no other node has.
+        start: All nodes have it too. It follows from the seed and from every farm's secret.
+        tables: A secret for each own farm's table, which no other node has.
     """
 
     group: bytes
@@ -62,7 +62,7 @@ class BlindPhase(Phase[Side]):
     def owners_mail(self) -> dict[int, Fields]:
         return {node: self.node.received(node) for node in self.session.owners}
 
-    def masked(self, ring: Ring, part: Floats, group: Sequence[int], *purpose: int) -> bytes:
+    def masked(self, ring: Ring, part: Floats, group: Sequence[int], *purpose: int | str) -> bytes:
         """This node's part of a secure sum. A step's sums differ in their `purpose`."""
         node = self.node
         peers = masking.partners(node.index, group, self.session.threshold)
@@ -85,4 +85,8 @@ class BlindPhase(Phase[Side]):
             ) from None
 
     def _seal_key(self, step: int) -> bytes:
-        return derive(Secrets(self.memory).group, "sealed sum", step)
+        return seal_key(Secrets(self.memory).group, step)
+
+
+def seal_key(group: bytes, step: int) -> bytes:
+    return derive(group, "sealed sum", step)

@@ -37,18 +37,19 @@ class SetUp(BlindPhase[Training]):
     @step
     def agree(self) -> None:
         """Send every node a part of the group secret. That also says: this node takes the job."""
-        self.room, part = self.node.asked["room"], new_key()
+        self.room, mail = self.node.asked["room"], {"part": new_key(), "token": self.owner.token()}
         for peer in self.session.everyone:
-            self.node.send(peer, {"part": part})
+            self.node.send(peer, mail)
 
     @step
     def mark(self) -> None:
         """Share which rows each farm has. It is the first step that depends on the data."""
-        session, tables, secrets = self.session, self.owner.tables, Secrets(self.memory)
-        parts = [self.node.received(peer)["part"] for peer in session.everyone]
-        secrets.group = derive(b"".join(parts), "group")
-        secrets.tables = {name: start.table_secret(t.values, t.slots) for name, t in tables.items()}
-        mail: Fields = {"token": self.owner.open_job()}
+        session, secrets = self.session, Secrets(self.memory)
+        agreed = [self.node.received(peer) for peer in session.everyone]
+        secrets.group = derive(b"".join(each["part"] for each in agreed), "group")
+        self.owner.open_job([each["token"] for each in agreed])
+        tables, mail = self.owner.tables, Fields()
+        secrets.tables = {name: self.owner.secret(name) for name in tables}
         dealt, model = {}, session.settings.model
         if tables:
             mail["start"] = {k: start.start_part(v, model.seed) for k, v in secrets.tables.items()}
@@ -68,7 +69,6 @@ class SetUp(BlindPhase[Training]):
         """Put the blinded counts into a sealed sum. To fill gaps, add each two farms' count."""
         session, committee = self.session, self._committee
         mail = {peer: self.node.received(peer) for peer in session.everyone}
-        self.owner.identify_job([each["token"] for each in mail.values()])
         Secrets(self.memory).start = start.start_key(session.by_farm(mail, "start"))
         Dealing(self.node).sharp = any(mail[node]["sharp"] for node in session.owners)
         self.fullest = max(mail[node]["rows"] for node in session.owners)

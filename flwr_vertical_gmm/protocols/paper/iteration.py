@@ -3,6 +3,7 @@
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.disclosure import blur
 from flwr_vertical_gmm.mixture import moments
 from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
 from flwr_vertical_gmm.protocols import start
@@ -197,8 +198,10 @@ class EStep(_HalfStep):
         if not self.node.farms:
             return
         scaling, own = self.rows.scaling, self.session.columns(self.node.index)
-        warm = self.node.asked["warm"]
-        mixture = scaling.apply_to(self.owner.model.mixture) if warm else self.public.mixture
+        if self.node.asked["warm"]:
+            mixture = scaling.apply_to(blur.put_on(self.owner.model.mixture, self.rows.blurs))
+        else:
+            mixture = self.public.mixture
         whiteners, log_peaks = mixture.whitened()
         phi = whiteners[:, :, own].mT @ whiteners
         for node in self.others:
@@ -234,4 +237,4 @@ class EStep(_HalfStep):
 class Release(_HalfStep):
     @step
     def release(self) -> None:
-        self.owner.keep(self.rows.scaling.undo(self.public.mixture))
+        self.owner.keep(self.rows.scaling.undo(self.public.mixture), self.rows.blurs)

@@ -25,13 +25,14 @@ Side = TypeVar("Side", bound=Owner)
 
 
 class TrainingRows(State):
-    """`y` is the node's scaled columns on the common rows, and `scaling` is that of all D."""
+    """`y` is the node's scaled columns on the common rows, and the rest is of all D."""
 
     group_secret: bytes
     start_key: bytes
     y: Floats
     digest: bytes
     scaling: Scaling
+    blurs: Floats
 
 
 class Public(State):
@@ -67,13 +68,11 @@ class SetUp(Peer[Training]):
     @step
     def align(self) -> None:
         """Tell every node which rows each farm has."""
+        self.owner.open_job(())
         if tables := self.owner.tables:
             grid, seed = np.arange(self.session.grid_size), self.session.settings.model.seed
             has = {name: np.packbits(np.isin(grid, table.slots)) for name, table in tables.items()}
-            parts = {
-                name: start.start_part(start.table_secret(table.values, table.slots), seed)
-                for name, table in tables.items()
-            }
+            parts = {name: start.start_part(self.owner.secret(name), seed) for name in tables}
             self.broadcast(self.session.everyone, {"has": has, "secret": new_key(), "start": parts})
 
     @step
@@ -92,15 +91,16 @@ class SetUp(Peer[Training]):
             scaling = Scaling.of(own, self.session.settings.model.reg_covar)
             rows.y = scaling.apply(own)
             rows.digest = sha256(wire.encode({"at": common, "y": own})).digest()
-            self.broadcast(session.everyone, {"scaling": np.stack(scaling)})
+            self.broadcast(session.everyone, {"scaling": np.stack([*scaling, self.owner.blur])})
         return {"rows": len(common), "fullest": max(int(np.unpackbits(each).sum()) for each in has)}
 
 
 class Storing(Peer[Training]):
     @step
     def store(self) -> None:
-        scaling = np.empty((2, self.session.width))
+        scaling = np.empty((3, self.session.width))
         for node in self.session.owners:
-            own = checked(self.heard_from(node)["scaling"], (2, self.width_of(node)))
+            own = checked(self.heard_from(node)["scaling"], (3, self.width_of(node)))
             scaling[:, self.session.columns(node)] = own
-        TrainingRows(self.memory).scaling = Scaling(*scaling)
+        rows = TrainingRows(self.memory)
+        rows.scaling, rows.blurs = Scaling(*scaling[:2]), scaling[2]

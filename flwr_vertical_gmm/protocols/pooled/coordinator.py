@@ -9,6 +9,7 @@ import numpy as np
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.disclosure import blur
 from flwr_vertical_gmm.disclosure.rare_rows import flattened
 from flwr_vertical_gmm.mixture import moments
 from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
@@ -31,7 +32,11 @@ class PooledCoordinator(Coordinator):
         replies = yield from self.relay(Upload)
         tables = self.session.by_farm(replies, "tables")
         self._rows, self._key = training_rows(self.session, tables)
-        self._start = replies[0].get("mixture")
+        self._blurs = np.zeros(self.session.width)
+        for node in self.session.owners:
+            self._blurs[self.session.columns(node)] = replies[node]["blur"]
+        held = replies[0].get("mixture")
+        self._start = held and asdict(blur.put_on(Mixture(**held), self._blurs))
         self.fullest = max(len(each["slots"]) for each in tables)
         self.session = self.session.for_rows(len(self._rows))
 
@@ -56,7 +61,8 @@ class PooledCoordinator(Coordinator):
         return float(log_densities.mean())
 
     def release(self, plan: Pass, estimate: Estimate) -> Dialogue[list[Fields]]:
-        return self.relay(Release, {"plan": plan, "rows": len(self._rows), **estimate.fields})
+        about = {"plan": plan, "rows": len(self._rows), "blurs": self._blurs}
+        return self.relay(Release, about | estimate.fields)
 
     def forecast(self, times: Integers, views: Integers) -> Dialogue[list[Fields]]:
         replies = yield from self.relay(Asking, {"times": times})
@@ -108,8 +114,9 @@ def _filled(
 ) -> list[Floats]:
     farms = [Standardised.of(table["values"], table["slots"], slots) for table in tables]
     has = np.stack([~each.missing for each in farms]).astype(np.float64)
-    gaps = Gaps.of(session, (has @ has.T).astype(np.int64), job)
-    standard = np.hstack([each.values for each in farms])
+    guards = [each.guard(table["guard"]) for each, table in zip(farms, tables, strict=True)]
+    gaps = Gaps.of(session, (has @ has.T).astype(np.int64), job, np.concatenate(guards))
+    standard = np.hstack(list(map(gaps.guarded, secrets, farms, guards)))
     sums = np.triu(standard.T @ standard + sum(gaps.pilot_noise(secrets[k]) for k in gaps.adders()))
     pilot, parts = gaps.pilot(sums + np.triu(sums, 1).T), [table["values"] for table in tables]
     for farm in gaps.lacking:

@@ -12,8 +12,12 @@ from flwr_vertical_gmm.wire import Fields, checked
 class Upload(Phase[Training]):
     @step
     def upload(self) -> Fields:
-        tables = self.owner.tables.items()
-        reply: Fields = {"tables": {k: {"slots": v.slots, "values": v.values} for k, v in tables}}
+        self.owner.open_job(())
+        tables = {k: {"slots": v.slots, "values": v.values} for k, v in self.owner.tables.items()}
+        if tables and self.session.fills_gaps:
+            for farm, guard in self.owner.draws_guard().items():
+                tables[farm]["guard"] = guard
+        reply: Fields = {"tables": tables, "blur": self.owner.blur}
         if self.node.index == 0 and self.session.settings.model.warm_start:
             reply["mixture"] = wire.plain(self.owner.model.mixture)
         return reply
@@ -30,7 +34,8 @@ class Release(Phase[Training]):
                 checked(asked["weights"], (count,)),
                 checked(asked["means"], (count, width)),
                 checked(asked["covariances"], (count, width, width)),
-            )
+            ),
+            checked(asked["blurs"], (width,)),
         )
 
 

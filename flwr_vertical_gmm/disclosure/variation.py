@@ -1,0 +1,114 @@
+"""How an owner's columns vary, by its own figures. Its blur and its guard are sized by them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.farm_columns import Table
+from flwr_vertical_gmm.forecasting.stages.choice import usual_spreads
+from flwr_vertical_gmm.mixture.moments import overall
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.settings import LayoutSettings
+
+# Bands of frequencies, as parts of the highest. Slow changes matter most, so they are narrow there.
+_EDGES = np.linspace(0, 1, 17) ** 2
+BAND_WIDTHS = np.diff(_EDGES)
+# What the rows did not show, as in a standstill, is assumed to be as easy to read as output is: its
+# columns move together, and each keeps 0.95 of its value from step to step.
+_UNSEEN_CORRELATION = 0.9
+_UNSEEN_SHARES = np.diff(np.arctan(1.95 / 0.05 * np.tan(np.pi / 2 * _EDGES))) * 2 / np.pi
+# A value further from its mean, in spreads, would stand out from the guard's noise.
+_RANGE = 4.0
+_STORED = "variation."
+
+
+class Variation(NamedTuple):
+    """Of c columns. It never leaves the node.
+
+    Attributes:
+        spreads: (c,) each column's standard deviation, or the usual one if that is larger.
+        folded: (bands, c, c) the real part of `bands` plus their imaginary part.
+    """
+
+    centres: Floats
+    spreads: Floats
+    folded: Floats
+
+    @classmethod
+    def of_tables(cls, tables: Sequence[Table], layout: LayoutSettings) -> "Variation":
+        """From all of an owner's farms."""
+        usual = np.hstack([usual_spreads(e.local, layout, e.values.shape[1]) for e in tables])
+        slots = np.unique(np.concatenate([table.slots for table in tables]))
+        centres = [e.values.sum(axis=0) / max(len(e.slots), 1) for e in tables]
+        rows = np.hstack([_bridged(*each, slots) for each in zip(tables, centres, strict=True)])
+        # Where a row is a day or has no time, the next row says nothing of the next step.
+        if layout.periods is not None or not tables[0].views or not len(rows):
+            return cls._of(
+                np.hstack(centres), _UNSEEN_SHARES[:, None, None] * (rows.T @ rows), usual
+            )
+        waves = np.fft.fft(rows, axis=0, norm="ortho")
+        frequencies = 2 * np.fft.fftfreq(len(rows))
+        waves = np.where(frequencies[:, None] < 0, waves.conj(), waves)
+        places = np.searchsorted(_EDGES[1:-1], np.abs(frequencies))
+        bands = [(own := waves[places == k]).T @ own.conj() for k in range(len(BAND_WIDTHS))]
+        return cls._of(np.hstack(centres), np.real(bands) + np.imag(bands), usual)
+
+    @classmethod
+    def in_model(cls, model: FarmModel) -> "Variation":
+        """That of all its holder's columns. Before release 0.3, it has only their own block."""
+        if f"{_STORED}spreads" in model.local:
+            return cls(*(model.local[_STORED + key] for key in cls._fields))
+        owner = model.owners.get(model.name, model.name)
+        farms = [part for part in model.parts if model.owners[part.name] == owner]
+        stages = [model.local if farm.name == model.name else {} for farm in farms]
+        usual = [
+            usual_spreads(s, model.layout, e.width) for s, e in zip(stages, farms, strict=True)
+        ]
+        own = overall(model.mixture.marginal([k for e in farms for k in model.columns(e.name)]))
+        return cls._of(
+            own.means[0], _UNSEEN_SHARES[:, None, None] * own.covariances, np.hstack(usual)
+        )
+
+    @classmethod
+    def _of(cls, centres: Floats, folded: Floats, usual: Floats) -> "Variation":
+        """A column that varied less than is usual may vary as usual tomorrow."""
+        seen = folded.sum(axis=0).diagonal()
+        spreads = np.maximum(np.sqrt(seen * (seen > np.square(1e-9 * centres))), usual)
+        spreads = np.where(spreads > 0, spreads, 1.0)
+        lacking = np.sqrt(np.maximum(1 - seen / np.square(spreads), 0))
+        unseen = _UNSEEN_CORRELATION * np.outer(lacking, lacking)
+        np.fill_diagonal(unseen, lacking * lacking)
+        folded = folded / np.outer(spreads, spreads) + _UNSEEN_SHARES[:, None, None] * unseen
+        return cls(centres, spreads, folded)
+
+    @property
+    def bands(self) -> NDArray[np.complex128]:
+        """(bands, c, c) each band's part of the correlations. The imaginary part is their delay."""
+        return np.asarray((self.folded + self.folded.mT + 1j * (self.folded - self.folded.mT)) / 2)
+
+    def stored(self) -> dict[str, Floats]:
+        """For a model's local arrays."""
+        return {_STORED + key: each for key, each in self._asdict().items()}
+
+    def take(self, columns: Sequence[int]) -> "Variation":
+        kept = np.asarray(columns, dtype=np.int64)
+        return Variation(self.centres[kept], self.spreads[kept], self.folded[:, kept][:, :, kept])
+
+    def clipped(self, values: Floats) -> Floats:
+        """(n, c) within the range that the guard's noise is sized for."""
+        reach = _RANGE * self.spreads
+        return np.clip(values, self.centres - reach, self.centres + reach)
+
+
+def _bridged(table: Table, centres: Floats, slots: Integers) -> Floats:
+    """(n, c) centred, with lines across its gaps. A column's squares add up to its variance."""
+    if not len(table.slots):
+        return np.zeros((len(slots), len(centres)))
+    centred = table.values - centres
+    rows = np.column_stack([np.interp(slots, table.slots, each, 0, 0) for each in centred.T])
+    sizes = np.linalg.norm(rows, axis=0)
+    scaled: Floats = rows * centred.std(axis=0) / np.where(sizes > 0, sizes, 1)
+    return scaled

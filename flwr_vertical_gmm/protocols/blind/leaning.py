@@ -1,0 +1,102 @@
+"""How hard each receiver's forecasts lean on one owner's columns, and what its guard adds.
+
+Where any owner guards its values, the nodes answer from the mixture's overall mean and covariance,
+and open no log-odds. Those have terms in a receiver's values times a neighbour's, so a receiver
+that made its own values huge would lift the neighbour's out of any noise. Means are linear, and
+their slopes are all that a guard needs to know.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.disclosure.guard import Guard, Reader, error_left, guard_noise
+from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.mixture.moments import overall
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols.blind.forecast_noise import noise_units
+from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
+from flwr_vertical_gmm.protocols.queries import Case, overall_scaling, queries_by_receiver
+from flwr_vertical_gmm.protocols.session import Session
+from flwr_vertical_gmm.settings import Settings
+
+# Steeper slopes would be rounded by more than the noise covers. No fit of real data has them.
+_STEEPEST = 2.0**30
+
+
+class Lean(NamedTuple):
+    """One receiver's means on the owner's c given columns.
+
+    Attributes:
+        slopes: (K, c) from the columns' own units to the targets' scaled ones.
+        guard: The owner's, for just those columns.
+    """
+
+    slopes: Floats
+    reader: Reader
+    guard: Guard
+
+    def noise(self) -> Floats:
+        """(c,) the variances that the guard adds to the columns, for this receiver."""
+        return guard_noise(self.guard.variation, self.reader, self.guard.least)
+
+
+def leans(
+    model: FarmModel,
+    case: Case,
+    targets: Mapping[int, Sequence[int]],
+    owner: str,
+    guard: Guard,
+    noise: float,
+) -> Iterator[tuple[int, Lean]]:
+    """For each receiver, whose columns are its `targets`. With no own farm present, for none."""
+    own = [k for farm, its in model.owners.items() if its == owner for k in model.columns(farm)]
+    places = [place for place, column in enumerate(case.given) if column in own]
+    if not places:
+        return
+    columns, scaling = [case.given[place] for place in places], overall_scaling(model.mixture)
+    guard = guard._replace(variation=guard.variation.take([own.index(k) for k in columns]))
+    # The committee's very slopes: on a forged model, another solver might find others.
+    every = [*case.given, *(column for each in targets.values() for column in each)]
+    scaled = scaling.apply_to(overall(model.mixture)).marginal(every)
+    _, (lines,), (spreads,) = coefficients(scaled, len(case.given))
+    if not np.abs(lines).max(initial=0) < _STEEPEST:
+        raise RefusalError("Its model is too near to singular to be guarded. Fit again.")
+    ends = np.cumsum([0, *map(len, targets.values())])
+    for receiver, first, last in zip(targets, ends, ends[1:], strict=False):
+        slopes = lines[first:last, 1:][:, places] / scaling.scales[columns]
+        units = noise * noise_units(spreads[first:last], 1.0)[:, None]
+        reader = Reader.leaning(slopes * guard.variation.spreads / units, guard.answers)
+        yield receiver, Lean(slopes, reader, guard)
+
+
+class Exposure(NamedTuple):
+    """What one neighbour's forecasts can leave of the owner's most exposed column.
+
+    Attributes:
+        added: The most noise that the guard adds to a column, as a part of that column's spread.
+    """
+
+    neighbour: str
+    unguarded: float
+    guarded: float
+    over_time: float
+    added: float
+
+
+def exposures(model: FarmModel, owner: str, guard: Guard, noise: float) -> list[Exposure]:
+    """When no farm is missing, in the first view. The neighbour that learns most comes first."""
+    session = Session.of_model(model, Settings())
+    given = [column for part in model.parts for column in model.view(part.name, 0).given]
+    case, found = Case(np.empty(0, np.int64), 0, (), given), []
+    targets = {k: case.targets(model, each) for k, each in queries_by_receiver(session).items()}
+    for receiver, lean in leans(model, case, targets, owner, guard, max(noise, 1e-9)):
+        if (name := session.members[receiver].name) != owner:
+            variation, added = lean.guard.variation, lean.noise() * (noise > 0)
+            bare = error_left(variation, lean.reader, 0 * added)
+            figures = (each.min() for each in (bare[0], *error_left(variation, lean.reader, added)))
+            largest = (np.sqrt(added) / variation.spreads).max()
+            found.append(Exposure(name, *map(float, (*figures, largest))))
+    return sorted(found, key=lambda each: each.unguarded)
