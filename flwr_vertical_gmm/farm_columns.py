@@ -50,9 +50,12 @@ class Answer:
         view: The view's place in the farm's list.
         missing: The farms that had no current values, and were marginalised out.
         mixture: The distribution of the view's targets, in the units of the farm's columns.
+        told: Under a guard, the one noisy mean for each target that the node was sent. It has made
+            `mixture` from all its farms' means and current values.
     """
 
     times: Integers
     view: int
     missing: tuple[str, ...]
     mixture: ConditionalMixture = field(repr=False)
+    told: ConditionalMixture | None = field(default=None, repr=False)

@@ -21,7 +21,7 @@ from flwr_vertical_gmm.audit.forecast_methods import regress_with_history
 from flwr_vertical_gmm.audit.guess import Guess
 from flwr_vertical_gmm.audit.party_view import Party
 from flwr_vertical_gmm.audit.scores import Attempts, Reconstruction
-from flwr_vertical_gmm.audit.trial import Trial, only_slots
+from flwr_vertical_gmm.audit.trial import Trial, answer_as_deployed, only_slots
 from flwr_vertical_gmm.disclosure.equations import kind_of
 from flwr_vertical_gmm.farm_columns import Answer, Table, View
 from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
@@ -148,7 +148,7 @@ class _Cheat:
             ]
         )
         spans = [witnesses[farm].spans[each] for farm, each in given.items()]
-        return _learned(np.mean(readings, axis=0), alone, truths, spans)
+        return _learned(readings[0], alone, truths, spans, readings[1])
 
     def by_draws(self) -> list[Reconstruction]:
         """It brings a copy of others' columns for half of the rows, and claims gaps in the rest."""
@@ -215,6 +215,7 @@ class _Cheat:
             )
         owners = trial.session.owner_names
         nodes = SimulatedNodes(trial.work / folder, holdings, self._settings, owners=owners)
+        answer_as_deployed(nodes)
         lifted = replace(Policy.accepting("blind"), min_column_rows=0, min_error_left=0.0)
         nodes.policies[owners[self._name]] = lifted
         return nodes, holdings[self._name]
@@ -244,18 +245,18 @@ def _readings(
     (mean,), (covariance,) = model.mixture.means, model.mixture.covariances
     targets = list(model.view(model.name, 0).targets)
     slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[np.ix_(given, targets)])
-    means = answer.mixture.means[np.isin(answer.times, times), 0] - mean[targets]
+    means = (answer.told or answer.mixture).means[np.isin(answer.times, times), 0] - mean[targets]
     found: Floats = means @ np.linalg.pinv(slopes[[given.index(each) for each in wanted]])
     return found
 
 
 def _learned(
-    readings: Floats, alone: Floats, truths: list[Floats], spans: list[Floats]
+    readings: Floats, alone: Floats, truths: list[Floats], spans: list[Floats], *more: Floats
 ) -> list[Reconstruction]:
-    """For each farm, from the readings of its columns over time and of the others' at the time."""
+    """For each farm, from the readings of its columns over time and of all others at the time."""
     ends, found = np.cumsum([each.shape[1] for each in truths]), []
     for own, truth, span in zip(np.split(readings, ends[:-1], axis=1), truths, spans, strict=True):
-        at_once = regress_with_history(np.hstack([alone, readings]), truth, 0)
+        at_once = regress_with_history(np.hstack([alone, readings, *more]), truth, 0)
         rebuilt = regress_with_history(own, truth, _REACH, beside=[at_once])
         found.append(Reconstruction(rebuilt, regress_with_history(alone, truth, 0), truth, span))
     return found

@@ -48,7 +48,7 @@ def on_forecasts(trial: Trial, _: type[MessageReader], party: Party) -> Attempts
     protocol = trial.session.settings.protocol
     forecasts = Forecasts.of(
         model.mixture.marginal([*given, *targets]),
-        [answer.mixture for answer in answers],
+        [answer.told or answer.mixture for answer in answers],
         protocol_named(protocol.name).forecast_noise(protocol),
     )
     known = np.flatnonzero(np.isin(owners, own)).tolist()
@@ -90,5 +90,5 @@ def _asked_again(answers: list[Answer], first: Answer, forecasts: Forecasts) -> 
     kept = [each for each in answers if each.view == 0 and np.isin(first.times, each.times).all()]
     if not kept:
         return []
-    second = Forecasts.of(forecasts.mixture, [each.mixture for each in kept], 0)
+    second = Forecasts.of(forecasts.mixture, [e.told or e.mixture for e in kept], 0)
     return [second.features[np.isin(kept[0].times, first.times)]]

@@ -115,6 +115,7 @@ def run_trial(
         witness.training = only_slots(witness.training, slots)
 
     nodes = SimulatedNodes(work / "nodes", witnesses, settings, owners=simulated.owners)
+    answer_as_deployed(nodes)
     recorder = Recorder(
         work / "messages",
         lambda name: nodes.model_file(name).parent,
@@ -142,6 +143,14 @@ def run_trial(
     rows = _fitted_rows(session, fit)
     model = FarmModel.load(nodes.model_file(nodes.names[0]))
     return Trial(session, strategy.outcome, model, in_order, rows, len(common), fit, slots, work)
+
+
+def answer_as_deployed(nodes: SimulatedNodes) -> None:
+    """A node that counts its answers also guards a second one more strictly."""
+    most = Policy().max_answers
+    nodes.policies = {
+        name: replace(each, max_answers=most) for name, each in nodes.policies.items()
+    }
 
 
 def _recorded(

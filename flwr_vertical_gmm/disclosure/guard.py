@@ -1,112 +1,142 @@
 """The guard: how much noise an owner must add to its columns, given how hard others lean on them.
 
-Another owner's answers are `B x + noise + terms in other farms`, where x holds this owner's
-columns. At worst the other terms are known. The answers then amount to a reading of x whose error
-has the covariance `R = (B' N^-1 B)^-1`, with N that of their noise. If the owner adds noise of the
-variances G to x, and S is the covariance of x, the reader is left with
+Another owner's answer is `B x + noise + terms in third farms`, where x holds this owner's columns.
+At worst the third terms are known. The answer then amounts to a reading of x whose error has the
+covariance `R = (B' N^-1 B)^-1`, with N that of the noise. If the owner adds noise of the covariance
+G to x, and S is the covariance of x, the reader is left with
 
     S - S (S + R + G)^-1 S
 
-That holds for any B, so it needs no honest model. Wind changes slowly, and a reader can also
+That holds for any B, so it needs no honest model. But wind changes slowly, and a reader can also
 average the answers before and after. The same formula covers that, for each band of frequencies.
+There the third terms count as noise. Taking them for known would cost a quarter of the gain by
+joining, to stop only a reader who is told other owners' values hour by hour.
 """
 
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.disclosure.variation import BAND_WIDTHS, Variation
 
-# Of `min_error_left`, the part that is kept from a reader of all answers over time.
-OVER_TIME = 0.8
-# A late farm needs a second answer, so a reader may have two for each time.
-ANSWERS = 2
-# Variances come from a ladder, in units of a column's own. A receiver learns them.
+# Of `min_error_left`, the part that is kept from a reader of the answers for all times.
+OVER_TIME = 0.875
+# A further answer for the same time may add this part to what the first tells.
+_FURTHER_ANSWER = 0.1
+_STEPS_PER_COLUMN = 25
 _LADDER = np.append(0.0, 2.0 ** np.arange(-8, 20, 0.25))
 # A reading's error counts as no less than the inverse of this, and no more than it.
 _SHARPEST = 1e3
 
 
 class Guard(NamedTuple):
-    """An owner's terms: `least` is its `min_error_left`, and `answers` its `max_answers`."""
+    """An owner's terms. `least` is its `min_error_left`."""
 
     variation: Variation
     least: float
-    answers: int
+
+    @property
+    def floors(self) -> Floats:
+        """(2c,) the variances that must be left, at once and then over time."""
+        return np.square(self.least * np.repeat([1, OVER_TIME], len(self.variation.spreads)))
+
+    def for_further_answers(self) -> "Guard":
+        """Answers for one time could be averaged, so all but the first must tell much less."""
+        precision = _FURTHER_ANSWER * (1 / (OVER_TIME * self.least) ** 2 - 1)
+        return self._replace(least=min(sqrt(1 / (1 + precision)) / OVER_TIME, 0.99))
 
 
 class Reader(NamedTuple):
-    """What one other owner is told of the columns. All of it is in units of their spreads.
+    """R (c, c), in units of the columns' spreads, for one answer and for a series of them."""
 
-    Attributes:
-        doubt: (c, c) R, the covariance of its reading's error if the guard adds nothing.
-        answers: How many readings with independent noise it can get for one time.
-    """
-
-    doubt: Floats
-    answers: int = 1
+    at_once: Floats
+    over_time: Floats
 
     @classmethod
-    def leaning(cls, slopes: Floats, answers: int = 1) -> "Reader":
-        """`slopes` (k, c) are those of its k answers, each in units of that answer's noise."""
-        width = slopes.shape[1]
-        if not np.abs(slopes).max(initial=0) < _SHARPEST**3:  # Too steep to analyse, or not finite.
-            return cls.exact(width, answers)
-        square = np.vstack([slopes, np.zeros((width, width))])
-        _, sizes, axes = np.linalg.svd(square, full_matrices=False)
-        return cls(axes.T / np.square(np.clip(sizes, 1 / _SHARPEST, _SHARPEST)) @ axes, answers)
+    def leaning(cls, slopes: Floats, third_terms: Floats) -> "Reader":
+        """`slopes` are (k, c) and `third_terms` (k, k) a covariance, in units of the noise."""
+        variances, axes = np.linalg.eigh(third_terms)
+        muffled = axes.T @ slopes / np.sqrt(1 + variances.clip(0))[:, None]
+        return cls(_doubt(slopes), _doubt(muffled))
 
     @classmethod
-    def exact(cls, width: int, answers: int = 1) -> "Reader":
+    def exact(cls, width: int) -> "Reader":
         """One that sees all that is dealt."""
-        return cls(np.eye(width) / _SHARPEST**2, answers)
+        return cls(*[np.eye(width) / _SHARPEST**2] * 2)
 
 
 class Left(NamedTuple):
-    """(c,) the part of each column's spread that a reader cannot remove.
-
-    Attributes:
-        at_once: With the answer for one time.
-        over_time: With all answers that it can get, for all times.
-    """
+    """(c,) the part of each column's spread that a reader cannot remove."""
 
     at_once: Floats
     over_time: Floats
 
 
-def error_left(variation: Variation, reader: Reader, noise: Floats) -> Left:
-    """If the owner adds `noise` (c,), in variances of the columns' own units."""
-    added = noise / np.square(variation.spreads)
-    return Left(*np.split(np.sqrt(_variances_left(variation, reader, added)[0]), 2))
+def error_left(variation: Variation, reader: Reader, noise: Floats | float = 0.0) -> Left:
+    """If the owner adds noise of this covariance (c, c), in units of the columns' spreads."""
+    return Left(*np.split(np.sqrt(_estimated(variation, reader, noise)[0]), 2))
 
 
-def guard_noise(variation: Variation, reader: Reader, least: float) -> Floats:
-    """(c,) variances with which every column keeps `least` of its spread from the reader.
+def column_noise(guard: Guard, reader: Reader, beside: Floats | float = 0.0) -> Floats:
+    """(c,) variances of independent noise that suffice, in units of the spreads.
 
-    Each column that falls short raises, by one rung, the noise that helps it most.
+    Each column that falls short raises, by one rung, the noise that hides it best.
     """
-    width = len(variation.spreads)
-    floors = np.square(least * np.repeat([1, OVER_TIME], width))
-    rungs, top = np.zeros(width, dtype=np.int64), len(_LADDER) - 1
+    rungs, top = np.zeros(len(guard.variation.spreads), dtype=np.int64), len(_LADDER) - 1
     while (rungs < top).any():
-        left, levers = _variances_left(variation, reader, _LADDER[rungs])
-        if not (short := left < floors).any():
+        left, gains = _estimated(guard.variation, reader, beside + np.diag(_LADDER[rungs]))
+        if not (short := left < guard.floors).any():
             break
+        levers = np.square(np.abs(gains))
+        levers = np.vstack([levers[0], np.tensordot(BAND_WIDTHS, levers[1:], 1)])
         rungs[np.where(rungs < top, levers[short], -1).argmax(axis=1)] += 1
-    variances: Floats = _LADDER[rungs] * np.square(variation.spreads)
-    return variances
+    return np.asarray(_LADDER[rungs])
 
 
-def _variances_left(variation: Variation, reader: Reader, added: Floats) -> tuple[Floats, Floats]:
-    """(2c,) at once and then over time, and (2c, c) how fast each grows with each noise."""
+def shaped_noise(guard: Guard, reader: Reader) -> Floats:
+    """(c, c) a covariance that suffices, in units of the spreads, and costs the reader little.
+
+    A forecast uses few directions of the columns, while a reader gains from all that it is told.
+    So each step adds noise in the direction that hides most for what it does to the forecast.
+    """
+    width = len(guard.variation.spreads)
+    noise, sharpness = np.zeros((width, width)), np.linalg.inv(reader.at_once)
+    for _ in range(_STEPS_PER_COLUMN * width):
+        left, gains = _estimated(guard.variation, reader, noise)
+        if not (short := left < guard.floors).any():
+            return noise
+        weights = np.vstack([short[:width], np.outer(BAND_WIDTHS, short[width:])])
+        hides = (gains.conj().mT @ (weights[:, :, None] * gains)).sum(axis=0).real
+        costs = gains[0].real.T @ sharpness @ gains[0].real
+        whitener = np.linalg.inv(
+            np.linalg.cholesky(costs + 1e-4 * costs.trace() / width * np.eye(width))
+        )
+        direction = np.linalg.eigh(whitener @ hides @ whitener.T)[1][:, -1] @ whitener
+        present = 1 / (direction @ np.linalg.solve(reader.at_once + noise, direction))
+        step = np.clip((guard.floors / np.maximum(left, 1e-12)).max() - 1, 0.1, 30)
+        noise = noise + step * present * np.outer(direction, direction)
+    return noise + np.diag(column_noise(guard, reader, noise))
+
+
+def _doubt(slopes: Floats) -> Floats:
+    width = slopes.shape[1]
+    if not np.abs(slopes).max(initial=0) < _SHARPEST**3:  # Too steep to analyse, or not finite.
+        return Reader.exact(width).at_once
+    _, sizes, axes = np.linalg.svd(np.vstack([slopes, np.zeros((width, width))]), False)
+    doubt: Floats = axes.T / np.square(np.clip(sizes, 1 / _SHARPEST, _SHARPEST)) @ axes
+    return doubt
+
+
+def _estimated(
+    variation: Variation, reader: Reader, noise: Floats | float
+) -> tuple[Floats, NDArray[np.complex128]]:
+    """(2c,) the variances left, and the reader's gains: at once, and then over time or by band."""
     bands = variation.bands
     signals = np.concatenate([bands.sum(axis=0).real[None], bands / BAND_WIDTHS[:, None, None]])
-    errors = np.tile(reader.doubt + np.diag(added), (len(signals), 1, 1))
-    errors[1:] /= reader.answers
-    gains = np.linalg.solve(signals + errors, signals).conj().mT
-    left, levers = np.einsum("fik,fki->fi", gains, errors).real, np.square(np.abs(gains))
-    return (
-        np.concatenate([left[0], BAND_WIDTHS @ left[1:]]).clip(0, 1),
-        np.vstack([levers[0], np.tensordot(BAND_WIDTHS, levers[1:], 1)]),
-    )
+    errors = np.stack([reader.at_once, *[reader.over_time] * len(bands)]) + noise
+    gains = np.asarray(np.linalg.solve(signals + errors, signals).conj().mT, np.complex128)
+    left = np.einsum("fik,fki->fi", gains, errors).real
+    return np.concatenate([left[0], BAND_WIDTHS @ left[1:]]).clip(0, 1), gains

@@ -21,7 +21,7 @@ BAND_WIDTHS = np.diff(_EDGES)
 _UNSEEN_CORRELATION = 0.9
 _UNSEEN_SHARES = np.diff(np.arctan(1.95 / 0.05 * np.tan(np.pi / 2 * _EDGES))) * 2 / np.pi
 # A value further from its mean, in spreads, would stand out from the guard's noise.
-_RANGE = 4.0
+_RANGE = 5.0
 _STORED = "variation."
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from flwr_vertical_gmm.disclosure import equations
 from flwr_vertical_gmm.disclosure.blur import BLUR
 from flwr_vertical_gmm.disclosure.equations import Demand, Shape
-from flwr_vertical_gmm.disclosure.guard import ANSWERS, Guard
+from flwr_vertical_gmm.disclosure.guard import Guard
 from flwr_vertical_gmm.disclosure.history import OR_ASK
 from flwr_vertical_gmm.disclosure.rare_rows import MIN_COLUMN_ROWS
 from flwr_vertical_gmm.disclosure.variation import Variation
@@ -262,7 +262,7 @@ class Policy:
 
     def guard(self, model: FarmModel) -> Guard:
         """The terms on which the model's holder lets its values go into forecasts."""
-        return Guard(Variation.in_model(model), self.min_error_left, self.max_answers or ANSWERS)
+        return Guard(Variation.in_model(model), self.min_error_left)
 
     def smallest_group(self, session: Session) -> int:
         """The fewest rows whose sums a model may show apart from the others."""

@@ -88,8 +88,8 @@ class Serving(Owner, Protocol):
     def revisions(self, times: Integers, values: Floats) -> Integers:
         """(n,) 1, or more where the node's values have changed since an earlier answer."""
 
-    def declined(self, times: Integers, questions: Integers) -> Flags:
-        """Record each of those times' question, but for the ones returned: they are too many."""
+    def record(self, times: Integers, questions: Integers) -> tuple[Flags, Flags]:
+        """Record those times' questions. Returns where they are too many, and where not alone."""
 
     def deliver(self, answers: Mapping[str, Sequence[Answer]]) -> None:
         """Hand each own farm its forecasts."""

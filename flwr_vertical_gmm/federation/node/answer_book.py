@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Flags, Integers
+from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.errors import LedgerError
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.formats import require_version
@@ -54,17 +54,20 @@ class AnswerBook:
         pairs = zip(times.tolist(), readings.tolist(), strict=True)
         return np.array([used[t].get(own, len(used[t]) + 1) for t, own in pairs], dtype=np.int64)
 
-    def record(self, rows: Integers, most: int) -> Flags:
-        """Add rows (n, 4) of the table. Returns those left out for exceeding `most` for a time."""
+    def record(self, rows: Integers, most: int) -> Integers:
+        """Add rows (n, 4) of the table, but for those at a time that has `most` other answers.
+
+        Returns how many others each has.
+        """
         asked: defaultdict[int, set[int]] = defaultdict(set)
         with self._opened() as database:
             for time, question, _, _ in _between(database, rows[:, 0]):
                 asked[time].add(question)
             counts = [len(asked[time] - {question}) for time, question in rows[:, :2].tolist()]
-            declined = np.array(counts, dtype=np.int64) >= (most or np.inf)
+            others = np.array(counts, dtype=np.int64)
             insert = "INSERT OR IGNORE INTO answers VALUES (?, ?, ?, ?)"
-            database.executemany(insert, rows[~declined].tolist())
-        return declined
+            database.executemany(insert, rows[others < (most or np.inf)].tolist())
+        return others
 
     def count(self) -> tuple[int, int]:
         """How many issue times were answered, and how many answers that took."""

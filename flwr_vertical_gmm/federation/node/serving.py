@@ -91,9 +91,13 @@ class ForecastOwner(State):
         self.readings = digests, self._own.books.answers.revisions(times, digests)
         return self.readings[1]
 
-    def declined(self, times: Integers, questions: Integers) -> Flags:
-        rows = np.column_stack([times, questions, *self.readings])
-        return self._own.books.answers.record(rows, self._own.policy.max_answers)
+    def record(self, times: Integers, questions: Integers) -> tuple[Flags, Flags]:
+        rows, most = (
+            np.column_stack([times, questions, *self.readings]),
+            self._own.policy.max_answers,
+        )
+        others = self._own.books.answers.record(rows, most) * bool(most)
+        return others >= max(most, 1), others > 0
 
     def deliver(self, answers: Mapping[str, Sequence[Answer]]) -> None:
         own = self._own

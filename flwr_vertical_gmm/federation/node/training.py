@@ -12,7 +12,7 @@ from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure import blur, history, row_sets
 from flwr_vertical_gmm.disclosure.equations import ARRAY
-from flwr_vertical_gmm.disclosure.guard import ANSWERS, Reader, guard_noise
+from flwr_vertical_gmm.disclosure.guard import Guard, Reader, column_noise
 from flwr_vertical_gmm.disclosure.history import Period
 from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.farm_columns import Table
@@ -131,12 +131,16 @@ class FitOwner(Brought):
     def draws_guard(self) -> dict[str, Floats]:
         """An owner can claim any gaps and weigh them as it likes, so it may see all that is dealt.
 
-        Each further draw for a row gets twice the noise, so all together tell less than two.
+        Each further draw for a row gets eight times the noise, so that it adds little.
         """
         noise = np.zeros_like(self.blur)
         if least := self._own.policy.min_error_left:
-            noise = guard_noise(self.variation, Reader.exact(len(noise), ANSWERS), least)
-        return self._by_farm(np.maximum(noise * 2.0**self.redraws - self.blur, 0))
+            variation = self.variation
+            noise += (
+                column_noise(Guard(variation, least), Reader.exact(len(noise)))
+                * variation.spreads**2
+            )
+        return self._by_farm(np.maximum(noise * 8.0**self.redraws - self.blur, 0))
 
     def approve(self, rows: int, slots: Integers | None = None, filled: Sequence[str] = ()) -> None:
         self.session, self.rows = self.session.for_rows(rows), rows

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.disclosure.blur import rounded_up
 from flwr_vertical_gmm.disclosure.guard import Guard
 from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.forecasting.layouts import views_at
-from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
 from flwr_vertical_gmm.mixture.moments import overall
 from flwr_vertical_gmm.mixture.scaling import Scaling
@@ -27,6 +27,7 @@ from flwr_vertical_gmm.protocols.blind.forecast_noise import (
     noise_units,
 )
 from flwr_vertical_gmm.protocols.blind.leaning import Lean, leans
+from flwr_vertical_gmm.protocols.blind.opening import Opening, unscaled
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
 from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
 from flwr_vertical_gmm.protocols.blind.precision import NOISE_BITS
@@ -64,11 +65,12 @@ class Forecasting(BlindPhase[Serving]):
     """For n issue times and the F farms of the nodes that take part.
 
     Attributes:
-        given: (columns, n) the own farms' scaled values, until they are dealt.
+        given: (columns, n) the own farms' scaled values.
         revisions: (F, n) 0 where a farm has no values. Else 1, or more after a change in them.
         linear: Whether some owner guards its values, so that the answers are of one component.
         guards: The owners that add noise of their own, as rows of a case, a receiver and an owner.
         declined: The places of the times that some node has answered for often enough.
+        further: Those of the times for which this node has answered another question.
     """
 
     times: Integers
@@ -78,6 +80,7 @@ class Forecasting(BlindPhase[Serving]):
     linear: bool
     guards: Integers
     declined: Integers
+    further: Integers
 
     @step
     def attend(self) -> None:
@@ -117,18 +120,18 @@ class Forecasting(BlindPhase[Serving]):
         own = [farm.node == self.node.index for farm in self.session.farms]
         places, given = np.flatnonzero(self.revisions[own].any(axis=0)), self.given.copy()
         questions = self._questions(self.revisions[:, places])
-        declined = places[self.owner.declined(times[places], questions)]
+        too_many, again = self.owner.record(times[places], questions)
+        declined, self.further = places[too_many], places[again & ~too_many]
         given[:, declined] = 0
         secret = Shared.public(_ODDS_RING, given, _VALUE_BITS)
         guarded = [
             (number, receiver)
             for number, case in self._cases()
             for receiver, lean in self._leans(case)
-            if lean.noise().any()
+            if lean.noise(further=bool(np.isin(case.places, self.further).any())).any()
         ]
         told = {"declined": declined, "guarded": np.array(guarded, np.int64), "heard": self._heard}
         self.deal(self._committee, told, share=secret)
-        del self.given
 
     @step
     def condition(self) -> None:
@@ -255,26 +258,37 @@ class Forecasting(BlindPhase[Serving]):
             bits, masked = zip(*(each[key] for each in parts if key in each), strict=True)
             return ring.decode(masking.total(ring, masked, (*shape, len(case.places))), bits[0])
 
-        model, (centres, scales) = self.owner.model, self._scaling
-        components, given = len(self._answering.weights), case.given
-        odds, count = opened("odds", _ODDS_RING, components - 1), len(case.targets(model, queries))
-        weights = softmax(np.pad(odds, ((1, 0), (0, 0))).T)[0]
-        means = opened("means", _MEANS_RING, components, count).transpose(2, 0, 1)
-        guards = [checked(each["guard"], (count, count)) for each in parts if "guard" in each]
-        added, answers, first = sum(guards, np.zeros((count, count))), [], 0
+        model, components = self.owner.model, len(self._answering.weights)
+        targets, odds = case.targets(model, queries), opened("odds", _ODDS_RING, components - 1)
+        means = opened("means", _MEANS_RING, components, len(targets)).transpose(2, 0, 1)
+        joint = self._scaling.apply_to(model.mixture).marginal([*case.given, *targets])
+        guards = [checked(e["guard"], (len(targets),) * 2) for e in parts if "guard" in e]
+        opening = Opening(
+            joint, softmax(np.pad(odds, ((1, 0), (0, 0))).T)[0], means, self._noise, guards
+        )
+        told, best = (
+            opening.told(),
+            opening.filtered(*self._own_values(case)) if self.linear else None,
+        )
+        answers, first, times = [], 0, self.times[case.places]
         for query in queries:
-            targets, anywhere = case.targets(model, [query]), self._answering.means[:1, given]
-            own, first = slice(first, first + len(targets)), first + len(targets)
-            covariances = self._answering.condition(given, anywhere, targets).covariances[0]
-            units = noise_units(np.sqrt(covariances.diagonal(axis1=1, axis2=2)), scales[targets])
-            widening = np.square(self._noise * units)[:, None] * np.eye(len(targets))
-            mixture = ConditionalMixture(
-                weights,
-                means[:, :, own] * scales[targets] + centres[targets],
-                covariances + widening + added[own, own] * np.outer(*[scales[targets]] * 2),
-            )
-            answers.append(Answer(self.times[case.places], case.view, case.missing, mixture))
+            columns = case.targets(model, [query])
+            own, first = slice(first, first + len(columns)), first + len(columns)
+            scaling = Scaling(*(each[columns] for each in self._scaling))
+            found = [unscaled(each, own, scaling) for each in (best, told) if each is not None]
+            answers.append(Answer(times, case.view, case.missing, *found))
         return answers
+
+    def _own_values(self, case: Case) -> tuple[list[int], Floats]:
+        """The places of the own farms' columns among the given ones, and (n, c) their values."""
+        places, rows, first = list[int](), list[int](), 0
+        for farm in self.node.farms:
+            if farm.name not in case.missing:
+                columns = self.owner.model.view(farm.name, case.view).given
+                places += map(case.given.index, columns)
+                rows += range(first, first + len(columns))
+            first += _most_given(farm)
+        return places, self.given[rows][:, case.places].T
 
     def _coefficient_bits(self, ring: Ring, polynomials: Floats, degree: int) -> int:
         """The most fraction bits with which no value in range, and no noise, can overflow."""
@@ -295,11 +309,16 @@ class Forecasting(BlindPhase[Serving]):
 
     def _guard_part(self, receiver: int, case: Case, lean: Lean) -> tuple[Floats, Floats]:
         """(K, n) what the guard's noise does to the receiver's means, and (K, K) its covariance."""
-        variances = lean.noise()
-        question = (*self._question(receiver, (), case), sha256(variances.tobytes()).hexdigest())
-        part = NoisePart.of(self.owner.key("guard"), question, self.times[case.places], 1.0, 1.0)
-        slopes = lean.slopes * np.sqrt(variances)
-        return slopes @ part.normals("values", variances.shape), slopes @ slopes.T
+        shifts, covariance = np.zeros((len(lean.slopes), len(case.places))), np.zeros(1)
+        further, key = np.isin(case.places, self.further), self.owner.key("guard")
+        for here in filter(np.any, (~further, further)):
+            factor = lean.factor(further=bool(further[here][0]))
+            question = *self._question(receiver, (), case), sha256(factor.tobytes()).hexdigest()
+            part = NoisePart.of(key, question, self.times[case.places[here]], 1.0, 1.0)
+            shifts[:, here] = factor @ part.normals("means", (len(factor),))
+            told = rounded_up(factor)  # All its digits would be exact figures of the owner's rows.
+            covariance = covariance + here.mean() * told @ told.T
+        return shifts, covariance
 
     def _question(self, receiver: int, adders: Sequence[int], case: Case) -> tuple[str, ...]:
         """A value that has changed since an earlier answer gets new noise, or the change shows."""

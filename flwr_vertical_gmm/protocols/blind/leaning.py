@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.disclosure.guard import Guard, Reader, error_left, guard_noise
+from flwr_vertical_gmm.arrays import Flags, Floats
+from flwr_vertical_gmm.disclosure.guard import Guard, Reader, error_left, shaped_noise
 from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.mixture.moments import overall
 from flwr_vertical_gmm.model import FarmModel
@@ -30,7 +30,7 @@ class Lean(NamedTuple):
     """One receiver's means on the owner's c given columns.
 
     Attributes:
-        slopes: (K, c) from the columns' own units to the targets' scaled ones.
+        slopes: (K, c) from the columns, in units of their spreads, to the scaled targets.
         guard: The owner's, for just those columns.
     """
 
@@ -38,9 +38,24 @@ class Lean(NamedTuple):
     reader: Reader
     guard: Guard
 
-    def noise(self) -> Floats:
-        """(c,) the variances that the guard adds to the columns, for this receiver."""
-        return guard_noise(self.guard.variation, self.reader, self.guard.least)
+    def noise(self, *, further: bool = False) -> Floats:
+        """(c, c) the covariance of what the guard adds, for a first or a further answer."""
+        return shaped_noise(
+            self.guard.for_further_answers() if further else self.guard, self.reader
+        )
+
+    def factor(self, *, further: bool) -> Floats:
+        """(K, K) turns standard normal numbers into what that noise does to the means."""
+        variances, axes = np.linalg.eigh(self.noise(further=further))
+        return _square(self.slopes @ axes * np.sqrt(variances.clip(0)))
+
+
+def _square(factor: Floats) -> Floats:
+    """A square factor of the same covariance."""
+    padded = np.hstack([factor, np.zeros((len(factor),) * 2)])
+    axes, sizes, _ = np.linalg.svd(padded, full_matrices=False)
+    square: Floats = axes * sizes
+    return square
 
 
 def leans(
@@ -64,19 +79,34 @@ def leans(
     _, (lines,), (spreads,) = coefficients(scaled, len(case.given))
     if not np.abs(lines).max(initial=0) < _STEEPEST:
         raise RefusalError("Its model is too near to singular to be guarded. Fit again.")
-    ends = np.cumsum([0, *map(len, targets.values())])
-    for receiver, first, last in zip(targets, ends, ends[1:], strict=False):
-        slopes = lines[first:last, 1:][:, places] / scaling.scales[columns]
+    ends, count = np.cumsum([0, *map(len, targets.values())]), len(case.given)
+    covariance = scaled.covariances[0, :count, :count]
+    whose = [its for farm, its in model.owners.items() for _ in model.columns(farm)]
+    holders = np.array(whose)[case.given]
+    for (receiver, wanted), first, last in zip(targets.items(), ends, ends[1:], strict=False):
         units = noise * noise_units(spreads[first:last], 1.0)[:, None]
-        reader = Reader.leaning(slopes * guard.variation.spreads / units, guard.answers)
-        yield receiver, Lean(slopes, reader, guard)
+        known = (holders == owner) | (holders == whose[wanted[0]])
+        every_slope = lines[first:last, 1:]
+        third = _left_open(every_slope / units, covariance, known)
+        slopes = every_slope[:, places] * guard.variation.spreads / scaling.scales[columns]
+        yield receiver, Lean(slopes, Reader.leaning(slopes / units, third), guard)
+
+
+def _left_open(slopes: Floats, covariance: Floats, known: Flags) -> Floats:
+    """(K, K) the covariance of `slopes @ values`, given the `known` ones among those values."""
+    cross = slopes * ~known @ covariance
+    explained = cross[:, known] @ np.linalg.lstsq(covariance[known][:, known], cross[:, known].T)[0]
+    left: Floats = cross @ (slopes * ~known).T - explained
+    return left
 
 
 class Exposure(NamedTuple):
     """What one neighbour's forecasts can leave of the owner's most exposed column.
 
     Attributes:
-        added: The most noise that the guard adds to a column, as a part of that column's spread.
+        unguarded: With one forecast, if the guard added nothing. `guarded` is with its noise.
+        over_time: With the forecasts for all times.
+        added: That noise on the neighbour's means, as a part of the spread of what they forecast.
     """
 
     neighbour: str
@@ -95,8 +125,8 @@ def exposures(model: FarmModel, owner: str, guard: Guard, noise: float) -> list[
     for receiver, lean in leans(model, case, targets, owner, guard, max(noise, 1e-9)):
         if (name := session.members[receiver].name) != owner:
             variation, added = lean.guard.variation, lean.noise() * (noise > 0)
-            bare = error_left(variation, lean.reader, 0 * added)
-            figures = (each.min() for each in (bare[0], *error_left(variation, lean.reader, added)))
-            largest = (np.sqrt(added) / variation.spreads).max()
-            found.append(Exposure(name, *map(float, (*figures, largest))))
+            bare, guarded = (error_left(variation, lean.reader, each) for each in (0.0, added))
+            size = np.sqrt(np.mean((lean.slopes @ added * lean.slopes).sum(axis=1)))
+            figures = bare.at_once.min(), guarded.at_once.min(), guarded.over_time.min(), size
+            found.append(Exposure(name, *map(float, figures)))
     return sorted(found, key=lambda each: each.unguarded)
