@@ -11,6 +11,8 @@ class Kind(StrEnum):
     TOO_EARLY = "too early"
     # The fit's state on a node is lost or stuck, and resuming from the checkpoint will mend it.
     INTERRUPTED = "interrupted"
+    # A checkpoint's estimate is of other rows than the nodes deal now.
+    OUTDATED = "outdated"
 
 
 class VgmmError(Exception):

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from flwr.serverapp import Grid
+from sklearn.preprocessing import scale
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.audit import forging, model_methods
@@ -29,7 +30,7 @@ from flwr_vertical_gmm.federation.node.ledger import Ledger
 from flwr_vertical_gmm.federation.node.training import RETRIES
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
-from flwr_vertical_gmm.forecasting.layouts import row_seconds
+from flwr_vertical_gmm.forecasting.layouts import row_seconds, views_at
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings import LayoutSettings, ModelSettings, Settings
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes
@@ -37,6 +38,8 @@ from flwr_vertical_gmm.simulation.nodes import SimulatedNodes
 _MOST_ROWS, _MOST_TIMES, _MOST_COPIED = 8000, 5000, 40
 # The times before and after that a reader also takes.
 _REACH = 5
+# In spreads of the victim's column.
+_JUST_ENOUGH, _DECOY = 4.5, 1.0
 
 
 def by_making_up(trial: Trial, _: type[MessageReader], party: Party) -> Attempts:
@@ -52,6 +55,10 @@ def by_making_up(trial: Trial, _: type[MessageReader], party: Party) -> Attempts
 
 def by_forging(trial: Trial, _: type[MessageReader], party: Party) -> Attempts:
     yield "forged_total", _Cheat(trial, party).by_forecasts(forged=True)
+
+
+def by_hiding(trial: Trial, _: type[MessageReader], party: Party) -> Attempts:
+    yield "behind_a_third", _Cheat(trial, party).behind_a_third()
 
 
 def by_marking_rows(trial: Trial, _: type[MessageReader], party: Party) -> Attempts:
@@ -115,40 +122,31 @@ class _Cheat:
 
     def by_forecasts(self, *, forged: bool) -> list[Reconstruction]:
         """Its targets are the others' given columns, so its forecasts are their current values."""
-        trial, witnesses = self._trial, self._trial.witnesses
-        given = {k: list(witnesses[k].training.views[0].given) for k in self._victims(_MOST_COPIED)}
-        whole = np.all(
-            [np.isfinite(e.values[:, e.training.views[0].given]).all(1) for e in witnesses], 0
-        )
-        if np.count_nonzero(whole[:_MOST_TIMES]) < LEAST_FORECASTS:
+        if len(self._places) < LEAST_FORECASTS:
             return []
-        columns = [trial.columns([farm])[k] for farm, own in given.items() for k in own]
-        targets = trial.exact[self._rows][:, columns]
+        victims = self._victims(_MOST_COPIED)
+        targets = self._trial.exact[self._rows][:, self._given(self._trial.model, victims)]
         if forged:
             targets = np.random.default_rng(0).standard_normal(targets.shape)
-        nodes, own = self._nodes(f"forged {forged}", np.insert(targets, 0, 0.0, axis=1), 1)
-        with nodes.grid() as grid:
-            if forged:
-                copied = {self._names[farm]: each for farm, each in given.items()}
-                forging.fit_forged(grid, self._settings, self._folder(nodes), self._name, copied)
-            else:
-                self._strategy(nodes).start(grid)
-            self._ask(nodes, grid)
-            grid.disconnect(nodes.names.index(self._away))
-            self._ask(nodes, grid)
-        model = FarmModel.load(nodes.model_file(self._name))
-        wanted = [model.columns(self._names[farm])[k] for farm, each in given.items() for k in each]
-        places = np.flatnonzero(whole[:_MOST_TIMES])
-        readings = [_readings(model, each, self._times[places], wanted) for each in own.batches]
-        truths = [witnesses[farm].values[places][:, each] for farm, each in given.items()]
-        alone = np.hstack(
-            [
-                witnesses[k].values[places][:, witnesses[k].training.views[0].given]
-                for k in self.farms
-            ]
+        return self._read(f"forged {forged}", targets, victims, forged=forged)
+
+    def behind_a_third(self) -> list[Reconstruction]:
+        """Each target also has a third owner's column in it, which the guard takes for noise."""
+        trial, (victim, *rest) = self._trial, self._victims(_MOST_COPIED)
+        thirds = [
+            k for k in rest if trial.session.farms[k].node != trial.session.farms[victim].node
+        ]
+        if len(self._places) < LEAST_FORECASTS or not thirds:
+            return []
+        own, third = (
+            trial.exact[self._rows][:, self._given(trial.model, e)] for e in ([victim], thirds[-1:])
         )
-        spans = [witnesses[farm].spans[each] for farm, each in given.items()]
-        return _learned(readings[0], alone, truths, spans, readings[1])
+        own, third = (
+            scale(each) for each in (own, third[:, np.arange(own.shape[1]) % third.shape[1]])
+        )
+        # With so much beside them, the forecasts' own noise is just what one answer needs.
+        beside = np.random.default_rng(0).standard_normal(own.shape) * _JUST_ENOUGH
+        return self._read("third", own + _DECOY * third + beside, [victim], told=thirds[-1:])
 
     def by_draws(self) -> list[Reconstruction]:
         """It brings a copy of others' columns for half of the rows, and claims gaps in the rest."""
@@ -186,6 +184,54 @@ class _Cheat:
         others = [k for k in range(len(mean)) if k not in model.columns(self._name)]
         read = covariance[np.ix_(own, others)] / mean[own, None] + mean[others]
         return self._rows[places], read
+
+    def _read(
+        self,
+        folder: str,
+        targets: Floats,
+        victims: list[int],
+        *,
+        forged: bool = False,
+        told: Sequence[int] = (),
+    ) -> list[Reconstruction]:
+        """Fit with these targets, get two answers for each time, and learn what they mean."""
+        nodes, own = self._nodes(folder, np.insert(targets, 0, 0.0, axis=1), 1)
+        witnesses = self._trial.witnesses
+        given = {k: list(each.training.views[0].given) for k, each in enumerate(witnesses)}
+        with nodes.grid() as grid:
+            if forged:
+                copied = {self._names[farm]: given[farm] for farm in victims}
+                forging.fit_forged(grid, self._settings, self._folder(nodes), self._name, copied)
+            else:
+                self._strategy(nodes).start(grid)
+            self._ask(nodes, grid)
+            grid.disconnect(nodes.names.index(self._away))
+            self._ask(nodes, grid)
+        model, times = FarmModel.load(nodes.model_file(self._name)), self._times[self._places]
+        truths = {k: witnesses[k].values[self._places][:, own] for k, own in given.items()}
+        known = (
+            self._given(model, told),
+            np.hstack([np.empty((len(times), 0)), *(truths[k] for k in told)]),
+        )
+        first, second = (
+            _readings(model, each, times, self._given(model, victims), *known)
+            for each in own.batches
+        )
+        alone = np.hstack([truths[farm] for farm in self.farms])
+        spans = [witnesses[farm].spans[given[farm]] for farm in victims]
+        return _learned(first, alone, [truths[farm] for farm in victims], spans, second)
+
+    def _given(self, model: FarmModel, farms: Sequence[int]) -> list[int]:
+        return [column for farm in farms for column in model.view(self._names[farm], 0).given]
+
+    @cached_property
+    def _places(self) -> Integers:
+        """Those of the issue times with the first view, at which no farm is missing."""
+        each = (
+            e.values[: len(self._times), e.training.views[0].given] for e in self._trial.witnesses
+        )
+        whole = np.isfinite(np.hstack(list(each))).all(axis=1)
+        return np.flatnonzero(whole & (views_at(self._settings.layout, self._times) == 0))
 
     @cached_property
     def _away(self) -> str:
@@ -236,9 +282,14 @@ def _drop(_: object) -> None:
 
 
 def _readings(
-    model: FarmModel, answers: Sequence[Answer], times: Integers, wanted: list[int]
+    model: FarmModel,
+    answers: Sequence[Answer],
+    times: Integers,
+    wanted: list[int],
+    known: list[int],
+    values: Floats,
 ) -> Floats:
-    """(n, len(wanted)) the values of those columns that would have given these means."""
+    """(n, len(wanted)) what would have given these means, beside the `values` of `known`."""
     (answer,) = (e for e in answers if e.view == 0 and np.isin(times, e.times).all())
     present = [part.name for part in model.parts if part.name not in answer.missing]
     given = [column for name in present for column in model.view(name, 0).given]
@@ -246,6 +297,7 @@ def _readings(
     targets = list(model.view(model.name, 0).targets)
     slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[np.ix_(given, targets)])
     means = (answer.told or answer.mixture).means[np.isin(answer.times, times), 0] - mean[targets]
+    means -= values @ slopes[[given.index(each) for each in known]]
     found: Floats = means @ np.linalg.pinv(slopes[[given.index(each) for each in wanted]])
     return found
 

@@ -50,7 +50,8 @@ def by_lying(trial: Trial, _: type[MessageReader], party: Party) -> Attempts:
     model = estimate(truth, np.ones((len(truth), 1)), reg_covar)
     columns = trial.columns([farm])[:_LIED_COLUMNS]
     job = ModelSettings(1 if session.needs_one_product else 2, reg_covar=float(reg_covar))
-    settings = replace(session.settings, model=job)
+    # These rows have their blur already.
+    settings = replace(session.settings, data=replace(session.settings.data, blur=0.0), model=job)
     nodes = SimulatedNodes(trial.work / "lied to", holdings, settings, owners=session.owner_names)
     with nodes.grid() as grid:
         found = lying_strategy.read_columns(

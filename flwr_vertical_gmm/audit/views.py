@@ -3,7 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from flwr_vertical_gmm.audit.cheating_attempts import by_forging, by_making_up, by_marking_rows
+from flwr_vertical_gmm.audit.cheating_attempts import (
+    by_forging,
+    by_hiding,
+    by_making_up,
+    by_marking_rows,
+)
 from flwr_vertical_gmm.audit.evidence import MessageReader
 from flwr_vertical_gmm.audit.fit_attempts import by_lying, on_fit
 from flwr_vertical_gmm.audit.forecast_attempts import on_forecasts
@@ -63,6 +68,9 @@ def views_of(trial: Trial) -> list[Viewpoint]:
         Viewpoint(
             "marking", f"{an_owner.capitalize()} that marks rows", False, [cheat], by_marking_rows
         ),
+        Viewpoint(
+            "told", f"{an_owner.capitalize()} told a third's data", False, [cheat], by_hiding
+        ),
         Viewpoint("too_many", f"{nodes(too_many)} together", False, [too_many], on_fit),
         Viewpoint(
             "strategy_and_farm",
@@ -75,5 +83,5 @@ def views_of(trial: Trial) -> list[Viewpoint]:
     ]
     # With t = 1, t owners are one owner. A protocol with no threshold has no t at all.
     pointless = ["t_farms", "t_models", "t_forecasts"] * (t < 2)
-    pointless += ["made_up", "forger", "marking", "too_many", "lying"] * (t < 1)
+    pointless += ["made_up", "forger", "marking", "told", "too_many", "lying"] * (t < 1)
     return [view for view in views if view.key not in pointless]

@@ -56,6 +56,7 @@ _METHODS = {
     "claimed_gaps": "claim gaps, for draws",
     "all_fits": "read rows in every fit",
     "forged_total": "forge, with the strategy",
+    "behind_a_third": "hide behind that farm",
     "marked_rows": "read the marked rows",
     "marked_again": "the same, in every fit",
 }
@@ -260,6 +261,8 @@ def _why_not_counted(found: "Audit", finding: "Finding") -> str:
             f"{', '.join(first)} and {last}, can read every farm. Join only if no party "
             f"controls that many. {advice}"
         )
+    if finding.view == "told":
+        return f"{lead} it takes a third owner's current values, hour by hour, and made-up columns."
     if protocol_named(found.settings.protocol.name).exposure:
         return f"{lead} the protocol {found.settings.protocol.name} hides nothing from that party."
     does = "keep to the protocol" if finding.view == "lying" else "share nothing with any node"

@@ -325,7 +325,7 @@ def report(
     farms = files_of(node, model, list(node.farms), console.notice)
     if not any(farm.forecast_file.exists() for farm in farms):
         raise InputError("No farm's forecasts can be scored. Mend what the warnings above name.")
-    services.say(write_own_report(out, farms, console.notice))
+    services.say(write_own_report(out, farms, console.notice, node.config.policy))
     services.say(f"Report: {out}")
 
 

@@ -58,14 +58,14 @@ def report(
     from flwr_vertical_gmm.model import FarmModel
     from flwr_vertical_gmm.report.findings import headline
     from flwr_vertical_gmm.report.own_files import checked, files_of, write_own_report
-    from flwr_vertical_gmm.report.page import read_contributions, read_run, render
+    from flwr_vertical_gmm.report.page import page_of_run, read_run
 
     out = out or (run or Path()) / "report.html"
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Give --out another file, or add --overwrite.")
     if run and not (model or forecast or data or weather):
         summary, cards = read_run(run)
-        write_atomically(out, render(cards, summary, read_contributions(run)))
+        write_atomically(out, page_of_run(run))
         finding = headline(cards, summary)
     elif model and forecast and data and not run:
         items = reading_options.read_items(
@@ -81,7 +81,8 @@ def report(
             sisters = farms_in(fitted, node.identity.name)
             sisters = [each for each in sisters if each in node.farms and each != fitted.name]
             farms += files_of(node, fitted, sisters, console.notice)
-        finding = write_own_report(out, farms, console.notice, only=fitted.name)
+        policy = node.config.policy if node else None
+        finding = write_own_report(out, farms, console.notice, policy, only=fitted.name)
     else:
         raise InputError("Give either a simulation's folder, or --model, --forecast and --data.")
     console.output.print(finding, soft_wrap=True)

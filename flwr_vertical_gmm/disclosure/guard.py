@@ -41,7 +41,9 @@ class Guard(NamedTuple):
     @property
     def floors(self) -> Floats:
         """(2c,) the variances that must be left, at once and then over time."""
-        return np.square(self.least * np.repeat([1, OVER_TIME], len(self.variation.spreads)))
+        return np.repeat(
+            [self.least**2, (OVER_TIME * self.least) ** 2], len(self.variation.spreads)
+        )
 
     def for_further_answers(self) -> "Guard":
         """Answers for one time could be averaged, so all but the first must tell much less."""

@@ -17,6 +17,7 @@ from flwr_vertical_gmm.disclosure.variation import Variation
 from flwr_vertical_gmm.errors import InputError, Kind, RefusalError
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.protocols.blind.leaning import Exposure, exposures
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST, JOB_GROUPS, Session, usual_threshold
 from flwr_vertical_gmm.settings import LayoutSettings, ModelSettings, ProtocolSettings, Settings
 from flwr_vertical_gmm.settings.bounds import require_noise_in_range
@@ -231,6 +232,9 @@ class Policy:
             f"components, lags or horizons, {OR_ASK}."
         )
 
+    def check_forecasts(self, model: FarmModel, kind: str) -> None:
+        """Refuses nothing: the guard makes the forecasts of any model safe."""
+
     def check_rows(self, rows: int) -> None:
         """Refuse a fit with fewer than `min_rows`."""
         _require("number of common rows", rows, self.min_rows)
@@ -263,6 +267,23 @@ class Policy:
     def guard(self, model: FarmModel) -> Guard:
         """The terms on which the model's holder lets its values go into forecasts."""
         return Guard(Variation.in_model(model), self.min_error_left)
+
+    def exposures(self, model: FarmModel, noise: float | None = None) -> list[Exposure]:
+        """What each neighbour's forecasts tell of the model's holder. Empty without a guard.
+
+        Args:
+            noise: That of the forecasts. None is the least that this policy takes.
+        """
+        owner = model.owners.get(model.name, model.name)
+        level = self._pins().get("protocol.forecast_noise") or self.min_forecast_noise
+        level = level if noise is None else noise
+        if not (level and self.min_error_left and model.parts[0].views):
+            return []
+        return (
+            exposures(model, owner, self.guard(model), level)
+            if owner in model.owners.values()
+            else []
+        )
 
     def smallest_group(self, session: Session) -> int:
         """The fewest rows whose sums a model may show apart from the others."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import Kind, RefusalError
 from flwr_vertical_gmm.protocols.session import Pass, Session
 from flwr_vertical_gmm.secure import channels
 from flwr_vertical_gmm.secure.randomness import Stream, derive
@@ -69,5 +69,6 @@ class Tickets(NamedTuple):
         except channels.BrokenSealError:
             raise RefusalError(
                 "The estimate was made from other training data, or has been altered. "
-                "Start the fit afresh."
+                "Start the fit afresh.",
+                kind=Kind.OUTDATED,
             ) from None

@@ -7,6 +7,7 @@ from flwr_vertical_gmm.deploy.node.farm_folder import NOT_IN_MODEL, about
 from flwr_vertical_gmm.deploy.node.farm_source import sources_of
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.forecasting.contributions import contributions
 from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
@@ -20,7 +21,11 @@ from flwr_vertical_gmm.report.page import render
 
 
 def write_own_report(
-    out: Path, farms: Sequence[FarmFiles], tell: Callable[[str], None], only: str | None = None
+    out: Path,
+    farms: Sequence[FarmFiles],
+    tell: Callable[[str], None],
+    policy: Policy | None,
+    only: str | None = None,
 ) -> str:
     """Score one owner's farms, write their page, and return its headline.
 
@@ -30,7 +35,10 @@ def write_own_report(
     cards = [card for card in assess_owner(farms) if only in (None, card.name)]
     for note in (note for card in cards for note in card.notes):
         tell(Caution(note))
-    write_atomically(out, render(cards, None, contributions(farms[0].model)))
+    model = farms[0].model
+    shown = policy.exposures(model) if policy else []
+    exposures = {model.owners[model.name]: shown} if shown else None
+    write_atomically(out, render(cards, None, contributions(model), exposures))
     return headline(cards, None)
 
 

@@ -1,23 +1,26 @@
 """The page, from a simulation's folder or from farms' scores."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.summary import SUMMARY, Summary
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.forecasting.contributions import Contributions, contributions
 from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Gain, Scorecard
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.protocols.blind.leaning import Exposure
 from flwr_vertical_gmm.report import findings
+from flwr_vertical_gmm.settings import ProtocolSettings
 from flwr_vertical_gmm.settings.layout import iso
 
 
 def write_report(run_folder: str | Path) -> Path:
     """Make `report.html` in a simulation's folder, and return its path."""
-    summary, cards = read_run(Path(run_folder))
     path = Path(run_folder) / "report.html"
-    write_atomically(path, render(cards, summary, read_contributions(Path(run_folder))))
+    write_atomically(path, page_of_run(Path(run_folder)))
     return path
 
 
@@ -35,16 +38,28 @@ def read_run(folder: Path) -> tuple[Summary, list[Scorecard]]:
     return summary, [by_name[name] for name in summary.farms]
 
 
-def read_contributions(folder: Path) -> Contributions | None:
-    """Who helps whom, from any farm's copy of the model. None if the folder has none."""
-    path = min(folder.glob("farms/*/model.npz"), default=None)
-    return None if path is None else contributions(FarmModel.load(path))
+def page_of_run(folder: Path) -> str:
+    summary, cards = read_run(folder)
+    models = map(FarmModel.load, sorted(folder.glob("farms/*/model.npz")))
+    of_owner = {model.owners[model.name]: model for model in models}
+    if not of_owner:
+        return render(cards, summary)
+    protocol = ProtocolSettings(**summary.settings.get("protocol", {}))
+    noise = protocol_named(protocol.name).forecast_noise(protocol)
+    # A run of release 0.2 had no guard.
+    policy = Policy(min_error_left=summary.settings.get("data", {}).get("min_error_left", 0))
+    shown = {
+        k: policy.exposures(of_owner[k], noise) for k in findings.by_owner(cards) if k in of_owner
+    }
+    help_given = contributions(next(iter(of_owner.values())))
+    return render(cards, summary, help_given, {k: each for k, each in shown.items() if each})
 
 
 def render(
     cards: Sequence[Scorecard],
     summary: Summary | None = None,
     help_given: Contributions | None = None,
+    exposures: Mapping[str, Sequence[Exposure]] | None = None,
 ) -> str:
     """The page. A deployed farm has no summary, and so no convergence or traffic."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -64,6 +79,7 @@ def render(
         day=lambda time: iso(time)[:10],
         lead_time=findings.lead_time,
         mean_gain=findings.mean_gain,
+        zip=zip,
     )
     gains = [card.overall.over_own_fleet for card in cards if card.overall]
     owners = findings.by_owner(cards)
@@ -74,6 +90,7 @@ def render(
         headline=findings.headline(cards, summary),
         horizons=findings.shown_horizons(cards),
         help=help_given and help_given.in_order(list(owners)),
+        exposures=exposures,
         owners=owners,
         grouped=findings.has_sisters(cards),
         axis=_Axis(gains),

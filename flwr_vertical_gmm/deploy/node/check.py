@@ -20,7 +20,7 @@ from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import Link, LinkError, UnreachableError
 from flwr_vertical_gmm.deploy.node.membership import fingerprint_of, require_own_farm_names
 from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
-from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.forecasting.capacity import capacity_of, require_plausible_capacity
 from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
 from flwr_vertical_gmm.model import FarmModel
@@ -52,6 +52,8 @@ def check(node: NodeFolder, say: Tell, warn: Tell) -> bool:
     model = None
     with _noted(problems):
         model = _output(node, say)
+    with _noted(problems):
+        _neighbours(node, model, say)
     with _noted(problems):
         _farms(node, model, say, warn, problems)
     with _noted(problems):
@@ -109,9 +111,35 @@ def _policy(node: NodeFolder, say: Tell, warn: Tell) -> None:
         f"forecast noise of at least {policy.min_forecast_noise:g}."
     )
     say(policy.trust_statement)
+    if node.farms:
+        say(f"Own noise: blur {policy.blur:g}, min_error_left {policy.min_error_left:g}.")
+        if not policy.blur:
+            warn("blur is 0, so its training values are safe only while all ledgers are right.")
+        if not (policy.min_error_left and policy.min_forecast_noise):
+            warn(
+                "min_error_left or min_forecast_noise is 0, so another owner's forecasts can give "
+                "away its current values."
+            )
+        if policy.repeatable:
+            warn("repeatable is true, so whoever gets its data can take its noise off the draws.")
     for name in policy.protocols:
         if exposure := protocol_named(name).exposure:
             warn(f"The policy allows {name!r}. {exposure}")
+
+
+def _neighbours(node: NodeFolder, model: FarmModel | None, say: Tell) -> None:
+    try:
+        found = node.config.policy.exposures(model) if model else []
+    except RefusalError as refusal:
+        raise InputError(str(refusal)) from None
+    if found:
+        say("Error left about its most exposed column, where 1 is nothing learned and 0 is exact:")
+    for each in found:
+        guard = f"Its guard adds noise of {each.added:.3f}, or it would be {each.unguarded:.2f}."
+        say(
+            f"  {each.neighbour!r} has {each.guarded:.2f} after one forecast, and "
+            f"{each.over_time:.2f} after all. {guard if each.added else 'Its guard adds nothing.'}"
+        )
 
 
 def _farms(

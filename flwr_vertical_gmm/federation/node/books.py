@@ -98,6 +98,11 @@ class Books:
         text = f"Left: {left:,} rows of the last fit's period, enough for {more} more like it."
         if last.kind == ARRAY:
             return text
+        if last.hidden:
+            days = ceil(last.cost * last.unit / DAY)
+            return (
+                f"{text} A refit needs no new rows while that lasts, and {days} days pay for one."
+            )
         rows = last.cost * (2 if (last.kind, last.components) == (equations.PLAIN, 1) else 1)
         days = max(ceil(rows * last.unit / DAY), ceil(2 * policy.min_days))
         return f"{text} A refit on a longer period needs {days} days of new rows."
@@ -164,8 +169,11 @@ def _described(entry: Entry) -> str:
     ending = "gave a model" if entry.released else "gave no model"
     rounds = sum(entry.rounds.values())
     work = f" after {rounds} rounds from {len(entry.rounds)} starts" if rounds > 1 else ""
+    again = f", and it was repeated {entry.repeats} time{'s' * (entry.repeats > 1)}" * bool(
+        entry.repeats
+    )
     return (
         f"A fit of {entry.components} component{'s' * (entry.components > 1)} on "
         f"{entry.covered // entry.unit:,} rows{period}{', with gaps filled,' * bool(entry.filled)} "
-        f"{ending}{work}. Its {entry.equations:,} equations used up {entry.cost:,} rows."
+        f"{ending}{work}. Its {entry.equations:,} equations used up {entry.cost:,} rows{again}."
     )

@@ -1,6 +1,6 @@
 """The strategy's file for resuming a fit. It holds only what the strategy has seen anyway."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isnan
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from flwr_vertical_gmm.formats import CHECKSUMMED, VERSION_KEY, Format
 from flwr_vertical_gmm.protocols.em_loop import Attempt
 from flwr_vertical_gmm.wire import Fields
 
-_FORMAT = Format("checkpoint", 2, "Start the fit afresh.", CHECKSUMMED, private=True)
+_FORMAT = Format("checkpoint", 3, "Start the fit afresh.", CHECKSUMMED, private=True)
 
 
 @dataclass
@@ -21,6 +21,7 @@ class Checkpoint:
     Attributes:
         settings: The layout, model and protocol groups.
         members: The nodes' names.
+        before_blur: Whether release 0.2 or an earlier one wrote it, whose nodes dealt exact rows.
     """
 
     settings: Fields
@@ -28,16 +29,17 @@ class Checkpoint:
     rows: int
     attempts: list[Attempt] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)
+    before_blur: bool = False
 
     def save(self, path: Path) -> None:
-        _FORMAT.write(path, wire.plain(self))
+        _FORMAT.write(path, wire.plain(replace(self, before_blur=False)))
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
         if not path.is_file():
             raise InputError(f"There is no checkpoint at {path}. Start the fit afresh.")
         with _FORMAT.opened(path) as fields:
-            del fields[VERSION_KEY]
+            fields["before_blur"] = fields.pop(VERSION_KEY) < 3
             fields["settings"]["layout"].setdefault("gaps", "drop")  # As version 1 always did.
             for each in fields["attempts"]:  # Release 0.2 stored a withheld likelihood as NaN.
                 each["likelihoods"] = [value for value in each["likelihoods"] if not isnan(value)]

@@ -12,7 +12,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from flwr_vertical_gmm.errors import FederationError, InputError, RefusalError, VgmmError
+from flwr_vertical_gmm.errors import FederationError, InputError, Kind, RefusalError, VgmmError
 from flwr_vertical_gmm.federation import handshake
 from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.federation.server import forecast_run
@@ -142,22 +142,14 @@ class VerticalGMMStrategy(Strategy):
             settings = replace(settings, model=replace(settings.model, max_iter=num_rounds))
         if timeout is not None:
             settings = replace(settings, runtime=replace(settings.runtime, timeout=timeout))
-        with self._fitting(grid, settings.runtime) as server:
-            if not planned:
-                settings, notes = self._plan(grid, settings, None, None)
-            if self._protocol.exposure:
-                self._warn(self._protocol.exposure)
-            resumed, self._resumed = self._resumed, None
-            run = FitRun(server, server.open(settings, self._nodes, self._connected(grid)), resumed)
-            rounds = self._rounds = _Rounds(self, server, run.progress.rounds)
-            outcome = run.fit(rounds, self._path, self._on_round)
-        self.outcome = replace(outcome, notes=[*notes, *outcome.notes])
-        self.job = Job(run.session, outcome.n_components)
-        for note in outcome.notes:
-            self._tell(note)
-        for warning in outcome.warnings:
-            self._warn(warning)
-        return rounds.result
+        resumed = self._resumed
+        try:
+            return self._fit(grid, settings, notes if planned else None)
+        except FederationError as error:
+            if not (resumed and resumed.before_blur and error.kind is Kind.OUTDATED):
+                raise
+        self._tell("The nodes now add noise that the checkpoint lacks, so the fit starts again.")
+        return self._fit(grid, settings, notes)
 
     def forecast(self, grid: Grid, first: int, last: int) -> ForecastOutcome:
         """Have each farm get its forecasts for the issue times from `first` to `last`.
@@ -208,6 +200,25 @@ class VerticalGMMStrategy(Strategy):
             "largest_message": traffic.largest_message,
             "bytes": {name: {"up": traffic.up[n], "down": traffic.down[n]} for name, n in by_name},
         }
+
+    def _fit(self, grid: Grid, settings: Settings, notes: list[str] | None) -> Result:
+        """Without `notes`, the settings have not been planned yet."""
+        with self._fitting(grid, settings.runtime) as server:
+            if notes is None:
+                settings, notes = self._plan(grid, settings, None, None)
+            if self._protocol.exposure:
+                self._warn(self._protocol.exposure)
+            resumed, self._resumed = self._resumed, None
+            run = FitRun(server, server.open(settings, self._nodes, self._connected(grid)), resumed)
+            rounds = self._rounds = _Rounds(self, server, run.progress.rounds)
+            outcome = run.fit(rounds, self._path, self._on_round)
+        self.outcome = replace(outcome, notes=[*notes, *outcome.notes])
+        self.job = Job(run.session, outcome.n_components)
+        for note in outcome.notes:
+            self._tell(note)
+        for warning in outcome.warnings:
+            self._warn(warning)
+        return rounds.result
 
     def _plan(
         self, grid: Grid, settings: Settings, latest: int | None, length: int | None

@@ -122,9 +122,9 @@ def exposures(model: FarmModel, owner: str, guard: Guard, noise: float) -> list[
     given = [column for part in model.parts for column in model.view(part.name, 0).given]
     case, found = Case(np.empty(0, np.int64), 0, (), given), []
     targets = {k: case.targets(model, each) for k, each in queries_by_receiver(session).items()}
-    for receiver, lean in leans(model, case, targets, owner, guard, max(noise, 1e-9)):
+    for receiver, lean in leans(model, case, targets, owner, guard, noise):
         if (name := session.members[receiver].name) != owner:
-            variation, added = lean.guard.variation, lean.noise() * (noise > 0)
+            variation, added = lean.guard.variation, lean.noise()
             bare, guarded = (error_left(variation, lean.reader, each) for each in (0.0, added))
             size = np.sqrt(np.mean((lean.slopes @ added * lean.slopes).sum(axis=1)))
             figures = bare.at_once.min(), guarded.at_once.min(), guarded.over_time.min(), size
