@@ -34,6 +34,7 @@ class Size:
         columns: Of one farm. So are `given` and `targets`, in a forecast.
         slots: The places on the grid of the training period.
         sharp: As in the blind protocol's `Precision`.
+        guarded: Whether owners guard their forecasts. The formula is for guards that add nothing.
     """
 
     nodes: int
@@ -47,6 +48,7 @@ class Size:
     given: int = 0
     targets: int = 0
     sharp: bool = False
+    guarded: bool = True
 
     @property
     def width(self) -> int:
@@ -69,7 +71,7 @@ def pooled(size: Size) -> dict[str, Cost]:
 def paper(size: Size) -> dict[str, Cost]:
     farms, rows, j, columns = size.farms, size.rows, size.components, size.columns
     pairs, others = farms * (farms - 1) // 2, size.nodes - 1
-    set_up = others * (farms * (size.slots // 8) + 2 * _NUMBER * size.width)
+    set_up = others * (farms * (size.slots // 8) + 3 * _NUMBER * size.width)
     kmeans = _NUMBER * j * (2 * pairs * rows + size.width)
 
     c_and_s = 2 * pairs * rows * j * (columns + 2)
@@ -101,13 +103,13 @@ def blind(size: Size) -> dict[str, Cost]:
         down = (2 * t + 1) * j * (a * rows + b * entries) + 2 * t * KEY_BYTES
         return Cost(2, committees * up, committees * down)
 
-    shares = (2 * t + 1) * b * rows * width + 2 * _NUMBER * width * nodes
+    shares = (2 * t + 1) * b * rows * width + 3 * _NUMBER * width * nodes
     # Marks of the rows and their multipliers are dealt to 2t + 1 nodes, whose sum goes to all.
     slots = RESIDUE_BYTES * SLOT_RING.size * size.slots
     marks, blinded = (t + 1) * slots * (farms + (t + 1) * MULTIPLIERS), MULTIPLIERS * slots
     model = _NUMBER * j * (width + 1) * (width + 2) // 2
-    times = size.issue_times
-    results = (2 * t + 1) * (_ODDS * (j - 1) + _MEANS * j * size.targets)
+    times, told = size.issue_times, 1 if size.guarded else j
+    results = (2 * t + 1) * (_ODDS * (told - 1) + _MEANS * told * size.targets)
     forecast = times * farms * (nodes + (t + 1) * _ODDS * size.given + results)
     return {
         SET_UP: Cost(6, shares + marks + (2 * t + 1) * blinded, shares + marks + nodes * blinded),

@@ -121,6 +121,10 @@ class Federation:
         held = (v if isinstance(v, dict) else {k: v} for k, v in self.holdings.items() if v)
         return dict(sorted(pair for each in held for pair in each.items()))
 
+    def with_policies(self, **changes):
+        self.policies = {name: replace(each, **changes) for name, each in self.policies.items()}
+        return self
+
     def admit(self, name, holding):
         VerticalGMMClient.enrol(name, self.folder / name, self.folder / "roster")
         self.names.append(name)

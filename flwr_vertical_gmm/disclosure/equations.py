@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from math import ceil, inf, sqrt
 from typing import NamedTuple
 
-from flwr_vertical_gmm.forecasting.layouts import row_seconds
+from flwr_vertical_gmm.forecasting.layouts import anchors, row_seconds
 from flwr_vertical_gmm.settings import LayoutSettings
 
 # What a farm's columns are: any numbers, its output as it is, or made by its own forecaster.
@@ -24,6 +24,8 @@ _HOUR, DAY = 3600, 86_400
 # Blur on n rows weighs as much as `n blur^2` rows of pure noise. For each column that a reader
 # knows, so many of those hide a row or two between two fits, and so many hide any number.
 _NOISE_FOR_FEW_ROWS, _NOISE_FOR_ANY_ROWS = 2, 16
+# The guard's bands of frequencies see how columns move together over so many rows.
+_NEAR_ROWS = 16
 # Fits with blur could be averaged, so there may be no more of them than the rows have weeks.
 _LEAST_COST_SECONDS = 7 * DAY
 
@@ -97,6 +99,22 @@ class Shape:
         return _worst_case(self.widths, self.threshold, self.owners)[0]
 
     @property
+    def most_known(self) -> int:
+        """The columns of the t widest owners, but for the narrowest, who may be their victim."""
+        held = Counter[int]()
+        for owner, width in zip(self.owners or range(len(self.widths)), self.widths, strict=True):
+            held[owner] += width
+        return sum(sorted(held.values())[1:][-max(self.threshold, 1) :])
+
+    @property
+    def distant_copies(self) -> int:
+        """How many of a farm's columns may tell of one reading, from rows that lie far apart."""
+        layout = self.layout
+        if layout.periods is not None or layout.lags + max(layout.horizons) <= _NEAR_ROWS:
+            return 1
+        return max(self.widths) if self.repeats_readings else 1 + len(anchors(layout))
+
+    @property
     def owner_count(self) -> int:
         return len(set(self.owners)) or len(self.widths)
 
@@ -119,7 +137,7 @@ class Shape:
 
     def blur_for_few_rows(self, rows: int) -> float:
         """The least on so many rows that hides a difference of a row or two."""
-        return sqrt(_NOISE_FOR_FEW_ROWS * (self.known_columns + 1) / max(rows, 1))
+        return sqrt(_NOISE_FOR_FEW_ROWS * (self.most_known + 1) / max(rows, 1))
 
     def demand(
         self,
@@ -127,7 +145,7 @@ class Shape:
         min_days: float = MIN_DAYS,
         blur: float = 0.0,
     ) -> Demand:
-        noise = _NOISE_FOR_ANY_ROWS * (self.known_columns + 1) / blur**2 if blur**2 else inf
+        noise = _NOISE_FOR_ANY_ROWS * (self.most_known + 1) / blur**2 if blur**2 else inf
         if self.kind == ARRAY:
             cost = ceil(values_per_equation * self.equations / max(self.widths))
             return Demand(cost, cost, cost, noise)

@@ -80,9 +80,10 @@ class History(NamedTuple):
     def _counted_anew(self, period: Period, unit: int, demand: Demand) -> str | None:
         """Counts have no blur, so two close periods would show whether a farm had a gap between.
 
-        After the last period that is no secret: any forecast says which farms are missing.
+        From the last week of the last period on, that is no secret: forecasts say who is missing.
         """
-        end = min(period.end, max((each.end for each in self.counted), default=period.start))
+        latest = max((each.end for each in self.counted), default=period.start)
+        end = latest if period.end > latest - _COUNTED_SECONDS else period.end
         if end <= period.start:
             return None
         least = min(demand.difference, ceil(_COUNTED_SECONDS / unit))

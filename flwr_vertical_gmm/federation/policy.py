@@ -29,6 +29,7 @@ from flwr_vertical_gmm.settings.unchosen import UnchosenFloat, is_chosen
 
 # A forecast takes its other settings from the model, whose fit was held to the pins.
 _FORECAST_KEYS = ("protocol.name", "protocol.threshold", "protocol.forecast_noise")
+_MOST_NOISE = 1000.0
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,16 @@ class Policy:
         if protocol.exposure and not self.trust_coordinator:
             raise RefusalError("Its policy does not trust the coordinator. Use the protocol blind.")
         if purpose == FORECAST and not protocol.exposure:
-            _require("forecast noise", protocol.forecast_noise(settings), self.min_forecast_noise)
+            _require(
+                "forecast noise",
+                noise := protocol.forecast_noise(settings),
+                self.min_forecast_noise,
+            )
+            if self.min_forecast_noise and noise > _MOST_NOISE:
+                raise RefusalError(
+                    f"The forecast noise is {noise:g}. Above {_MOST_NOISE:g} it has too few digits "
+                    f"to cover those of its values, which min_forecast_noise is for. Lower it, {OR_ASK}."
+                )
 
     def check_terms(self, settings: ProtocolSettings, nodes: int, purpose: str) -> None:
         """The same, and also refuse too low a threshold."""

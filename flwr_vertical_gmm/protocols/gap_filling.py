@@ -126,7 +126,7 @@ class Gaps:
         """(rows, b) a farm's columns as they go into the pilot and the draws."""
         if not guard.any():
             return farm.values
-        noise = np.sqrt(guard) * self._normals(secret, "guard", farm.values.shape)
+        noise = np.sqrt(guard) * self._normals(secret, guard.tobytes(), farm.values.shape)
         return _rounded(farm.values + noise * ~farm.missing[:, None], BITS)
 
     def pilot_noise(self, secret: bytes) -> Floats:
@@ -181,7 +181,7 @@ class Gaps:
         share = _OWN_NOISE if own else 1 / len(self.adders(farm))
         return _rounded(normals @ factor * np.sqrt(share), 2 * BITS)
 
-    def _normals(self, secret: bytes, purpose: str | int, shape: tuple[int, ...]) -> Floats:
+    def _normals(self, secret: bytes, purpose: str | int | bytes, shape: tuple[int, ...]) -> Floats:
         """Only the very same job repeats them: the same noise would cancel between two."""
         key = derive(secret, "gaps", self.job, self.threshold, purpose)
         return Stream(key).normals(shape[0] * shape[1]).reshape(shape)

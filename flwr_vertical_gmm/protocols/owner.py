@@ -48,11 +48,18 @@ class Training(Owner, Protocol):
     def draws_guard(self) -> dict[str, Floats]:
         """The variances of the further noise on each own farm's columns, where they serve draws."""
 
-    def approve(self, rows: int, slots: Integers | None = None, filled: Sequence[str] = ()) -> None:
+    def approve(
+        self,
+        rows: int,
+        slots: Integers | None = None,
+        filled: Sequence[str] = (),
+        agreed: bytes = b"",
+    ) -> None:
         """Refuse too few rows, or else adapt `session` to them.
 
         Given their slots, also hold the fit to the ledger's limits, and enter it there. `filled`
-        names the farms that will get draws for their gaps.
+        names the farms that will get draws for their gaps. `agreed` is all else that other nodes
+        have put into the noise, and a repeat must have the same.
         """
 
     def to_deal(self, rows: Floats, slots: Integers) -> Floats:
@@ -89,7 +96,7 @@ class Serving(Owner, Protocol):
         """(n,) 1, or more where the node's values have changed since an earlier answer."""
 
     def record(self, times: Integers, questions: Integers) -> tuple[Flags, Flags]:
-        """Record those times' questions. Returns where they are too many, and where not alone."""
+        """Record those times' questions. Returns where they are too many, and where not the first."""
 
     def deliver(self, answers: Mapping[str, Sequence[Answer]]) -> None:
         """Hand each own farm its forecasts."""

@@ -19,7 +19,7 @@ from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.settings import DataSettings, RuntimeSettings, Settings
 from flwr_vertical_gmm.simulation import fleet
 from tests.audit import faults
-from tests.audit.small import small
+from tests.audit.small import BARE, small
 from tests.leaks import mechanisms
 
 QUIET = Listener(on_round=lambda _: None, on_warning=lambda _: None)
@@ -87,7 +87,7 @@ def fleet_in(folder, change, days=60):
     table = pd.DataFrame({farm.name: farm.power for farm in farms}, times)
     change(table)
     table.to_csv(folder / "farms.csv")
-    return DataSettings(str(folder / "farms.csv"), test_until="2023-02-19")
+    return DataSettings(str(folder / "farms.csv"), test_until="2023-02-19", **BARE)
 
 
 def outages(table):

@@ -16,7 +16,7 @@ def in_rows(count, there, elsewhere):
 
 def test_errors_are_relative_to_the_guess_and_averaged_over_farms():
     found = score([attempt(0.1), attempt(-0.3)])
-    assert found == pytest.approx((1.0, 0.5, 0, 0, 400, False))
+    assert found == pytest.approx((1.0, 0.5, 0, 0, 400, False, 0.5))
 
 
 def test_the_tolerance_is_a_hundredth_of_each_columns_capacity():

@@ -1,7 +1,8 @@
+import numpy as np
 import pytest
 
 from flwr_vertical_gmm import LayoutSettings
-from flwr_vertical_gmm.disclosure.equations import ARRAY, FORECASTER, PLAIN, Shape, forecast_numbers
+from flwr_vertical_gmm.disclosure.equations import ARRAY, FORECASTER, PLAIN, Shape
 from flwr_vertical_gmm.disclosure.history import History, PastFit, Period
 
 HOUR = 3600
@@ -20,7 +21,7 @@ TEN_FARMS = Shape(LayoutSettings(), (7,) * 10, 3, 2, FORECASTER)
     ],
 )
 def test_the_rows_that_a_fit_needs(shape, equations, demand):
-    assert (shape.equations, shape.demand()) == (equations, demand)
+    assert (shape.equations, shape.demand()[:3]) == (equations, demand)
 
 
 @pytest.mark.parametrize("months", [None, 2, 3, 9, 12, 12.3, 24])
@@ -48,20 +49,33 @@ def test_fits_on_one_period_stop_when_its_rows_are_used_up():
     assert History(fits, [period]).objection(bytes([0]), period, HOUR, demand) is None
 
 
-@pytest.mark.parametrize(
-    ("layout", "farms", "components", "kind", "numbers"),
-    [
-        ({}, 2, 2, FORECASTER, 7),
-        ({"lags": 1}, 2, 2, FORECASTER, 7),
-        ({}, 4, 4, FORECASTER, 19),
-        ({}, 3, 3, FORECASTER, 36),
-        ({"lags": 2}, 10, 3, FORECASTER, 36),
-        ({"lags": 1}, 2, 1, PLAIN, 12),
-        ({"lags": 2}, 2, 2, PLAIN, 21),
-        ({"lags": 1}, 7, 2, PLAIN, 21),
-        ({"lags": 1}, 6, 2, PLAIN, 63),
-        ({"periods": 4}, 6, 2, PLAIN, 63),
-    ],
-)
-def test_a_forecast_with_few_unknowns_counts_thrice(layout, farms, components, kind, numbers):
-    assert forecast_numbers(LayoutSettings(**layout), farms, components, 3, kind) == numbers
+@pytest.mark.parametrize("seed", range(5))
+def test_no_fits_by_hand_can_spend_what_later_rows_bring(seed):
+    """So a schedule that waits for as many rows as a fit costs is never refused."""
+    generator, fits, end = np.random.default_rng(seed), [], 9000
+    demand = TEN_FARMS.demand(blur=0.2)
+
+    def accepted(first, last):
+        period, name = Period(HOUR * first, HOUR * last), str(generator.random()).encode()
+        if History(fits, []).objection(name, period, HOUR, demand):
+            return False
+        hidden = last - first >= demand.hiding
+        fits.append(PastFit(name, period, period.end - period.start, demand.cost * HOUR, 0, hidden))
+        return True
+
+    for _ in range(6):
+        by_hand = [accepted(*sorted(generator.choice(end, 2, replace=False))) for _ in range(6)]
+        assert not all([accepted(0, end) for _ in range(15)] + by_hand)
+        end += 2 * demand.cost
+        assert accepted(0, end)
+
+
+def test_counts_cannot_probe_an_hour_of_the_past_though_the_end_may_move_on():
+    demand, counted = TEN_FARMS.demand(blur=0.2), [Period(0, end * HOUR) for end in (9000, 20_000)]
+
+    def objection(first, end):
+        return History([], counted).objection(b"", Period(first * HOUR, end * HOUR), HOUR, demand)
+
+    assert objection(0, 20_001) is objection(0, 19_998) is objection(168, 20_168) is None
+    assert "Only 1 rows differ" in objection(0, 8999)
+    assert "Only 1 rows differ" in objection(1, 20_500)

@@ -50,6 +50,8 @@ def test_bytes_and_exchanges_follow_the_formulas(
         protocol={"name": name, "threshold": threshold or None, "min_component_rows": 0},
         model={"n_components": components, "kmeans_rounds": 2, "max_iter": 0},
     )
+    guarded = helpers != 1
+    federation.with_policies(min_error_left=0.01 * guarded)
     meter, strategy = Meter(), federation.strategy()
     with EmbeddedGrid(make_client_app(federation.client), nodes, workers=1, observer=meter) as grid:
         strategy.start(grid)
@@ -57,7 +59,18 @@ def test_bytes_and_exchanges_follow_the_formulas(
         strategy.forecast(grid, 0, times - 1)
 
     size = formulas.Size(
-        nodes, farms, columns, rows, components, threshold, rows, times, columns - 1, 1
+        nodes,
+        farms,
+        columns,
+        rows,
+        components,
+        threshold,
+        rows,
+        times,
+        columns - 1,
+        1,
+        False,
+        guarded,
     )
     for part, (exchanges, *expected) in formulas.FORMULAS[name](size).items():
         messages, up, down, items = meter.parts[part]

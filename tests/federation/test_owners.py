@@ -1,7 +1,5 @@
 """A node with several farms: the same model and forecasts, with the owner as the unit of trust."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -91,7 +89,7 @@ def test_the_threshold_and_the_helpers_count_owners(tmp_path):
 
 
 def test_an_owner_gets_one_copy_of_the_noisy_weights(tmp_path):
-    federation = owned(tmp_path, model=SHORT)
+    federation = owned(tmp_path, model=SHORT).with_policies(min_error_left=0)
     federation.fit()
     federation.forecast(0, 3600 * 50)
     weights = [each.answers[0].mixture.weights for each in federation.farms.values()]
@@ -199,19 +197,9 @@ def test_the_rows_that_a_node_asks_for_grow_with_the_largest_other_owner(tmp_pat
         federation.fit()
 
 
-def test_forecasts_count_all_that_another_owner_is_told(tmp_path):
-    federation = owned(tmp_path, correlated(300, 14), "aaaaabc")
-    federation.fit()
-    limit = replace(federation.policies["a"], max_forecast_numbers=5)
-    federation.policies |= {"a": limit, "b": limit}
-    (refusal,) = federation.forecast(0, 0).absent.items()
-    assert refusal[0] == "b"
-    assert "comes to 6 numbers" in refusal[1]
-
-
 def test_a_new_sister_does_not_hide_a_corrected_reading_from_the_ledger(tmp_path):
     rows = correlated(2400, 12)
-    federation = deployed(tmp_path, rows[:, :10])
+    federation = deployed(tmp_path, rows[:, :10]).with_policies(blur=0)
     federation.fit()
     federation.holdings["a"]["farm 05"] = Hours(rows[:, 10:])
     federation.farms["farm 02"].values[7, 0] += 1

@@ -48,6 +48,13 @@ class Deployment:
         assert count == 1
         (self.folder / file).write_text(text)
 
+    def without_own_noise(self):
+        """What docs/upgrading.md gives for the release's own results."""
+        lifted = "[policy]\nblur = 0\nmin_error_left = 0\nrepeatable = true"
+        for name in FARMS:
+            self.edit(f"{name}/node.toml", r"^\[policy\]$", lifted)
+        return self
+
     def use_ports(self, address, superlink):
         """Another program may have the ports that the release used."""
         here = f'"127.0.0.1:{address}"'

@@ -20,10 +20,12 @@ import pandas as pd
 import pytest
 
 from flwr_vertical_gmm import FarmModel, FederationError, ProtocolSettings, Settings
+from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.sql.settings import TableConfig
 from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
 from flwr_vertical_gmm.federation.runtime import launch
 from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
+from flwr_vertical_gmm.mixture.moments import overall
 from tests.deploy.parties import Command, wait_until
 from tests.harness import assert_same_mixture
 from tests.released.deployment import END, FARMS, HOUR, NEXT, NODES, RELEASED, Deployment, vgmm
@@ -39,7 +41,7 @@ def deployment(tmp_path):
     with socket.socket() as address, socket.socket() as superlink:
         for each in (address, superlink):
             each.bind(("127.0.0.1", 0))
-        found = Deployment(tmp_path)
+        found = Deployment(tmp_path).without_own_noise()
         found.use_ports(address.getsockname()[1], superlink.getsockname()[1])
         yield found
 
@@ -157,17 +159,44 @@ def test_a_refit_that_was_cut_off_resumes_to_the_releases_model(deployment):
     assert_the_releases_refit(deployment)
 
 
+def test_the_releases_fit_is_no_longer_taken_for_a_repeat(deployment):
+    """Its digest left out settings by which the same job could release another model."""
+    with pytest.raises(FederationError, match="several components for these rows already"):
+        deployment.fit("2024-02-15", {"max_iter": 3})
+
+
 @pytest.mark.slow
-def test_the_ledgers_know_a_repeat_of_the_releases_fit(deployment):
-    """They would refuse any other model of two components for these rows."""
-    before = deployment.model().mixture
-    deployment.fit("2024-02-15", {"max_iter": 3})
-    assert_same_mixture(deployment.model().mixture, before, 1e-6)
+def test_with_the_new_defaults_that_refit_starts_again_and_ends(tmp_path):
+    deployment, said = Deployment(tmp_path), []
+    deployment.add(RELEASED / "interrupted")
+    assert deployment.refit(resume=True, on_notice=said.append).rows == 2444
+    assert any("the fit starts again" in each for each in said)
+    assert not (tmp_path / "coordinator/checkpoint").exists()
+    expected = FarmModel.load(RELEASED / "later/refitted-model.npz").mixture
+    assert_same_mixture(overall(deployment.model().mixture), overall(expected), 0.1)
+
+
+def test_with_the_new_defaults_its_model_is_guarded_and_forecasts_go_on(tmp_path):
+    deployment = Deployment(tmp_path)
+    assert deployment.forecast(NEXT, LAST).served == FARMS
+    for name in FARMS:
+        found = pd.read_csv(tmp_path / name / "output/forecast.csv")["q50"].to_numpy()[-12:]
+        expected = pd.read_csv(RELEASED / f"later/{name}-next-forecasts.csv")
+        assert (
+            np.median(np.abs(found - expected["q50"]) / (1 + expected["q95"] - expected["q05"]))
+            < 0.5
+        )
+        shown = NodeFolder.open(tmp_path / name).config.policy.exposures(deployment.model(name))
+        assert len(shown) == 2
+        assert min(each.guarded for each in shown) >= 0.4
 
 
 @pytest.mark.slow
 def test_the_real_processes_carry_on(tmp_path):
-    deployment, hub = Deployment(tmp_path / "parties"), tmp_path / "parties/coordinator"
+    deployment, hub = (
+        Deployment(tmp_path / "parties").without_own_noise(),
+        tmp_path / "parties/coordinator",
+    )
     with socket.create_server(("127.0.0.1", 0)) as held:  # So that the ports differ.
         address, superlink = held.getsockname()[1], launch.free_port()
     deployment.use_ports(address, superlink)

@@ -12,18 +12,26 @@ from pathlib import Path
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Integers
+from flwr_vertical_gmm.arrays import Flags, Integers
 from flwr_vertical_gmm.errors import LedgerError
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.formats import require_version
 
-FORMAT_VERSION = 1
-_SCHEMA = f"""
+FORMAT_VERSION = 2
+_SCHEMA = """
 CREATE TABLE answers (
     time INTEGER, question INTEGER, reading INTEGER, revision INTEGER, PRIMARY KEY (time, question)
 ) WITHOUT ROWID;
 CREATE TABLE noise (model TEXT PRIMARY KEY, level REAL);
-PRAGMA user_version = {FORMAT_VERSION};
+"""
+# Version 2 lists the questions that were not the first for their time.
+_SECOND_VERSION = """
+BEGIN IMMEDIATE;
+CREATE TABLE IF NOT EXISTS further (
+    time INTEGER, question INTEGER, PRIMARY KEY (time, question)
+) WITHOUT ROWID;
+PRAGMA user_version = 2;
+COMMIT;
 """
 
 
@@ -35,7 +43,7 @@ class AnswerBook:
 
     def create(self) -> None:
         with closing(sqlite3.connect(":memory:")) as database:
-            database.executescript(_SCHEMA)
+            database.executescript(_SCHEMA + _SECOND_VERSION)
             write_atomically(self._path, database.serialize(), private=True)
 
     def noise_of(self, model: str, level: float) -> float:
@@ -54,20 +62,27 @@ class AnswerBook:
         pairs = zip(times.tolist(), readings.tolist(), strict=True)
         return np.array([used[t].get(own, len(used[t]) + 1) for t, own in pairs], dtype=np.int64)
 
-    def record(self, rows: Integers, most: int) -> Integers:
-        """Add rows (n, 4) of the table, but for those at a time that has `most` other answers.
+    def record(self, rows: Integers, step: int, most: int) -> tuple[Flags, Flags]:
+        """Add rows (n, 4) of the table. Times less than a `step` apart count as one.
 
-        Returns how many others each has.
+        Returns those left out for exceeding `most` for a time, and those that were not its first.
         """
-        asked: defaultdict[int, set[int]] = defaultdict(set)
+        times, pairs = rows[:, 0], [tuple(each) for each in rows[:, :2].tolist()]
         with self._opened() as database:
-            for time, question, _, _ in _between(database, rows[:, 0]):
-                asked[time].add(question)
-            counts = [len(asked[time] - {question}) for time, question in rows[:, :2].tolist()]
-            others = np.array(counts, dtype=np.int64)
+            if database.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
+                database.executescript(_SECOND_VERSION)
+            near = np.concatenate([times[:1] - step, times[-1:] + step])
+            earlier = {each[:2] for each in _between(database, near)}
+            known = np.array([pair in earlier for pair in pairs], dtype=np.bool_)
+            answered = np.sort([time for time, _ in earlier])
+            first, end = np.searchsorted(answered, [times - step + 1, times + step])
+            declined = ~known & (end - first >= (most or np.inf))
             insert = "INSERT OR IGNORE INTO answers VALUES (?, ?, ?, ?)"
-            database.executemany(insert, rows[others < (most or np.inf)].tolist())
-        return others
+            database.executemany(insert, rows[~declined].tolist())
+            insert = "INSERT INTO further VALUES (?, ?)"
+            database.executemany(insert, rows[~known & ~declined & (end > first), :2].tolist())
+            further = set(_between(database, times, "further"))
+        return declined, np.array([pair in further for pair in pairs], dtype=np.bool_)
 
     def count(self) -> tuple[int, int]:
         """How many issue times were answered, and how many answers that took."""
@@ -97,6 +112,8 @@ class AnswerBook:
 _NO_DAMAGE = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_READONLY", "SQLITE_CANTOPEN")
 
 
-def _between(database: sqlite3.Connection, times: Integers) -> list[tuple[int, int, int, int]]:
+def _between(
+    database: sqlite3.Connection, times: Integers, table: str = "answers"
+) -> list[tuple[int, ...]]:
     span = (int(times[0]), int(times[-1])) if len(times) else (1, 0)
-    return database.execute("SELECT * FROM answers WHERE time BETWEEN ? AND ?", span).fetchall()
+    return database.execute(f"SELECT * FROM {table} WHERE time BETWEEN ? AND ?", span).fetchall()

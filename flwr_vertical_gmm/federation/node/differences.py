@@ -88,7 +88,7 @@ class Differences:
         first = np.full(len(at), len(earlier))
         for place, entry in reversed([*enumerate(earlier)]):
             first[row_sets.contains(entry.edges, at)] = place
-            if np.array_equal(entry.edges, row_sets.edges_of(times, entry.unit)):
+            if entry.released and np.array_equal(entry.edges, row_sets.edges_of(times, entry.unit)):
                 first[kept.were_rounded(entry.identity, at)] = -1
         source = kept.recall([each.identity for each in earlier], at)[1]
         source[(source < 0) | (self.policy.max_draws != 1)] = len(earlier)

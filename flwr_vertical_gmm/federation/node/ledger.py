@@ -46,6 +46,7 @@ class Entry:
         rounds: For each start, how many M-steps it got. Each has one E-step.
         blur: That of the node's columns.
         hidden: Whether that blur hides how the fit differs from any other. It has no `versions`.
+        agreed: A digest of all that the nodes agreed on before they dealt.
         dealt: A digest of all that the node dealt.
         repeats: How often the very same job came again. Each time cost as much as the first.
     """
@@ -70,6 +71,7 @@ class Entry:
     rounds: dict[str, int] = field(default_factory=dict)
     blur: float = 0.0
     hidden: bool = False
+    agreed: bytes = b""
     dealt: bytes = b""
     repeats: int = 0
 

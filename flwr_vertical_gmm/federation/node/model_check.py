@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Integers
+from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.moments import overall
@@ -11,13 +11,15 @@ from flwr_vertical_gmm.mixture.moments import overall
 _TOLERANCE = 1e-4
 
 
-def require_sound(mixture: Mixture, columns: Integers, dealt: Mixture) -> None:
+def require_sound(mixture: Mixture, blurs: Floats, columns: Integers, dealt: Mixture) -> None:
     """Whatever its components, an M-step keeps the mean and the covariance of the rows.
 
     Args:
+        blurs: (D,) the variances that the owners say they have added.
         columns: The owner's own, whose mean and covariance as it dealt them are `dealt`.
     """
-    if not (_is_mixture(mixture) and _agree(overall(mixture.marginal(columns)), dealt)):
+    possible = _is_mixture(mixture) and ((blurs >= 0) & (blurs < np.inf)).all()
+    if not (possible and _agree(overall(mixture.marginal(columns)), dealt)):
         raise RefusalError(
             "The model does not agree with its own columns, so it will not use it. A node or the "
             "coordinator has departed from the protocol. Find out which before you fit again."
@@ -28,7 +30,11 @@ def _is_mixture(mixture: Mixture) -> bool:
     variances = np.diagonal(mixture.covariances, axis1=1, axis2=2)
     finite = all(np.isfinite(each).all() for each in vars(mixture).values())
     total = abs(mixture.weights.sum() - 1) <= _TOLERANCE
-    return bool(finite and total and mixture.weights.min() > 0 and variances.min() > 0)
+    if not (finite and total and mixture.weights.min() > 0 and variances.min() > 0):
+        return False
+    # Taking the blur off would turn impossible covariances into variance, which a guard counts on.
+    correlations = mixture.covariances / np.sqrt(variances[:, :, None] * variances[:, None])
+    return bool(np.linalg.eigvalsh(correlations).min() > -_TOLERANCE)
 
 
 def _agree(found: Mixture, dealt: Mixture) -> bool:

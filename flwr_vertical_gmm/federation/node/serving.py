@@ -51,7 +51,9 @@ class ForecastOwner(State):
     def check(self, times: Integers, noise: float) -> None:
         policy, model = self._own.policy, self.model
         # A fit on an older period must not open the gaps of a later one.
-        ends = [e.edges[-1] for e in self._own.books.ledger.entries if e.kind != ARRAY]
+        ends = [
+            e.edges[-1] for e in self._own.books.ledger.entries if e.released and e.kind != ARRAY
+        ]
         earliest = max([model.layout.end_time, *ends]) - policy.backfill_days * DAY
         if len(times) and times[0] < earliest:
             raise RefusalError(
@@ -96,8 +98,10 @@ class ForecastOwner(State):
             np.column_stack([times, questions, *self.readings]),
             self._own.policy.max_answers,
         )
-        others = self._own.books.answers.record(rows, most) * bool(most)
-        return others >= max(most, 1), others > 0
+        declined, further = self._own.books.answers.record(
+            rows, self.model.layout.step_seconds, most
+        )
+        return declined, further & bool(most)
 
     def deliver(self, answers: Mapping[str, Sequence[Answer]]) -> None:
         own = self._own

@@ -99,9 +99,9 @@ class FitOwner(Brought):
         return derive(self.key("job"), self.proposal, repr(asdict(self._own.policy)), *tables)
 
     def open_job(self, tokens: Sequence[bytes]) -> None:
-        names = [member.name for member in self.session.members]
-        names += [farm.name for farm in self.session.farms if farm.name not in names]
-        self.job = _digest(names=names, tokens=tokens, own=self.token())
+        self.job = _digest(
+            members=wire.plain(self.session.members), tokens=tokens, own=self.token()
+        )
         if self._accounts and self._period not in (ledger := self._own.books.ledger).counted:
             ledger.counted.append(self._period)
             ledger.save()
@@ -111,7 +111,7 @@ class FitOwner(Brought):
         """The only way from the exact values to a protocol. Only a repeat gets the same noise."""
         tables, variances = {}, self._by_farm(self.blur)
         for farm, table in self.exact.items():
-            key = derive(self.key("blur"), self.job, farm)
+            key = derive(self.key("blur"), self.job, farm, variances[farm].tobytes())
             values = blur.blurred(table.values, variances[farm], key)
             tables[farm] = Table(values, table.slots, table.grid_size, table.views)
         return tables
@@ -133,16 +133,22 @@ class FitOwner(Brought):
 
         Each further draw for a row gets eight times the noise, so that it adds little.
         """
-        noise = np.zeros_like(self.blur)
+        noise, copies = np.zeros_like(self.blur), self.session.shape(self.kind).distant_copies
         if least := self._own.policy.min_error_left:
             variation = self.variation
             noise += (
                 column_noise(Guard(variation, least), Reader.exact(len(noise)))
                 * variation.spreads**2
             )
-        return self._by_farm(np.maximum(noise * 8.0**self.redraws - self.blur, 0))
+        return self._by_farm(np.maximum(noise * copies * 8.0**self.redraws - self.blur, 0))
 
-    def approve(self, rows: int, slots: Integers | None = None, filled: Sequence[str] = ()) -> None:
+    def approve(
+        self,
+        rows: int,
+        slots: Integers | None = None,
+        filled: Sequence[str] = (),
+        agreed: bytes = b"",
+    ) -> None:
         self.session, self.rows = self.session.for_rows(rows), rows
         self._own.policy.check_pins(self.session.settings, final=True, nodes=self.session.nodes)
         self._own.policy.check_rows(rows)
@@ -150,7 +156,9 @@ class FitOwner(Brought):
             layout = self.session.asked.layout
             self.row_gaps = np.diff(layout.start_time + slots * row_seconds(layout), prepend=0)
             if self._accounts:
-                self._charge(times := self._intake.times(slots), filled)
+                self._charge(
+                    times := self._intake.times(slots), filled, _digest(slots=slots, agreed=agreed)
+                )
                 self.redraws = max((self._draws_had(farm, times)[1] for farm in filled), default=0)
 
     def to_deal(self, rows: Floats, slots: Integers) -> Floats:
@@ -171,7 +179,9 @@ class FitOwner(Brought):
                     for farm, e in self.exact.items()
                 }
                 require_same_columns(entry, self._earlier)
-            self._note_dealt(entry, _digest(rows=result))
+            _require_repeat(entry.dealt, digest := _digest(rows=result))
+            entry.dealt = digest
+            self._own.books.ledger.save()
         self.dealt = estimate(result, np.ones((len(result), 1)), self._reg_covar)
         return result
 
@@ -200,7 +210,9 @@ class FitOwner(Brought):
         # A millionth of a row spares a component that is exactly as large as it must be.
         own.policy.check_components(session, mixture.weights.min() * self.rows + 1e-6)
         if self.dealt is not None:
-            require_sound(mixture, session.columns(names.index(own.identity.name)), self.dealt)
+            require_sound(
+                mixture, blurs, session.columns(names.index(own.identity.name)), self.dealt
+            )
         mixture = blur.taken_off(mixture, blurs, self.rows, self._reg_covar)
         membership = Membership(
             names,
@@ -238,7 +250,7 @@ class FitOwner(Brought):
                 "model's settings, or fit from the start."
             )
 
-    def _charge(self, times: Integers, filled: Sequence[str]) -> None:
+    def _charge(self, times: Integers, filled: Sequence[str], agreed: bytes) -> None:
         """Enter the fit in the ledger, now that its rows are known.
 
         A repeat pays too: the node cannot check that the others bring the same columns again.
@@ -246,6 +258,7 @@ class FitOwner(Brought):
         policy, ledger, differences = self._own.policy, self._own.books.ledger, self._differences
         policy.check_shape(shape := differences.shape, len(times))
         if entry := ledger.find(self.job):
+            _require_repeat(entry.agreed, agreed)
             if entry is not ledger.entries[-1] or entry.repeats >= RETRIES:
                 self._require_budget(replace(entry, repeats=0))
             entry.repeats += 1
@@ -253,7 +266,7 @@ class FitOwner(Brought):
             return
         edges = row_sets.edges_of(times, shape.unit)
         entry = Entry.of(shape, policy.demand(shape), self.session.nodes, self._period, edges)
-        entry.proposal, entry.identity = self.proposal, self.job
+        entry.proposal, entry.identity, entry.agreed = self.proposal, self.job, agreed
         entry.blur, entry.hidden = self._blur_level, differences.are_hidden(times)
         entry.filled = {farm: self.session.owner_names[farm] for farm in filled}
         digests = differences.digests(times, ledger.entries)
@@ -272,16 +285,6 @@ class FitOwner(Brought):
             entries = [*self._own.books.ledger.entries, entry]
             fits = [each.public for each in entries]
             history.refuse(history.overdrawn(fits, entry.unit, coverage(entries)))
-
-    def _note_dealt(self, entry: Entry, digest: bytes) -> None:
-        """A repeat has the first fit's noise, which would cancel around any difference."""
-        if entry.dealt not in (b"", digest):
-            raise RefusalError(
-                "It has taken part in this very job before, and would now share other rows: its "
-                "folder `draws` may be lost. Fit afresh, with another seed."
-            )
-        entry.dealt = digest
-        self._own.books.ledger.save()
 
     def _draws_had(self, farm: str, times: Integers) -> tuple[Flags, int]:
         """(n,) where the farm may get no new draws, and the most sisters with draws elsewhere."""
@@ -358,6 +361,15 @@ class FitOwner(Brought):
     @property
     def _period(self) -> Period:
         return Period(*self._intake.times(np.array([0, self.session.grid_size])).tolist())
+
+
+def _require_repeat(before: bytes, now: bytes) -> None:
+    """A repeat has the first fit's noise, which would cancel around any difference."""
+    if before not in (b"", now):
+        raise RefusalError(
+            "It has taken part in this very job before, and would now share other rows: its folder "
+            "`draws` is lost, or another node has changed. Fit afresh, with another seed."
+        )
 
 
 def _digest(**fields: object) -> bytes:

@@ -70,7 +70,7 @@ class Forecasting(BlindPhase[Serving]):
         linear: Whether some owner guards its values, so that the answers are of one component.
         guards: The owners that add noise of their own, as rows of a case, a receiver and an owner.
         declined: The places of the times that some node has answered for often enough.
-        further: Those of the times for which this node has answered another question.
+        further: Those of the times for which this node answered another question first.
     """
 
     times: Integers
@@ -191,7 +191,11 @@ class Forecasting(BlindPhase[Serving]):
     def _questions(self, revisions: NDArray[np.uint8]) -> Integers:
         """(n,) a digest of all that a time's noise depends on."""
         names = [member.name for member in self.session.members]
-        session = wire.encode({"model": self._subject, "noise": self._noise, "nodes": names})
+        asked = {"model": self._subject, "noise": self._noise, "nodes": names}
+        fitted = self.owner.model.membership
+        if self.session.threshold != (fitted.threshold if fitted else 1):  # Others add the noise.
+            asked["threshold"] = self.session.threshold
+        session = wire.encode(asked)
         patterns, places = np.unique(revisions, axis=1, return_inverse=True)
         digests = b"".join(sha256(session + each.tobytes()).digest()[:8] for each in patterns.T)
         return np.frombuffer(digests, "<i8")[places.ravel()]

@@ -23,7 +23,7 @@ from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.settings import Settings
 
 # Steeper slopes would be rounded by more than the noise covers. No fit of real data has them.
-_STEEPEST = 2.0**30
+_STEEPEST = 2.0**40
 
 
 class Lean(NamedTuple):
@@ -77,7 +77,8 @@ def leans(
     every = [*case.given, *(column for each in targets.values() for column in each)]
     scaled = scaling.apply_to(overall(model.mixture)).marginal(every)
     _, (lines,), (spreads,) = coefficients(scaled, len(case.given))
-    if not np.abs(lines).max(initial=0) < _STEEPEST:
+    sizes = guard.variation.spreads / scaling.scales[columns]
+    if not np.abs(lines).max(initial=0) * max(sizes.max(), 1) < _STEEPEST:
         raise RefusalError("Its model is too near to singular to be guarded. Fit again.")
     ends, count = np.cumsum([0, *map(len, targets.values())]), len(case.given)
     covariance = scaled.covariances[0, :count, :count]
@@ -88,7 +89,7 @@ def leans(
         known = (holders == owner) | (holders == whose[wanted[0]])
         every_slope = lines[first:last, 1:]
         third = _left_open(every_slope / units, covariance, known)
-        slopes = every_slope[:, places] * guard.variation.spreads / scaling.scales[columns]
+        slopes = every_slope[:, places] * sizes
         yield receiver, Lean(slopes, Reader.leaning(slopes / units, third), guard)
 
 

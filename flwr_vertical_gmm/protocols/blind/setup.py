@@ -7,6 +7,7 @@ before it is opened, so that the nodes learn only whether it is zero.
 
 import numpy as np
 
+from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.protocols import start
 from flwr_vertical_gmm.protocols.blind.committees import Committees
@@ -101,7 +102,9 @@ class SetUp(BlindPhase[Training]):
         reply = {"rows": len(slots), "fullest": self.fullest, "fills": bool(lacking)}
         if not len(slots) or memory_needed(session) > self.room:
             return reply
-        self.owner.approve(len(slots), slots, [session.farms[farm].name for farm in lacking])
+        filled = [session.farms[farm].name for farm in lacking]
+        agreed = wire.encode({"start": Secrets(self.memory).start, "counts": counts})
+        self.owner.approve(len(slots), slots, filled, agreed)
         dealing = Dealing(self.node)
         dealing.slots = slots
         if counts is not None and lacking:

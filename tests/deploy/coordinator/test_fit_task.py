@@ -10,7 +10,6 @@ from flwr_vertical_gmm.deploy.coordinator import fit_task, submit
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
-from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.server.summary import amend_summary
 from flwr_vertical_gmm.settings.unchosen import is_chosen
 from tests.harness import Federation, Hours, clustered
@@ -59,16 +58,12 @@ def refit(hub, tmp_path, monkeypatch):
         ({"components": 3, "away": True}, (True, False, "")),
         ({"components": 2, "newcomers": ["new"]}, (False, False, "The members have changed")),
         ({"components": 3, "newcomers": ["new"]}, (False, True, "The members have changed")),
+        ({"components": 1, "added": 20}, (False, True, "The farms have changed")),
         ({"components": 1, "added": 1}, (False, True, "The farms have changed")),
     ],
 )
 def test_a_refit_starts_warm_only_with_the_same_members_and_farms(refit, change, expected):
     assert refit(**change) == expected
-
-
-def test_an_owners_new_farms_do_not_end_everyones_forecasts(refit):
-    with pytest.raises(InputError, match=r"old model goes on serving.*forecasts for 21 farms"):
-        refit(components=1, added=20)
 
 
 @pytest.mark.parametrize(("noise", "warned"), [(0.1, []), (0.0, [True])])

@@ -56,8 +56,10 @@ def test_any_text_and_every_limit_survive_the_configuration(tmp_path):
     }
     others = {"min_threshold": 2, "min_component_rows": 8, "backfill_days": float("inf")}
     others |= {"trust_coordinator": False, "pinned": {"layout.horizons": [1, 3]}}
+    others |= {"blur": 0.3, "min_error_left": 0.5, "repeatable": True, "max_forecast_numbers": 21}
     policy = Policy(("blind", "paper"), **numbers | others)
-    assert all(getattr(policy, key) != usual for key, usual in vars(Policy()).items())
+    unchanged = [key for key, usual in vars(Policy()).items() if getattr(policy, key) == usual]
+    assert unchanged == ["max_forecast_numbers"]  # It is read, and no longer written.
     config = NodeConfig("[::1]:1", "x", "y", "z", data, policy)
     assert loaded(tmp_path, config.text()) == config
     assert loaded(tmp_path, replace(config, data=None).text()).data is None
@@ -78,7 +80,7 @@ def test_each_example_in_the_configuration_works_once_its_comment_sign_is_gone(t
 
 def test_each_limit_has_its_comment_and_stands_without_docstrings_too(tmp_path, monkeypatch):
     entries = NodeConfig().text().partition("[policy]\n")[2].strip().split("\n\n")
-    assert len(entries) == len(vars(Policy()))
+    assert len(entries) == len(vars(Policy())) - 1
     assert all(re.match(r"# [^=]+\n", each) for each in entries)
     monkeypatch.setattr(Policy, "__doc__", None)
     config = NodeConfig(policy=Policy(min_rows=7))

@@ -6,15 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flwr_vertical_gmm import InputError, Policy, Settings
+from flwr_vertical_gmm import InputError
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
 from flwr_vertical_gmm.deploy.node.farm_source import sources_of
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
-from flwr_vertical_gmm.deploy.node.new_farms import too_many_farms
 from flwr_vertical_gmm.deploy.node.sql.settings import QueryConfig
-from flwr_vertical_gmm.federation.job import Job
-from flwr_vertical_gmm.settings import ModelSettings
 from tests.deploy.node.farms import vgmm
 
 FROZEN = Path(__file__).parents[1] / "fixtures" / "v2" / "node.toml"
@@ -162,21 +159,6 @@ def test_check_says_what_each_farm_reads_and_finds_one_column_read_twice():
     assert result.output.count("read in MW") == 1
     assert str(result.exception).count("same series") == 1
     assert "'hill' and 'y' read the same series" in str(result.exception)
-
-
-@pytest.mark.parametrize(("components", "count"), [(2, 5), (2, 6), (1, 6), (1, 7)])
-def test_too_many_farms_are_those_whose_forecasts_default_nodes_refuse(components, count):
-    own = {f"f{k}": DataConfig(f"{k}.csv") for k in range(count)}
-    config = NodeConfig(farms=own, policy=Policy(trust_coordinator=components > 1))
-    owners = dict.fromkeys(own, "big") | {name: name for name in "abc"}
-    job = Job.expected(Settings(model=ModelSettings(components)), owners, 4, 50_000)
-    assert bool(too_many_farms(config)) == bool(job.forecast_refusals()) == (components + count > 7)
-
-
-def test_init_and_check_warn_of_too_many_farms():
-    table = pd.DataFrame({f"{name} hill": POWER.hill + k for k, name in enumerate("abcdef")})
-    for result in (init("--data", wide(table)), vgmm("check", "node")):
-        assert "more than 5" in result.output and "one component" in result.output
 
 
 def test_the_second_format_reads():

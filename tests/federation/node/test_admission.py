@@ -98,6 +98,8 @@ def test_a_pinned_setting_is_the_only_one_taken(tmp_path):
         ({"pinned": {"layout.stag": "none"}}, "layout.stage"),
         ({"pinned": {"layout.lags": 0}}, "lags is 0"),
         ({"min_days": np.nan}, "min_days cannot be nan"),
+        ({"blur": np.nan}, "blur cannot be nan"),
+        ({"min_error_left": 1}, "min_error_left cannot be 1. Give a number from 0 to 0.95"),
         ({"max_answers": -1}, "max_answers cannot be -1"),
     ],
 )
@@ -155,10 +157,9 @@ def test_a_simulation_can_tell_what_default_nodes_would_have_said(tmp_path):
     settings, model = federation.fit().settings, federation.model()
     assert Job.of_model(settings, model, 800).refusals() == []
     settings.protocol.forecast_noise = 0
-    rows, noise, numbers = Job.of_model(settings, model, 100, ["quantile", "none"]).refusals()
+    rows, noise = Job.of_model(settings, model, 100, ["quantile", "none"]).refusals()
     assert "forecast noise is 0" in noise
     assert "asks for 192 rows" in rows
-    assert "comes to 45 numbers" in numbers
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FederationError, Policy
+from flwr_vertical_gmm.federation.handshake import HeldModel
+from flwr_vertical_gmm.federation.node.answer_book import AnswerBook
 from tests.harness import Federation, Hours, correlated
 
 ROWS, END = correlated(1000, 6), 800
@@ -80,9 +82,9 @@ def test_a_week_of_the_training_period_is_served_and_no_more(federation):
         ask(federation, END - 169, END)
 
 
-def test_a_farm_stays_out_of_forecasts_with_too_many_numbers(federation):
+def test_a_limit_that_the_guard_has_replaced_still_loads(federation):
     federation.policies["farm 02"] = Policy(max_forecast_numbers=0)
-    assert "max_forecast_numbers is 0" in ask(federation)[0].absent["farm 02"]
+    assert not ask(federation)[0].absent
 
 
 @pytest.mark.parametrize("kept", [None, 0, 0.5])
@@ -110,3 +112,30 @@ def test_a_coordinator_cannot_lower_a_models_threshold(tmp_path):
     federation.relay = lambda name, packet, deliver: deliver(packet) if name < "helper 1" else None
     with federation.grid() as grid, pytest.raises(FederationError, match="threshold 2 needs 5"):
         federation.strategy(nodes=4).forecast(grid, 3600 * END, 3600 * END)
+
+
+def test_a_shifted_grid_gets_no_new_first_answers(tmp_path):
+    book = AnswerBook(tmp_path / "book")
+    book.create()
+
+    def recorded(offset):
+        rows = np.array([[3600 * hour + offset, 7, 1, 1] for hour in (5, 6)])
+        return [each.tolist() for each in book.record(rows, 3600, 2)]
+
+    assert recorded(0) == [[False, False], [False, False]]
+    assert recorded(300) == [[True, False], [False, True]]
+    assert recorded(600)[0] == [True, True]
+    assert recorded(0) == [[False, False], [False, False]]
+
+
+def test_a_threshold_that_one_node_claims_makes_another_question(tmp_path, monkeypatch):
+    federation = Federation.deployed(tmp_path, ROWS, [2] * 3, 2, model={"n_components": 1})
+    federation.with_policies(max_answers=1).train(0, END)
+    ask(federation)
+    held = HeldModel.of
+
+    def claiming(model):
+        return held(model)._replace(fitted_by=(2 if model.name == "helper 0" else 1, 5))
+
+    monkeypatch.setattr(HeldModel, "of", claiming)
+    assert ask(federation)[0].declined == [3600 * END]

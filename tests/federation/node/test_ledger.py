@@ -15,9 +15,15 @@ TWO_MONTHS = 1460
 
 @pytest.fixture
 def federation(tmp_path):
-    federation = Federation.deployed(tmp_path, ROWS, [2] * 4, model={"n_components": 1})
+    """Without blur, only the ledger stands between two fits."""
+    federation = exact(tmp_path, ROWS)
     federation.train(0, 3000)
     return federation
+
+
+def exact(folder, rows):
+    federation = Federation.deployed(folder, rows, [2] * 4, model={"n_components": 1})
+    return federation.with_policies(blur=0)
 
 
 def fits(federation):
@@ -41,21 +47,23 @@ def test_three_fits_cannot_be_combined_into_one_row(federation):
 
 
 def test_a_longer_period_with_only_a_few_more_rows_is_refused(tmp_path):
-    federation = Federation.deployed(tmp_path, ROWS[:1505], [2] * 4, model={"n_components": 1})
+    federation = exact(tmp_path, ROWS[:1505])
     federation.train(0, 1500)
     with pytest.raises(FederationError, match="Only 5 rows differ"):
         federation.train(0, 5000)
 
 
-def test_an_identical_job_gives_the_identical_model_and_costs_nothing(federation):
-    before, report = federation.model().fingerprint, federation.node("farm 01").ledger_report()
+def test_an_identical_job_gives_the_identical_model_and_pays(federation):
+    before = federation.model().fingerprint
     federation.train(0, 3000)
     assert federation.model().fingerprint == before
-    assert federation.node("farm 01").ledger_report() == report
+    entry, left, _ = federation.node("farm 01").ledger_report()
+    assert entry.endswith("used up 24 rows, and it was repeated 1 time.")
+    assert left.startswith("Left: 2,952 rows")
 
 
 def test_fits_on_the_same_rows_add_up_even_if_they_are_abandoned(federation):
-    federation.policies["farm 01"] = Policy(values_per_equation=200)
+    federation.policies["farm 01"] = Policy(values_per_equation=200, blur=0)
     federation.meddle("farm 03", "product", lambda packet, deliver: None)
     for seed in (1, 2):
         with pytest.raises(FederationError, match="did not answer"):
@@ -96,7 +104,7 @@ def test_an_idle_row_among_the_new_ones_is_flattened_though_the_old_had_many(tmp
     rows = ROWS.copy()
     rows[:, 0] = 0
     rows[100:400, 0] = rows[3500, 0] = 1
-    federation = Federation.deployed(tmp_path, rows, [2] * 4, model={"n_components": 1})
+    federation = exact(tmp_path, rows)
     for end in (3000, 6000):
         federation.train(0, end)
         assert end * federation.model().mixture.means[0, 0] == pytest.approx(300, abs=1e-3)

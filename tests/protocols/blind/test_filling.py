@@ -67,7 +67,7 @@ def test_a_farm_with_no_rows_goes_on_and_harms_nobody(tmp_path):
     empty = rows.copy()
     empty[:, 6:] = np.nan
     federation = Federation.of(tmp_path, empty, [2] * 4, layout=FILL, model=ONE)
-    federation.policies = dict.fromkeys(federation.names, Policy(trust_coordinator=False))
+    federation.policies = dict.fromkeys(federation.names, Policy(trust_coordinator=False, blur=0))
     assert federation.fit().outcome.rows == 2000
     covariance = federation.model().mixture.covariances[0] - 1e-3 * np.eye(8)
     np.testing.assert_allclose(covariance[:6, :6], np.cov(rows[:, :6].T, ddof=0), atol=1e-6)

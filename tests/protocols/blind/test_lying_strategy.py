@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FarmModel, FederationError, Policy, wire
+from flwr_vertical_gmm.federation.node import training
 from flwr_vertical_gmm.secure import sealed_sum
 from tests.harness import HOURLY, Federation, correlated, step_name_of
 
@@ -176,5 +177,6 @@ def test_without_the_tags_a_lie_gets_through(tmp_path, honest, monkeypatch):
     monkeypatch.setattr(
         sealed_sum, "_tags", lambda ring, *_: np.zeros((ring.size, sealed_sum.TAGS))
     )
+    monkeypatch.setattr(training, "require_sound", lambda *_: None)
     with pytest.raises(AssertionError):
         carried_through(tmp_path / "nodes", honest, "open", (("fields", "total"), "alter"))

@@ -34,7 +34,7 @@ def gappy(rows=700, columns=8):
 
 def test_it_equals_scikit_learn_in_nine_exchanges_at_most(tmp_path):
     rows = correlated(800, 8)
-    federation = wary(tmp_path, rows)
+    federation = wary(tmp_path, rows).with_policies(blur=0)
     federation.settings.model = ModelSettings()
     strategy = federation.fit()
     assert strategy.traffic()["exchanges"] == 9
@@ -59,7 +59,7 @@ def test_a_refit_works_without_trust(tmp_path, earlier):
     federation.policies = dict.fromkeys(federation.names, Policy())
     federation.fit()
     federation.policies["farm 01"] = WARY
-    federation.hold(rows)
+    federation.with_policies(blur=0).hold(rows)
     federation.settings.model = ModelSettings(warm_start=True)
     federation.fit()
     assert_same_mixture(federation.model().mixture, GaussianMixture(reg_covar=1e-3).fit(rows))

@@ -129,7 +129,7 @@ def masks(run):
     replies = [run.fit.reply(step, node) for step in steps for node in run.nodes]
     sent = [reply["sum"] for reply in replies if "sum" in reply]
     for letter in run.letters(run.forecast, "collect"):
-        sent += [packed for _, packed in letter.fields["sums"]]
+        sent += [each[key][1] for each in letter.fields["sums"] for key in ("odds", "means")]
     for packed in sent:
         ring, part = run.unmasked[packed]
         yield ring, ring.unpack(packed, part.shape[1:]) - part

@@ -1,0 +1,117 @@
+"""The guard's formulas, against readers that really estimate from simulated series."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from flwr_vertical_gmm import LayoutSettings
+from flwr_vertical_gmm.disclosure.guard import (
+    OVER_TIME,
+    Guard,
+    Reader,
+    column_noise,
+    error_left,
+    shaped_noise,
+)
+from flwr_vertical_gmm.disclosure.variation import Variation
+from flwr_vertical_gmm.farm_columns import Table, View
+
+ROWS = 30_000
+
+
+def wind(seed):
+    """A slow level, its last change, and an unrelated quick column."""
+    generator = np.random.default_rng(seed)
+    level = lfilter([1], [1, -0.95], generator.normal(size=ROWS + 1))
+    return np.column_stack([level[1:], np.diff(level), 50 * generator.normal(size=ROWS)])
+
+
+def variation_of(values, slots=None, **local):
+    slots = np.arange(len(values)) if slots is None else slots
+    table = Table(values, slots, ROWS, (View((0,), (1,)),), local)
+    return Variation.of_tables([table], LayoutSettings(lags=2, horizons=[1]))
+
+
+def left_by_regression(readings, values, reach):
+    shifted = [np.roll(readings, shift, axis=0) for shift in range(-reach, reach + 1)]
+    inputs = np.column_stack([np.ones(len(values)), *shifted])
+    return (values - inputs @ np.linalg.lstsq(inputs, values)[0]).std(axis=0) / values.std(axis=0)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_whatever_the_slopes_a_reader_is_left_with_what_the_guard_says(seed):
+    generator, values = np.random.default_rng(seed), wind(seed)
+    slopes = generator.normal(size=(1 + seed % 4, 3)) * 10 ** generator.uniform(0, 1 + seed, 3)
+    guard, reader = Guard(variation_of(values), 0.4), Reader.leaning(slopes, 0 * slopes @ slopes.T)
+    noise = shaped_noise(guard, reader)
+    dealt = values / guard.variation.spreads + generator.multivariate_normal([0] * 3, noise, ROWS)
+    readings = dealt @ slopes.T + generator.normal(size=(ROWS, len(slopes)))
+    claimed = error_left(guard.variation, reader, noise)
+    assert claimed.at_once.min() >= 0.4
+    assert claimed.over_time.min() >= 0.4 * OVER_TIME
+    assert (left_by_regression(readings, values, 0) > claimed.at_once - 0.02).all()
+    assert (left_by_regression(readings, values, 20) > claimed.over_time - 0.02).all()
+
+
+def test_a_gentle_lean_gets_no_noise():
+    reader = Reader.leaning(np.full((1, 3), 0.3), np.zeros((1, 1)))
+    assert not shaped_noise(Guard(variation_of(wind(0)), 0.4), reader).any()
+
+
+def test_a_lean_that_is_a_little_too_hard_gets_little_more_than_it_needs():
+    guard, reader = (
+        Guard(variation_of(wind(0)), 0.4),
+        Reader.leaning(np.eye(2, 3) * 3, np.zeros((2, 2))),
+    )
+    assert error_left(guard.variation, reader).over_time.min() < 0.3
+    assert error_left(guard.variation, reader, shaped_noise(guard, reader)).over_time.min() < 0.38
+
+
+def test_third_farms_hide_a_series_of_answers_but_not_one_answer():
+    variation, slopes = variation_of(wind(0)), np.array([[2.0, 0, 0]])
+    bare, hidden = (
+        error_left(variation, Reader.leaning(slopes, np.full((1, 1), v))) for v in (0, 9)
+    )
+    np.testing.assert_allclose(hidden.at_once, bare.at_once)
+    assert bare.over_time[0] < 0.35 < 0.45 < hidden.over_time[0]
+
+
+@pytest.mark.parametrize("slope", [np.inf, np.nan, 1e30])
+def test_slopes_that_cannot_be_analysed_count_as_seeing_everything(slope):
+    guard = Guard(variation_of(wind(0)), 0.4)
+    with np.errstate(invalid="ignore"):
+        reader = Reader.leaning(np.array([[slope, 0, 0]]), np.zeros((1, 1)))
+    assert (
+        error_left(guard.variation, Reader.exact(3), shaped_noise(guard, reader)).at_once.min()
+        >= 0.4
+    )
+
+
+def test_a_further_answer_adds_little_to_the_first():
+    values, generator = wind(1), np.random.default_rng(1)
+    guard = Guard(variation_of(values), 0.4)
+    noises = (column_noise(each, Reader.exact(3)) for each in (guard, guard.for_further_answers()))
+    scaled = values / guard.variation.spreads
+    readings = np.hstack(
+        [scaled + np.sqrt(v) * generator.normal(size=scaled.shape) for v in noises]
+    )
+    assert left_by_regression(readings, values, 20).min() > 0.32
+
+
+def test_a_standstill_is_taken_to_vary_as_usual():
+    local = {"stage": np.array("none"), "extra_names": np.array([])}
+    variation = variation_of(np.zeros((900, 3)), **local)
+    np.testing.assert_allclose(variation.spreads, 0.3)
+    np.testing.assert_allclose(variation.bands.sum(axis=0).diagonal(), 1)
+    assert variation.clipped(np.array([[1.0, 0, 90]])).tolist() == [[1.0, 0, 1.5]]
+
+
+def test_gaps_do_not_pass_for_quick_changes():
+    values = wind(2)
+    slots = np.flatnonzero(np.random.default_rng(0).random(ROWS) > 0.2)
+    level = [
+        Guard(each.take([0]), 0.4)
+        for each in (variation_of(values), variation_of(values[slots], slots))
+    ]
+    whole, gappy = (column_noise(each, Reader.exact(1))[0] for each in level)
+    assert gappy >= 0.8 * whole
