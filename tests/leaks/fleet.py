@@ -1,26 +1,40 @@
 """Synthetic farms on stock nodes, and the measure that every leak is judged by.
 
 Each leak has two halves. With the limits lifted, its method gets the data, which shows that the
-other half can fail. With the default policy, the job is refused or the method gets nothing.
+other half can fail. With the default policy, and with one that has no blur, the job is refused or
+the method gets nothing.
 """
 
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
+from math import inf
 
 import numpy as np
+import pytest
 
-from flwr_vertical_gmm import FarmHolding, Policy
+from flwr_vertical_gmm import FarmHolding, FederationError, Policy
 from flwr_vertical_gmm.audit.evidence import Moments
 from flwr_vertical_gmm.audit.guess import Guess
 from flwr_vertical_gmm.audit.model_methods import Strand, solve_sums, strand_guess, sums_of
 from flwr_vertical_gmm.data.datasets.synthetic import START, STEP, synthetic_farm
+from flwr_vertical_gmm.federation.node.session_state import SessionState
+from flwr_vertical_gmm.protocols.blind.dealing import Dealing
+from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
+from flwr_vertical_gmm.protocols.session import FIT
 from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import settings_from
 from tests.harness import Federation, step_name_of
 
-DEFAULT, LIFTED = Policy(), replace(Policy.accepting("blind"), min_column_rows=0)
-# An error left below this is the data.
-EXACT = 0.01
+DEFAULT, UNBLURRED = Policy(), Policy(blur=0)
+LIFTED = replace(Policy.accepting("blind"), min_column_rows=0, min_error_left=0)
+PROTECTED = {"default": DEFAULT, "unblurred": UNBLURRED}
+under_both_policies = pytest.mark.parametrize("policy", PROTECTED.values(), ids=PROTECTED)
+# An error left below the first is the data. Above the second, the method has failed.
+EXACT, HIDDEN = 0.01, 0.1
+ROWS = 1400
+# Over so many forecasts, an error left of 0.4 varies by 0.01.
+LATER = np.arange(ROWS + 1, ROWS + 1001)
 PLAIN = {"stage": "none", "lags": 1, "horizons": [1]}
 # Each local stage is trained once. An entry holds its farm, so that the ID stays that farm's.
 _TABLES = {}
@@ -40,6 +54,10 @@ def altered(farm, hours, power):
     series = farm.power.copy()
     series[hours] = power
     return replace(farm, power=series)
+
+
+def with_an_extra(farm):
+    return replace(farm, extras={"wind": np.random.default_rng(0).normal(8, 3, len(farm.times))})
 
 
 class Keeping(FarmHolding):
@@ -119,3 +137,84 @@ class Fleet(Federation):
 def error_left(found, guessed, truth):
     """The error over that of a guess: 0 is the data, and 1 is nothing learned."""
     return np.linalg.norm(found - truth) / np.linalg.norm(guessed - truth)
+
+
+def left_by(case, *arguments):
+    """The case's error left, or infinity if a node refuses. A node's crash is no refusal."""
+    try:
+        return case(*arguments)
+    except FederationError as error:
+        if "last-error.txt" in str(error) or "wrong shape" in str(error):
+            raise
+        return inf
+
+
+def assert_protected(case, folder, *arguments, above=HIDDEN):
+    for name, policy in PROTECTED.items():
+        left = left_by(case, folder / name, policy, *arguments)
+        print(f"{name}: {left:.3g} left")  # pytest -rP shows it.
+        assert left > above, name
+
+
+def assert_exposed(case, folder, *arguments, below=EXACT, policy=LIFTED):
+    left = case(folder / "exposed", policy, *arguments)
+    print(f"exposed: {left:.3g} left")
+    assert left < below
+
+
+@contextmanager
+def ordinary():
+    """For the jobs that set a case up. If one were refused, the case would pass untried."""
+    try:
+        yield
+    except FederationError as error:
+        pytest.fail(f"An ordinary job was refused: {error}")
+
+
+def deployed(folder, policy, rows, widths, helpers=0):
+    federation = Federation.deployed(folder, rows, widths, helpers, model={"n_components": 1})
+    federation.policies = dict.fromkeys(federation.names, policy)
+    return federation
+
+
+def own_state(federation):
+    """What the first farm's node has in its folder, in the middle of a fit."""
+    return SessionState.load(federation.folder / federation.names[0] / "state" / FIT)
+
+
+def dealt_rows(federation):
+    """Returns a list that fills with the first farm's rows in each fit, draws and all."""
+    dealt = []
+
+    def copying(packet, deliver):
+        dealt.append(Dealing.read_from(own_state(federation)).rows.copy())
+        return deliver(packet)
+
+    federation.meddle(federation.names[0], "product", copying)
+    return dealt
+
+
+def curious(federation):
+    """The first farm lifts its own limits, so only the others' protect them."""
+    federation.policies[federation.names[0]] = LIFTED
+    return federation
+
+
+def best_line(signal, truth):
+    """The error left by a reader who knows how far to trust the signal."""
+    known = np.column_stack([np.ones(len(truth)), signal])
+    return error_left(known @ np.linalg.lstsq(known, truth)[0], truth.mean(), truth)
+
+
+def polynomials(model):
+    """In the farms' given columns with a leading 1, for the first farm's targets."""
+    given = [column for part in model.parts for column in model.view(part.name, 0).given]
+    targets = model.view(model.name, 0).targets
+    return coefficients(model.mixture.marginal([*given, *targets]), len(given))
+
+
+def answered(federation, times):
+    """The numbers that the first farm was sent, before its node filtered them."""
+    federation.forecast(times[0], times[-1])
+    (answer,) = federation.holdings[federation.names[0]].answers
+    return answer.told or answer.mixture

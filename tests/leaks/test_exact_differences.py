@@ -3,7 +3,6 @@
 Each case takes the nodes' policy, and returns the error that is left about the other farms.
 """
 
-from contextlib import contextmanager
 from dataclasses import replace
 from math import ceil, inf
 
@@ -12,63 +11,46 @@ import pytest
 
 from flwr_vertical_gmm import FederationError
 from flwr_vertical_gmm.audit.model_methods import sums_of
-from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.protocols import start
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.blind.filling import Pilot
 from flwr_vertical_gmm.protocols.blind.phase import Secrets
 from flwr_vertical_gmm.protocols.gap_filling import Gaps, Standardised
-from flwr_vertical_gmm.protocols.session import FIT
 from flwr_vertical_gmm.secure.channels import Channels
-from tests.harness import Federation, correlated
+from tests.harness import Hours, correlated
+from tests.leaks import mechanisms
 from tests.leaks.fleet import (
-    DEFAULT,
-    EXACT,
+    HIDDEN,
     PLAIN,
+    ROWS,
+    UNBLURRED,
     Fleet,
     Keeping,
     altered,
+    assert_exposed,
+    assert_protected,
+    curious,
+    dealt_rows,
+    deployed,
     error_left,
     farms,
     hour,
+    ordinary,
+    own_state,
+    with_an_extra,
 )
-
-ROWS = 1400
-HIDDEN = 10 * EXACT
-
-
-def left_by(case, *arguments):
-    """The case's error left, or infinity if a node refuses. A node's crash is no refusal."""
-    try:
-        return case(*arguments)
-    except FederationError as error:
-        if "last-error.txt" in str(error) or "wrong shape" in str(error):
-            raise
-        return inf
-
-
-@contextmanager
-def ordinary():
-    """For the jobs that set a case up. If one were refused, the case would pass untried."""
-    try:
-        yield
-    except FederationError as error:
-        pytest.fail(f"An ordinary job was refused: {error}")
-
-
-def deployed(folder, policy, rows, widths, helpers=0):
-    federation = Federation.deployed(folder, rows, widths, helpers, model={"n_components": 1})
-    federation.policies = dict.fromkeys(federation.names, policy)
-    return federation
-
-
-def own_state(federation):
-    """What the first farm's node has in its folder, in the middle of a fit."""
-    return SessionState.load(federation.folder / federation.names[0] / "state" / FIT)
 
 
 def model_sums(federation):
     return sums_of(federation.model().mixture, ROWS, federation.settings.model.reg_covar)
+
+
+def without_own_blur(federation):
+    """Among nodes that blur, the first farm lifts its limits: its own noise must not count.
+
+    Among those that do not, only its own node can see that it brings other columns.
+    """
+    return curious(federation) if federation.policies[federation.names[0]].blur else federation
 
 
 def draws_less_their_noise(folder, policy):
@@ -76,19 +58,20 @@ def draws_less_their_noise(folder, policy):
     truth, gap, slots = correlated(ROWS, 10), slice(300), np.arange(ROWS)
     rows, held = truth.copy(), {}
     rows[gap, :2] = np.nan
-    federation = deployed(folder, policy, rows, [2] * 5)
+    federation = curious(deployed(folder, policy, rows, [2] * 5))
 
     def copying(packet, deliver):
         state = own_state(federation)
         secrets, pilot = Secrets.read_from(state), Pilot.read_from(state)
         held.update(job=secrets.start, secret=secrets.tables["farm 00"], sums=pilot.sums.copy())
         held.update(counts=pilot.counts.copy(), rows=Dealing.read_from(state).rows.copy())
+        held.update(guards=np.array(pilot.guards))
         return deliver(packet)
 
     federation.meddle("farm 00", "product", copying)
     with ordinary():
         federation.train(0, ROWS)
-    gaps = Gaps(held["counts"], ROWS, (2,) * 5, 1, held["job"], tuple(range(5)))
+    gaps = Gaps(held["counts"], ROWS, (2,) * 5, 1, held["job"], tuple(range(5)), held["guards"])
     slopes, factor = gaps.regression(gaps.pilot(held["sums"]), 0)
     own = Standardised.of(truth[gap.stop :, :2], slots[gap.stop :], slots)
     draws = (held["rows"] - own.centres) / own.scales
@@ -100,9 +83,12 @@ def draws_less_their_noise(folder, policy):
     return error_left(found.T, 0, standard[gap, 8:])
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
+@pytest.mark.slow
 def test_published_tables_do_not_give_the_noise_on_the_draws(tmp_path):
-    assert left_by(draws_less_their_noise, tmp_path, DEFAULT) > HIDDEN
+    assert_exposed(draws_less_their_noise, tmp_path)
+    assert_protected(draws_less_their_noise, tmp_path)
+    # The guard's noise would hide a key that follows from the table.
+    assert draws_less_their_noise(tmp_path / "bare", replace(UNBLURRED, min_error_left=0)) > HIDDEN
 
 
 def guesses_against_the_hash(folder, policy):
@@ -125,9 +111,9 @@ def guesses_against_the_hash(folder, policy):
     return error_left(found, 0.0, truth[50, 6])
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
 def test_a_farms_part_of_the_start_confirms_no_guess_at_its_table(tmp_path):
-    assert left_by(guesses_against_the_hash, tmp_path, DEFAULT) > HIDDEN
+    assert_exposed(guesses_against_the_hash, tmp_path)
+    assert_protected(guesses_against_the_hash, tmp_path)
 
 
 def rows_between(own, sums, truth, changed):
@@ -141,17 +127,12 @@ def rows_between(own, sums, truth, changed):
 
 def another_name_for_the_stage(folder, policy):
     """The first farm has lost a row, and its draw is kept under the first fit's layout."""
-    truth, dealt, sums = correlated(ROWS, 8), [], []
+    truth, sums = correlated(ROWS, 8), []
     rows = truth.copy()
     rows[50, :2] = np.nan
     # With no limit on draws, the second fit would simply repeat the first one's.
-    federation = deployed(folder, replace(policy, max_draws=1), rows, [2] * 4)
-
-    def copying(packet, deliver):
-        dealt.append(Dealing.read_from(own_state(federation)).rows.copy())
-        return deliver(packet)
-
-    federation.meddle("farm 00", "product", copying)
+    federation = without_own_blur(deployed(folder, replace(policy, max_draws=1), rows, [2] * 4))
+    dealt = dealt_rows(federation)
     with ordinary():
         federation.train(0, ROWS)
     sums.append(model_sums(federation)[0])
@@ -160,12 +141,10 @@ def another_name_for_the_stage(folder, policy):
     return rows_between(dealt, [*sums, model_sums(federation)[0]], truth[:, 2:], [50])
 
 
+@pytest.mark.slow
 def test_a_gap_that_is_filled_twice_does_not_show_its_row(tmp_path):
-    assert left_by(another_name_for_the_stage, tmp_path, DEFAULT) > HIDDEN
-
-
-def with_an_extra(farm):
-    return replace(farm, extras={"wind": np.random.default_rng(0).normal(8, 3, len(farm.times))})
+    assert_exposed(another_name_for_the_stage, tmp_path)
+    assert_protected(another_name_for_the_stage, tmp_path)
 
 
 def corrected_extra(farm):
@@ -191,7 +170,7 @@ def corrected_last_reading(farm):
 def refit_after(folder, policy, correction):
     first, *others = farms()
     before, after, changed = correction(first)
-    fleet = Fleet(folder, policy, [before, *others]).ask(ROWS, n_components=1)
+    fleet = without_own_blur(Fleet(folder, policy, [before, *others])).ask(ROWS, n_components=1)
     with ordinary():
         fleet.fit()
     sums = [model_sums(fleet)[0]]
@@ -202,17 +181,50 @@ def refit_after(folder, policy, correction):
     return rows_between(own, [*sums, model_sums(fleet)[0]], truth, changed)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
 @pytest.mark.parametrize(
     "correction", [corrected_extra, corrected_capacity, corrected_last_reading]
 )
+@pytest.mark.slow
 def test_a_refit_after_a_correction_does_not_show_its_rows(tmp_path, correction):
-    assert left_by(refit_after, tmp_path, DEFAULT, correction) > HIDDEN
+    assert_exposed(refit_after, tmp_path, correction)
+    assert_protected(refit_after, tmp_path, correction)
+
+
+class FixedReadings(Hours):
+    """Its columns can change while its meter's readings stay, as with corrected weather."""
+
+    def table(self, layout):
+        table = super().table(layout)
+        return replace(table, readings=table.slots + 1.0)
+
+
+def other_columns_of_the_same_readings(folder, policy):
+    """No row counts as corrected, and these columns are no plain window, with its least blur."""
+    truth, sums = correlated(ROWS, 8), []
+    federation = without_own_blur(deployed(folder, policy, truth, [2] * 4))
+    own = federation.holdings["farm 00"] = FixedReadings(truth[:, :2])
+    dealt = dealt_rows(federation)
+    with ordinary():
+        federation.train(0, ROWS)
+    sums.append(model_sums(federation)[0])
+    own.values[50, 0] += 1
+    federation.fit()
+    return rows_between(dealt, [*sums, model_sums(federation)[0]], truth[:, 2:], [50])
+
+
+def test_other_columns_of_the_same_readings_do_not_show_their_row(tmp_path, monkeypatch):
+    case = other_columns_of_the_same_readings
+    assert_exposed(case, tmp_path)
+    assert_protected(case, tmp_path)
+    with pytest.raises(FederationError, match="other columns for the same rows"):
+        case(tmp_path / "refused", UNBLURRED)
+    mechanisms.any_columns_for_the_same_readings(monkeypatch)
+    assert_exposed(case, tmp_path / "unchecked", policy=UNBLURRED)
 
 
 def neighbouring_horizons(folder, policy, ahead=100):
     """Two columns sum the same hours, but for the first of one and the last of the other."""
-    fleet = Fleet(folder, policy)
+    fleet = curious(Fleet(folder, policy))
     fleet.ask(ROWS, {**PLAIN, "horizons": [ahead, ahead + 1, 300]}, n_components=1).fit()
     (sums,), series = model_sums(fleet), np.stack([e.power / e.capacity for e in farms()], axis=1)
     early = np.array([1 + fleet.model().columns(name)[1] for name in fleet.names])
@@ -225,9 +237,9 @@ def neighbouring_horizons(folder, policy, ahead=100):
     return error_left(found, series[:, 1:].mean(axis=0), ends[:, 1:])
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
 def test_neighbouring_horizons_do_not_show_the_hours_between_them(tmp_path):
-    assert left_by(neighbouring_horizons, tmp_path, DEFAULT) > HIDDEN
+    assert_exposed(neighbouring_horizons, tmp_path)
+    assert_protected(neighbouring_horizons, tmp_path)
 
 
 def second_model(folder, policy, seed):
@@ -268,6 +280,7 @@ def the_next_best_start(folder, policy):
     return inf
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
+@pytest.mark.slow
 def test_a_larger_least_component_does_not_release_a_second_model(tmp_path):
-    assert left_by(the_next_best_start, tmp_path, DEFAULT) > HIDDEN
+    assert_exposed(the_next_best_start, tmp_path)
+    assert_protected(the_next_best_start, tmp_path)

@@ -1,7 +1,5 @@
 """What a farm could solve from its forecasts."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
@@ -9,7 +7,20 @@ from sklearn.linear_model import Ridge
 from flwr_vertical_gmm import FederationError
 from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
 from tests.leaks import mechanisms
-from tests.leaks.fleet import DEFAULT, EXACT, LIFTED, PLAIN, Fleet, altered, error_left, farms, hour
+from tests.leaks.fleet import (
+    DEFAULT,
+    EXACT,
+    LIFTED,
+    PLAIN,
+    PROTECTED,
+    Fleet,
+    altered,
+    answered,
+    best_line,
+    error_left,
+    farms,
+    hour,
+)
 
 HELPERS = ["helper 1", "helper 2", "helper 3"]
 
@@ -24,7 +35,7 @@ def overfitted(fleet, rows, lags, count):
     layout = {**PLAIN, "lags": lags, "horizons": [1, 2, 3, 4]}
     fleet.ask(rows, layout, n_components=1, reg_covar=1e-9, protocol={"min_component_rows": 0})
     fleet.fit()
-    fleet.forecast(hour(500), hour(500 + count - 1))
+    mixture = answered(fleet, hour(500 + np.arange(count)))
     given, targets = given_and_targets(model := fleet.model())
     _, (lines,), (spreads,) = coefficients(model.mixture.marginal([*given, *targets]), len(given))
     series = np.stack([each.farm.power / each.farm.capacity for each in fleet.held])
@@ -32,7 +43,6 @@ def overfitted(fleet, rows, lags, count):
     matrix = np.zeros((count, len(targets), *series.shape))
     for time in range(count):
         matrix[time, :, :, time : time + lags] = lines[:, 1:].reshape(len(targets), -1, lags)
-    mixture = fleet.held[0].answers[0].mixture
     noise = np.sqrt(np.square(mixture.scales[0, 0]) - np.square(spreads))
     guessed = np.vstack([series[:1], np.full(series[1:].shape, series[0].mean())])
     misses = (mixture.means[:, 0] - lines[:, 0] - np.tensordot(matrix, guessed)) / noise
@@ -41,6 +51,7 @@ def overfitted(fleet, rows, lags, count):
     return error_left(guessed[1:] + found.reshape(2, -1), guessed[1:], series[1:])
 
 
+@pytest.mark.slow
 def test_an_overfitted_model_leaves_no_noise(tmp_path, monkeypatch):
     def error(name, policy):
         return overfitted(Fleet(tmp_path / name, policy, farms(3), HELPERS[:1]), 200, 80, 150)
@@ -55,16 +66,25 @@ def test_an_overfitted_model_leaves_no_noise(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("layout", "components"), [(PLAIN, 2), ({"stage": "quantile", "horizons": [1]}, 3)]
 )
-def test_forecasts_with_few_unknowns_need_the_owners_consent(tmp_path, layout, components):
-    """The audit recovers values from such jobs on real farms: see docs/privacy.md."""
-    fleet = Fleet(tmp_path, DEFAULT, farms(3), HELPERS[:1])
-    fleet.ask(3000, layout, n_components=components, max_iter=2).fit()
-    with pytest.raises(FederationError, match="max_forecast_numbers is 21"):
-        fleet.forecast(hour(3020), hour(3021))
-    assert not any(each.answers for each in fleet.held)
-    fleet.policies = dict.fromkeys(fleet.names, replace(DEFAULT, max_forecast_numbers=45))
-    assert len(fleet.forecast(hour(3020), hour(3021)).present) == 4
-    assert all(each.answers for each in fleet.held)
+@pytest.mark.slow
+def test_forecasts_with_few_unknowns_are_served_and_guarded(tmp_path, layout, components):
+    """With no guard, a farm gets about as many numbers as the others have values."""
+    times = hour(np.arange(3020, 3590))
+
+    def told(name, policy):
+        fleet = Fleet(tmp_path / name, policy, farms(3), HELPERS[:1])
+        fleet.ask(3000, layout, n_components=components, max_iter=2).fit()
+        mixture = answered(fleet, times)
+        assert all(each.answers for each in fleet.held)
+        return fleet, mixture
+
+    assert told("lifted", LIFTED)[1].means.shape == (len(times), components, 1)
+    for name, policy in PROTECTED.items():
+        fleet, mixture = told(name, policy)
+        assert mixture.means.shape == (len(times), 1, 1)
+        own, *others = (e.current(fleet.model(e.farm.name), times)[:, :-1] for e in fleet.held)
+        known = np.hstack([own, mixture.means[:, 0]])
+        assert min(best_line(known, each) for each in np.hstack(others).T if each.std()) > 0.3
 
 
 def answer(fleet, away=None):
@@ -72,7 +92,7 @@ def answer(fleet, away=None):
     fleet.relay = lambda name, packet, deliver: None if name == away else deliver(packet)
     fleet.held[0].answers = []
     fleet.forecast(hour(1460), hour(1555))
-    return [each.mixture.means for each in fleet.held[0].answers]
+    return [(each.told or each.mixture).means for each in fleet.held[0].answers]
 
 
 def exact(fleet):
@@ -94,6 +114,7 @@ def cancelled(fleet, answers):
     return error_left(found, answers[0], exact(fleet))
 
 
+@pytest.mark.slow
 def test_noise_cancels_between_answers_with_different_helpers(tmp_path, monkeypatch):
     assert len(helpers_away(tmp_path / "default", DEFAULT)[1]) == 2
     assert cancelled(*helpers_away(tmp_path / "new noise", LIFTED)) > 1
@@ -110,6 +131,7 @@ def other_levels(fleet, count=9):
     return error_left(np.mean(answers, axis=0), answers[0], exact(fleet))
 
 
+@pytest.mark.slow
 def test_each_level_of_noise_is_another_draw_to_average(tmp_path):
     """Nine draws leave a third. Over 96 forecasts, that varies by 0.035."""
     assert other_levels(Fleet(tmp_path / "lifted", LIFTED)) < 0.6

@@ -4,49 +4,39 @@ The first farm is the curious one, and has lifted its own limits. The second is 
 case takes the other nodes' policy, and returns the error that is left about the victim.
 """
 
-from math import inf
-
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm import wire
+from flwr_vertical_gmm import FederationError, wire
 from flwr_vertical_gmm.protocols.blind.phase import Secrets
-from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
 from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, Precision
 from flwr_vertical_gmm.secure import products, sealed_sum
 from flwr_vertical_gmm.secure.randomness import derive
 from tests.harness import correlated, edited, step_name_of
-from tests.leaks.fleet import DEFAULT, LIFTED, Fleet, altered, error_left, farms, hour
-from tests.leaks.test_exact_differences import ROWS, deployed, left_by, ordinary, own_state
+from tests.leaks import mechanisms
+from tests.leaks.fleet import (
+    LATER,
+    PROTECTED,
+    ROWS,
+    Fleet,
+    altered,
+    answered,
+    assert_exposed,
+    assert_protected,
+    best_line,
+    curious,
+    dealt_rows,
+    deployed,
+    farms,
+    hour,
+    ordinary,
+    own_state,
+    polynomials,
+    under_both_policies,
+)
 
-# Over so many forecasts, an error left of 0.4 varies by 0.01.
-LATER = np.arange(ROWS + 1, ROWS + 1001)
-KEPT = 0.3
-
-
-def curious(federation):
-    federation.policies[federation.names[0]] = LIFTED
-    return federation
-
-
-def best_line(signal, truth):
-    """The error left by a reader who knows how far to trust the signal."""
-    known = np.column_stack([np.ones(len(truth)), signal])
-    return error_left(known @ np.linalg.lstsq(known, truth)[0], truth.mean(), truth)
-
-
-def polynomials(model):
-    """In the farms' given columns with a leading 1, for the first farm's targets."""
-    given = [column for part in model.parts for column in model.view(part.name, 0).given]
-    targets = model.view(model.name, 0).targets
-    return coefficients(model.mixture.marginal([*given, *targets]), len(given))
-
-
-def answered(federation, times):
-    """The first farm's mixtures."""
-    federation.forecast(times[0], times[-1])
-    (answer,) = federation.holdings[federation.names[0]].answers
-    return answer.mixture
+# The guard keeps 0.4. Without it, only the forecasts' usual noise is left.
+KEPT, LOST = 0.3, 0.15
 
 
 def read_from_the_means(federation, times):
@@ -69,9 +59,9 @@ def trained_on_a_standstill(folder, policy):
     return read_from_the_means(fleet, hour(LATER))
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
 def test_a_standstill_in_training_does_not_show_the_later_output(tmp_path):
-    assert left_by(trained_on_a_standstill, tmp_path, DEFAULT) > KEPT
+    assert_exposed(trained_on_a_standstill, tmp_path, below=LOST)
+    assert_protected(trained_on_a_standstill, tmp_path, above=KEPT)
 
 
 def borrowed_outcomes(folder, policy):
@@ -84,9 +74,9 @@ def borrowed_outcomes(folder, policy):
     return read_from_the_means(federation, 3600 * LATER)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
 def test_a_farm_cannot_have_a_neighbours_values_forecast_as_its_own(tmp_path):
-    assert left_by(borrowed_outcomes, tmp_path, DEFAULT) > KEPT
+    assert_exposed(borrowed_outcomes, tmp_path, below=LOST)
+    assert_protected(borrowed_outcomes, tmp_path, above=KEPT)
 
 
 def forged(folder, policy, forgery):
@@ -136,19 +126,25 @@ def forged_own_block(covariance):
     return factor @ links @ factor.T
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
 def test_forged_cross_terms_do_not_show_a_farms_values(tmp_path):
-    assert left_by(forged, tmp_path, DEFAULT, forged_cross_terms) > KEPT
+    assert_exposed(forged, tmp_path, forged_cross_terms, below=LOST)
+    assert_protected(forged, tmp_path, forged_cross_terms, above=KEPT)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
-def test_a_farm_refuses_a_model_that_misstates_its_own_columns(tmp_path):
-    assert left_by(forged, tmp_path, DEFAULT, forged_own_block) == inf
+def test_a_farm_refuses_a_model_that_misstates_its_own_columns(tmp_path, monkeypatch):
+    for name, policy in PROTECTED.items():
+        with pytest.raises(FederationError, match="does not agree with its own columns"):
+            forged(tmp_path / name, policy, forged_own_block)
+    mechanisms.no_check_of_the_model(monkeypatch)
+    assert_exposed(forged, tmp_path, forged_own_block, below=LOST)
+    # The guard goes by the farm's own figures, so it holds even on such a model.
+    assert_protected(forged, tmp_path / "unchecked", forged_own_block, above=KEPT)
 
 
-def test_a_total_that_is_only_sealed_again_is_accepted(tmp_path):
+@under_both_policies
+def test_a_total_that_is_only_sealed_again_is_accepted(tmp_path, policy):
     """So a refusal above is of the forgery, and not of a broken seal."""
-    assert KEPT < left_by(forged, tmp_path, DEFAULT, lambda covariance: covariance) < inf
+    assert forged(tmp_path, policy, lambda covariance: covariance) > KEPT
 
 
 def huge_own_values(folder, policy):
@@ -172,10 +168,33 @@ def huge_own_values(folder, policy):
 
     slope = abs(2 * (cancelling(1000) @ odds[1:3, 3])) / 1000
     federation.holdings["farm 00"].values[ROWS:, :2] = cancelling(min(150 / slope, 10_000))
-    weights = np.maximum(answered(federation, 3600 * LATER).weights, 1e-300)
-    return best_line(np.diff(np.log(weights)), rows[LATER, 3])
+    told = answered(federation, 3600 * LATER)
+    log_odds = np.diff(np.log(np.maximum(told.weights, 1e-300)))  # Under a guard there are none.
+    return best_line(log_odds if log_odds.size else told.means[:, 0], rows[LATER, 3])
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
+@pytest.mark.slow
 def test_huge_own_values_do_not_lift_a_neighbours_out_of_the_noise(tmp_path):
-    assert left_by(huge_own_values, tmp_path, DEFAULT) > KEPT
+    assert_exposed(huge_own_values, tmp_path, below=LOST)
+    assert_protected(huge_own_values, tmp_path, above=KEPT)
+
+
+def draws_for_claimed_gaps(folder, policy, published=100_000):
+    """The first farm brings copies of the victim's published past, and has gaps ever since.
+
+    The pilot shrinks the correlations of a shorter past, and the draws then show less.
+    """
+    rows, copies = correlated(published + len(LATER), 8), slice(6)
+    rows[:published, copies], rows[published:, copies] = rows[:published, [6]], np.nan
+    federation = curious(deployed(folder, policy, rows, [6, 2], helpers=2))
+    dealt = dealt_rows(federation)
+    with ordinary():
+        federation.train(0, len(rows))
+    return best_line(dealt[0][published:], rows[published:, 6])
+
+
+@pytest.mark.slow
+def test_the_draws_for_claimed_gaps_do_not_show_a_copied_neighbour(tmp_path):
+    # The pilot's least eigenvalue leaves 0.16 by itself.
+    assert_exposed(draws_for_claimed_gaps, tmp_path, below=0.2)
+    assert_protected(draws_for_claimed_gaps, tmp_path, above=KEPT)

@@ -6,7 +6,18 @@ import pytest
 from flwr_vertical_gmm import FederationError
 from flwr_vertical_gmm.mixture.moments import one_hot
 from tests.leaks import mechanisms
-from tests.leaks.fleet import DEFAULT, EXACT, LIFTED, PLAIN, Fleet, altered, error_left, farms
+from tests.leaks.fleet import (
+    DEFAULT,
+    EXACT,
+    HIDDEN,
+    LIFTED,
+    PLAIN,
+    UNBLURRED,
+    Fleet,
+    altered,
+    error_left,
+    farms,
+)
 
 WINDOW = {"stage": "none"}
 
@@ -32,6 +43,7 @@ def many_parts(fleet, partitions):
     return fleet.solve(fleet.rows(), moments)
 
 
+@pytest.mark.slow
 def test_many_components_are_sums_over_known_rows(tmp_path, monkeypatch):
     partitions = mechanisms.partitions_drawn(monkeypatch)
     assert many_parts(Fleet(tmp_path / "lifted", LIFTED), partitions) < EXACT
@@ -58,7 +70,7 @@ def overlapping(fleet, windows, exposed):
 def test_fits_differ_by_the_rows_between_them(tmp_path, windows, exposed):
     assert overlapping(Fleet(tmp_path / "lifted", LIFTED), windows, exposed) < EXACT
     with pytest.raises(FederationError, match="rows differ from those of earlier fits"):
-        overlapping(Fleet(tmp_path / "default", DEFAULT), windows, exposed)
+        overlapping(Fleet(tmp_path / "unblurred", UNBLURRED), windows, exposed)
 
 
 def idle_in(hours, farm):
@@ -76,12 +88,15 @@ def idle_once(folder, policy):
     return row, fleet.sums().sum(axis=0)[1 + idle]
 
 
+@pytest.mark.slow
 def test_a_column_that_marks_one_row_picks_it_out(tmp_path):
     row, sums = idle_once(tmp_path / "lifted", LIFTED)
     np.testing.assert_allclose(sums[1:] / sums[0], row, atol=1e-4)
     # Only rounding is left. A ratio of that would be a random guess, which now and then is good.
-    _, sums = idle_once(tmp_path / "default", DEFAULT)
+    _, sums = idle_once(tmp_path / "unblurred", UNBLURRED)
     np.testing.assert_allclose(sums, 0, atol=1e-9)
+    row, sums = idle_once(tmp_path / "default", DEFAULT)
+    assert error_left(sums[1:] / sums[0], 0, row) > HIDDEN
 
 
 def one_more_round(fleet):
@@ -99,7 +114,8 @@ def one_more_round(fleet):
     return error_left(found[moved, 3:], z[:, 3:].mean(axis=0), z[moved, 3:])
 
 
+@pytest.mark.slow
 def test_two_fits_on_the_same_rows_differ_by_those_that_changed_cluster(tmp_path):
     assert one_more_round(Fleet(tmp_path / "lifted", LIFTED)) < EXACT
     with pytest.raises(FederationError, match="Wait for more rows"):
-        one_more_round(Fleet(tmp_path / "default", DEFAULT))
+        one_more_round(Fleet(tmp_path / "unblurred", UNBLURRED))

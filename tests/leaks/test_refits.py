@@ -1,6 +1,7 @@
 """Two fits on the same rows, in which one owner's columns differ in a row or two.
 
-The difference of the models is then that row of every farm, for every owner to read.
+The difference of the models is then that row of every farm, for every owner to read. These are
+the ledger's rules for fits with no blur.
 """
 
 import shutil
@@ -9,20 +10,22 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FederationError, InputError, Policy
+from flwr_vertical_gmm.federation.node.books import LEDGER_FILE
 from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.training import FitOwner
 from tests.harness import Federation, Hours, correlated
+from tests.leaks.fleet import UNBLURRED
 
 ROWS, ROW = 1400, 50
 TRUTH = correlated(ROWS, 10)
 # The owner "a" has the columns 0, 1, 4 and 5.
 OTHERS = [2, 3, 6, 7, 8, 9]
-LIFTED = Policy(values_per_equation=0, min_days=0, min_component_rows=0)
+LIFTED = Policy(blur=0, values_per_equation=0, min_days=0, min_component_rows=0)
 
 
 def fleet(folder, rows, policy):
     federation = Federation.owned(folder, rows.copy(), "abacb", 1, model={"n_components": 1})
-    federation.policies = dict.fromkeys(federation.names, Policy()) | {"a": policy}
+    federation.policies = dict.fromkeys(federation.names, UNBLURRED) | {"a": policy}
     return federation
 
 
@@ -57,6 +60,12 @@ def lose_the_draws(federation):
     return "farm 02"
 
 
+def rebuild_the_ledger(federation):
+    (federation.folder / "a" / LEDGER_FILE).unlink()
+    federation.node("a").rebuild_ledger()
+    return "farm 02"
+
+
 def correct_and_rename(federation):
     federation.farms["farm 02"].values[ROW, 0] += 1
     return rename(federation)
@@ -81,8 +90,9 @@ def near_twins():
     ("rows", "change", "farm", "words"),
     [
         (with_a_gap(), lose_the_draws, "farm 02", "Only 2 rows differ.*`draws` is lost"),
+        (with_a_gap(), rebuild_the_ledger, "farm 02", "rows"),
         (TRUTH, correct_and_rename, "farm 02", "Only 2 rows differ"),
-        (near_twins(), break_a_sister, "farm 00", "flatten other rare rows"),
+        (near_twins(), break_a_sister, "farm 00", "other columns for the same rows"),
     ],
 )
 def test_a_node_refuses_to_change_a_few_rows(tmp_path, rows, change, farm, words):
@@ -94,7 +104,7 @@ def test_a_node_refuses_to_change_a_few_rows(tmp_path, rows, change, farm, words
 
     assert shows_the_row(*refit(fleet(tmp_path / "lifted", rows, LIFTED)))
     with pytest.raises(FederationError, match=words):
-        refit(fleet(tmp_path / "default", rows, Policy()))
+        refit(fleet(tmp_path / "unblurred", rows, UNBLURRED))
 
 
 def swap_names(federation):
@@ -113,7 +123,7 @@ def give_its_name_to_a_new_farm(federation):
     "change", [lambda _: "farm 02", rename, swap_names, give_its_name_to_a_new_farm]
 )
 def test_a_gap_keeps_its_draw_to_the_last_digit_under_any_name(tmp_path, change):
-    federation = fleet(tmp_path, with_a_gap(20), Policy())
+    federation = fleet(tmp_path, with_a_gap(20), UNBLURRED)
     federation.fit()
     before, name = sums(federation, "farm 02"), change(federation)
     federation.train(0, ROWS, seed=1)
@@ -123,7 +133,7 @@ def test_a_gap_keeps_its_draw_to_the_last_digit_under_any_name(tmp_path, change)
 def test_draws_that_an_earlier_release_rounded_count_as_changed(tmp_path, monkeypatch):
     keep = KeptDraws.keep
     monkeypatch.setattr(KeptDraws, "keep", lambda *e: keep(*e[:-1], e[-1].astype(np.float32)))
-    federation = fleet(tmp_path, with_a_gap(), Policy())
+    federation = fleet(tmp_path, with_a_gap(), UNBLURRED)
     federation.fit()
     federation.fit()  # A repeat draws as it did the first time.
     with pytest.raises(FederationError, match="Only 2 rows differ"):
@@ -140,7 +150,7 @@ def test_a_refit_does_not_hand_out_the_noise_of_the_first_draws(tmp_path, monkey
         return lasting(owner, farm, slots, draws, spent)
 
     monkeypatch.setattr(FitOwner, "lasting_draws", noting)
-    federation = fleet(tmp_path, rows, Policy())
+    federation = fleet(tmp_path, rows, UNBLURRED)
     federation.fit()
     federation.train(0, ROWS, reg_covar=0.002)
     known, difference = np.c_[np.ones(300), rows[:300, [0, 1, *OTHERS]]], opened[0] - opened[1]

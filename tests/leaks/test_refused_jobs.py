@@ -51,6 +51,7 @@ def ramp_by_bisection(fleet, monkeypatch, fits=8):
     return (low + high) / 2
 
 
+@pytest.mark.slow
 def test_one_bit_from_each_refused_fit_adds_up_to_a_ramp(tmp_path, monkeypatch):
     last = farms()[3]
     ramp = np.abs(np.diff(last.power[50:53])).max() / last.capacity

@@ -17,7 +17,7 @@ from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.secure import products
 from tests.harness import Federation, clustered, step_name_of
 from tests.leaks import mechanisms
-from tests.leaks.fleet import DEFAULT, EXACT, LIFTED, Fleet, error_left
+from tests.leaks.fleet import DEFAULT, EXACT, LIFTED, PLAIN, UNBLURRED, Fleet, error_left
 
 NO_ITERATION = {"max_iter": 0, "kmeans_rounds": 0}
 ANY_SIZE = {"min_component_rows": 0}
@@ -52,6 +52,7 @@ def many_starts(fleet, rows, parts, starts):
     return error_left(found, model.means, truth)
 
 
+@pytest.mark.slow
 def test_many_starts_are_sums_over_known_rows(tmp_path, monkeypatch):
     size = 32, 16, 24
     with pytest.raises(FederationError, match="its limit"):
@@ -83,7 +84,8 @@ def test_a_component_for_each_row_shows_the_size_of_every_cell(tmp_path):
 
 def own_q_and_h(fleet, components):
     """The share of two farms' values that the strategy finds, or None if it is stopped."""
-    fleet.ask(1450, n_components=components)
+    # A plain window would have some blur under any policy.
+    fleet.ask(1450, {**PLAIN, "stage": "quantile"}, n_components=components)
     truth = np.hstack([farm.table(fleet.settings.layout).values for farm in fleet.held])
     reg_covar = fleet.settings.model.reg_covar
     scaling, model = Scaling.of(truth, reg_covar), estimate(truth, np.ones((1450, 1)), reg_covar)
@@ -100,9 +102,9 @@ def own_q_and_h(fleet, components):
 
 def test_a_strategy_that_lies_gets_the_rows_unless_it_is_not_trusted(tmp_path):
     """No limit stops this one, so the default policy says that it trusts the coordinator."""
-    assert own_q_and_h(Fleet(tmp_path / "trusting", DEFAULT), 2) > 0.95
-    fleet = Fleet(tmp_path / "one distrusts", DEFAULT)
-    fleet.policies[fleet.names[2]] = replace(DEFAULT, trust_coordinator=False)
+    assert own_q_and_h(Fleet(tmp_path / "trusting", UNBLURRED), 2) > 0.95
+    fleet = Fleet(tmp_path / "one distrusts", UNBLURRED)
+    fleet.policies[fleet.names[2]] = replace(UNBLURRED, trust_coordinator=False)
     with pytest.raises(FederationError, match="trust_coordinator = false"):
         own_q_and_h(fleet, 2)
     assert own_q_and_h(fleet, 1) is None

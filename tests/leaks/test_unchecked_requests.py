@@ -1,22 +1,34 @@
 """Requests that get round a limit, because the node checks it somewhere else or not at all."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FederationError
 from tests.harness import correlated
-from tests.leaks.fleet import DEFAULT, Fleet, altered, error_left, farms
-from tests.leaks.test_exact_differences import (
+from tests.leaks import mechanisms
+from tests.leaks.fleet import (
     HIDDEN,
+    LATER,
+    LIFTED,
     ROWS,
+    Fleet,
+    altered,
+    answered,
+    assert_exposed,
+    assert_protected,
+    best_line,
+    curious,
     deployed,
-    left_by,
+    error_left,
+    farms,
     ordinary,
+    polynomials,
+    under_both_policies,
     with_an_extra,
 )
-from tests.leaks.test_leaning import LATER, answered, best_line, curious, polynomials
 
 
 def gaps_after_an_older_fit(folder, policy):
@@ -33,9 +45,9 @@ def gaps_after_an_older_fit(folder, policy):
     return error_left(np.isin(3600 * asked, outcome.unserved) * 1.0, lost.mean(), lost)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
 def test_a_fit_on_an_older_period_does_not_open_a_later_ones_gaps(tmp_path):
-    assert left_by(gaps_after_an_older_fit, tmp_path, DEFAULT) > 0.9
+    assert_exposed(gaps_after_an_older_fit, tmp_path)
+    assert_protected(gaps_after_an_older_fit, tmp_path, above=0.9)
 
 
 def extras_under_a_plain_stage(folder, policy, stage="none", share_implied=False):
@@ -48,17 +60,18 @@ def extras_under_a_plain_stage(folder, policy, stage="none", share_implied=False
     return best_line(table.values, last.extras["wind"][table.slots + 1])
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
 @pytest.mark.parametrize("stage", ["none", "arcsine"])
 def test_no_stage_shares_the_extras_of_a_farm_that_keeps_them(tmp_path, stage):
-    assert left_by(extras_under_a_plain_stage, tmp_path, DEFAULT, stage) > 0.9
+    assert_exposed(partial(extras_under_a_plain_stage, share_implied=True), tmp_path, stage)
+    assert_protected(extras_under_a_plain_stage, tmp_path, stage, above=0.9)
 
 
-def less_noise_than_pinned(folder, policy, asked=0.1):
+def less_noise_than_pinned(folder, policy, asked=0.1, pinned=True):
     """The noise on the first farm's forecasts, over that which the second has pinned."""
     rows = correlated(LATER[-1] + 1, 8)
     federation = deployed(folder, policy, rows, [2] * 4)
-    federation.policies["farm 01"] = replace(policy, pinned={"protocol.forecast_noise": 0.5})
+    if pinned:
+        federation.policies["farm 01"] = replace(policy, pinned={"protocol.forecast_noise": 0.5})
     federation.settings.protocol.forecast_noise = 0.5
     with ordinary():
         federation.train(0, ROWS)
@@ -69,16 +82,18 @@ def less_noise_than_pinned(folder, policy, asked=0.1):
         raise FederationError("The farm refused, and the others went on without it.")
     _, ((line,),), ((spread,),) = polynomials(federation.model())
     exact = line[0] + rows[LATER, ::2] @ line[1:]
-    return np.std(answer.mixture.means[:, 0, 0] - exact) / (0.5 * spread)
+    return np.std((answer.told or answer.mixture).means[:, 0, 0] - exact) / (0.5 * spread)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
 def test_a_forecast_cannot_have_less_noise_than_an_owner_pinned(tmp_path):
-    assert left_by(less_noise_than_pinned, tmp_path, DEFAULT) > 0.8
+    # A fifth of the noise is asked for.
+    assert_exposed(partial(less_noise_than_pinned, pinned=False), tmp_path, below=0.3)
+    assert_protected(less_noise_than_pinned, tmp_path, above=0.8)
 
 
-def test_a_forecast_with_the_pinned_noise_is_served(tmp_path):
-    assert less_noise_than_pinned(tmp_path, DEFAULT, asked=0.5) > 0.8
+@under_both_policies
+def test_a_forecast_with_the_pinned_noise_is_served(tmp_path, policy):
+    assert less_noise_than_pinned(tmp_path, policy, asked=0.5) > 0.8
 
 
 def revisions_with_one_sum(folder, policy):
@@ -101,9 +116,12 @@ def revisions_with_one_sum(folder, policy):
     return best_line(after - before, correction)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
-def test_two_questions_do_not_share_their_noise(tmp_path):
-    assert left_by(revisions_with_one_sum, tmp_path, DEFAULT) > HIDDEN
+@pytest.mark.slow
+def test_two_questions_do_not_share_their_noise(tmp_path, monkeypatch):
+    assert_protected(revisions_with_one_sum, tmp_path)
+    assert revisions_with_one_sum(tmp_path / "lifted", LIFTED) > HIDDEN
+    mechanisms.revisions_added_up(monkeypatch)
+    assert_exposed(revisions_with_one_sum, tmp_path)
 
 
 def refusals_by_period(folder, policy, hours):
@@ -121,8 +139,15 @@ def refusals_by_period(folder, policy, hours):
 
 
 # Over 1 % of the period. Only the second is also over 1 % of the whole record.
-@pytest.mark.xfail(strict=True, raises=AssertionError)
 @pytest.mark.parametrize("hours", [20, 100])
-def test_a_refusal_does_not_tell_when_output_was_above_capacity(tmp_path, hours):
-    with_them, without = refusals_by_period(tmp_path, DEFAULT, hours)
+@under_both_policies
+def test_a_refusal_does_not_tell_when_output_was_above_capacity(tmp_path, policy, hours):
+    with_them, without = refusals_by_period(tmp_path, policy, hours)
     assert with_them == without
+    assert (without is None) == (hours == 20)
+
+
+def test_a_verdict_on_the_period_would_tell_when_output_was_above_capacity(tmp_path, monkeypatch):
+    mechanisms.capacity_judged_by_period(monkeypatch)
+    with_them, without = refusals_by_period(tmp_path, LIFTED, 20)
+    assert with_them and not without
