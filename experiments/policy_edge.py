@@ -26,6 +26,9 @@ _SOURCES = {
     "equations": "One model",
     "refit_rows": "Two fits",
     "refit": "Two fits, against the later one's guess",
+    "refit_row": "Fits a row apart",
+    "refit_day": "A day apart",
+    "refit_week": "A week apart",
     "rare_rows": "Rare rows",
     "pilot": "Pilot",
     "draws": "Draws",
@@ -40,7 +43,7 @@ class Options:
 
 
 def rows(job: Job) -> Iterator[Row]:
-    """Two audits: the shortest fit, and the earliest refit after it."""
+    """The shortest fit, the earliest refit after it, and the shortest whose blur hides any refit."""
     farms, _, owners = fleet.load(job.settings)
     settings = fleet.scheduled(job.settings, farms)
     layout, policy, components = settings.layout, Policy(), int(settings.model.n_components)
@@ -53,10 +56,17 @@ def rows(job: Job) -> Iterator[Row]:
     demand = policy.demand(Shape(layout, widths, threshold, components, kind, numbers))
     crowded = ceil(policy.rows_per_column * sum(widths) * components)
     least = max(demand.rows, crowded, policy.min_rows)
-    for count, views in (
+    jobs = [
         (least, ("farm", "t_farms", "strategy", *_MODEL_VIEWS)),
         (least + demand.difference, _MODEL_VIEWS),
-    ):
+    ]
+    spare = (
+        min(len(farm.times) for farm in farms)
+        - (job.options.skipped_days + 1) * DAY / layout.step_seconds
+    )
+    if least + demand.difference < demand.hiding < spare:
+        jobs.append((ceil(demand.hiding), _MODEL_VIEWS))
+    for count, views in jobs:
         found = audit(_on_rows(settings, count, job.options.skipped_days), rows=count, views=views)
         for finding in found.findings:
             for method, score in finding.scores.items():
@@ -78,7 +88,7 @@ def figure(rows: pd.DataFrame) -> Figure:
     worst = _worst(rows)
     drawing = Figure(figsize=(10, 1.8 + 0.3 * len(worst)), layout="constrained")
     axes = drawing.subplots()
-    for source, marker in zip(worst, "osD^vP*", strict=False):
+    for source, marker in zip(worst, "osD^vP*<>X", strict=False):
         axes.plot(worst[source], worst.index, marker, label=source, clip_on=False)
     axes.axvline(TARGET, color="grey", linestyle=":")
     axes.set(xlabel="Error left about the most exposed neighbour", ylim=(len(worst) - 0.5, -0.5))

@@ -16,7 +16,14 @@ _FIT = "The fit and its models"
 _FORECASTS = "Own forecasts"
 _HISTORY = "Own forecasts, given history"
 _TOGETHER = "Colluding farms' forecasts"
-_COLOURS = {_FIT: "#08306b", _FORECASTS: "#4292c6", _HISTORY: "#fdb863", _TOGETHER: "#b35806"}
+_CHEATING = "Made-up data or forged totals"
+_COLOURS = {
+    _FIT: "#08306b",
+    _FORECASTS: "#4292c6",
+    _HISTORY: "#fdb863",
+    _TOGETHER: "#b35806",
+    _CHEATING: "#7f3b08",
+}
 
 
 @dataclass
@@ -59,10 +66,12 @@ def figure(rows: pd.DataFrame) -> Figure:
     drawing = Figure(figsize=(10, 1.7 + 0.75 * len(jobs)), layout="constrained")
     axes = drawing.subplots()
     bars = []
-    for shift, (source, colour) in zip((-0.3, -0.1, 0.1, 0.3), _COLOURS.items(), strict=True):
+    for shift, (source, colour) in zip(
+        (-0.32, -0.16, 0, 0.16, 0.32), _COLOURS.items(), strict=True
+    ):
         scores = best.reindex([(job, source) for job in jobs])
         places = np.arange(len(jobs)) + shift
-        bars.append(axes.barh(places, scores["error_left"], 0.19, color=colour, label=source))
+        bars.append(axes.barh(places, scores["error_left"], 0.15, color=colour, label=source))
         axes.bar_label(bars[-1], fmt="%.2f", padding=5, fontsize=8)
         worst = scores["worst_error_left"]
         (dots,) = axes.plot(worst, places, "o", color="white", mec="black", ms=4, clip_on=False)
@@ -84,8 +93,12 @@ def _best(rows: pd.DataFrame) -> pd.DataFrame:
     counted = rows["within_assumptions"] & ~rows["method"].str.endswith("_implied")
     kept = rows[counted].dropna(subset="error_left")
     of_forecasts = np.where(kept["method"].isin(HISTORY_METHODS), _HISTORY, _FORECASTS)
-    views = [kept["view"] == "forecasts", kept["view"] == "t_forecasts"]
-    sources = kept.assign(source=np.select(views, [of_forecasts, _TOGETHER], _FIT))
+    views = [
+        kept["view"] == "forecasts",
+        kept["view"] == "t_forecasts",
+        kept["view"].isin(["made_up", "forger"]),
+    ]
+    sources = kept.assign(source=np.select(views, [of_forecasts, _TOGETHER, _CHEATING], _FIT))
     errors = sources.groupby(["job", "source"], sort=False)[["error_left", "worst_error_left"]]
     return errors.min().clip(upper=1)
 

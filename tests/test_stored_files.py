@@ -125,7 +125,8 @@ def test_the_files_of_an_owner_with_two_farms_carry_on(tmp_path):
     with pytest.raises(FederationError, match="Only 1 rows differ"):
         federation.train(0, 701)
 
-    federation.with_policies(blur=0).train(0, 700)  # It has the same rows, and the kept draws.
+    # It has the same rows, and the kept draws.
+    federation.with_policies(blur=0, values_per_equation=0).train(0, 700)
     repeated = FarmModel.load(federation.folder / "a/farms/farm 02/model.npz")
     assert_same_mixture(repeated.mixture, stored.mixture)
 
@@ -136,7 +137,7 @@ def test_the_files_of_nodes_that_blur_and_guard_carry_on(tmp_path):
     The nodes fitted, answered twice for one hour, and stopped in a refit ten hours later.
     """
     folder, model = shutil.copytree(V1.with_name("v4"), tmp_path / "copy"), {"max_iter": 1}
-    federation = Federation.deployed(folder, correlated(1600, 8), [2] * 4, 1, model=model)
+    federation = Federation.deployed(folder, correlated(2400, 8), [2] * 4, 1, model=model)
     entries = Ledger.load(folder / "farm 00/ledger").entries
     assert [(e.blur, e.hidden, e.released) for e in entries] == [
         (0.2, True, True),
@@ -144,6 +145,6 @@ def test_the_files_of_nodes_that_blur_and_guard_carry_on(tmp_path):
     ]
     np.testing.assert_allclose(Policy().guard(federation.model()).variation.spreads, 1.4, atol=0.1)
     federation.relay = lambda name, packet, deliver: None if name == "farm 03" else deliver(packet)
-    assert federation.forecast(3600 * 1400, 3600 * 1401).declined == [3600 * 1400]
+    assert federation.forecast(3600 * 2200, 3600 * 2201).declined == [3600 * 2200]
     federation.watch()
-    assert federation.fit(checkpoint=folder / "checkpoint", resume=True).outcome.rows == 1410
+    assert federation.fit(checkpoint=folder / "checkpoint", resume=True).outcome.rows == 2210

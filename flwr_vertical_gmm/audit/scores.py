@@ -67,7 +67,8 @@ def score(attempts: list[Reconstruction]) -> Score | None:
         open_ = (before > _NOTHING_TO_LEARN) & (np.ptp(truth, axis=0) > 0)
         if open_.any():
             errors.append(left[open_] / before[open_])
-            hits = misses[:, :, open_] <= TOLERANCE
+            calls = np.stack([_called(each[rows], truth) for each in (rebuilt, guess)])
+            hits = (np.abs(calls - truth[rows]) / spans)[:, :, open_] <= TOLERANCE
             counts.append([*hits.sum(axis=(1, 2)), hits[0].size])
             shares.append(_share_found(hits, _between_limits(truth / spans)[rows][:, open_]))
     if not errors:
@@ -82,6 +83,16 @@ def score(attempts: list[Reconstruction]) -> Score | None:
         recovers_data=max(shares) > RECOVERED_SHARE,
         least_error_left=float(min(each.min() for each in errors)),
     )
+
+
+def _called(estimates: Floats, truth: Floats) -> Floats:
+    """In a column of only two values, such as whether a farm is idle, an estimate names the nearer.
+
+    A guess's mean lies between them, and would hit none where always saying "not idle" hits most.
+    """
+    low, high = truth.min(axis=0), truth.max(axis=0)
+    two = ((truth == low) | (truth == high)).all(axis=0)
+    return np.where(two, np.where(2 * estimates > low + high, high, low), estimates)
 
 
 def _between_limits(truth: Floats) -> Flags:

@@ -23,7 +23,8 @@ _PLAIN_FACTOR = 4
 _HOUR, DAY = 3600, 86_400
 # Blur on n rows weighs as much as `n blur^2` rows of pure noise. For each column that a reader
 # knows, so many of those hide a row or two between two fits, and so many hide any number.
-_NOISE_FOR_FEW_ROWS, _NOISE_FOR_ANY_ROWS = 2, 16
+# A day's rows are the hardest to hide, since they nearly repeat each other.
+_NOISE_FOR_FEW_ROWS, _NOISE_FOR_ANY_ROWS = 2, 28
 # The guard's bands of frequencies see how columns move together over so many rows.
 _NEAR_ROWS = 16
 # Fits with blur could be averaged, so there may be no more of them than the rows have weeks.

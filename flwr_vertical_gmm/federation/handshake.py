@@ -32,7 +32,8 @@ def proposal_digest(
 ) -> bytes:
     """The same for two fits that must give the same model from the same data.
 
-    It takes every setting that a node is sent, so a new one cannot be forgotten.
+    It takes every setting that a node is sent, so a new one cannot be forgotten. It leaves out
+    those at their defaults, so a new one does not change the digests of earlier fits either.
 
     Args:
         start: The fingerprint of the model from which a warm start begins.
@@ -43,6 +44,8 @@ def proposal_digest(
         groups["layout"]["start"], groups["layout"]["end"] = period_of(settings.layout)
     else:
         groups["model"].setdefault("reg_covar", ARRAY_RIDGE)
+    for name, usual in groups_of(Settings(), *groups).items():
+        groups[name] = {k: v for k, v in groups[name].items() if (k, v) not in usual.items()}
     return sha256(wire.encode({**groups, "nodes": nodes, "start": start})).digest()
 
 

@@ -356,3 +356,34 @@ def test_an_owners_draws_for_all_its_farms_tell_no_more(tmp_path):
     found, passed = scores(with_owners(settings, tmp_path, "abac"), "models")
     assert passed
     assert found["models"]["draws"].worst_error_left > 0.9
+
+
+@pytest.mark.slow
+def test_owners_that_cheat_get_the_data_only_from_nodes_that_add_no_noise_of_their_own():
+    settings, views = small(days=120), ("made_up", "forger", "marking")
+    bare, passed = scores(settings, *views)
+    assert not passed
+    assert bare["made_up"]["copied_past"].error_left < 0.15
+    assert bare["made_up"]["claimed_gaps"].error_left < 0.35
+    assert bare["forger"]["forged_total"].error_left < 0.15
+    assert bare["marking"]["marked_rows"].error_left < 0.01
+
+    settings.data = DataSettings(farms=4, days=120)  # With the noise of a deployed node.
+    found, passed = scores(settings, *views)
+    assert passed
+    assert applied(found["made_up"]) == {"copied_past", "claimed_gaps", "all_fits"}
+    counted = [*found["made_up"].values(), found["forger"]["forged_total"]]
+    assert min(each.least_error_left for each in counted) > 0.3
+    once, again = found["marking"].values()
+    assert again.error_left < once.error_left
+    assert 0.05 < once.error_left < 0.8
+
+
+@pytest.mark.slow
+def test_fits_a_few_rows_apart_are_compared_where_the_blur_is_meant_to_hide_them(monkeypatch):
+    settings = small(days=200, layout={"stage": "quantile"}, n_components=1)
+    settings.data.blur = 0.2
+    assert scores(settings, "models")[0]["models"]["refit_row"].worst_error_left > 0.9
+    monkeypatch.setattr(Policy, "demand", lambda policy, shape: Demand(3, 3, 3, 0))
+    settings.data.blur = 1e-6
+    assert scores(settings, "models")[0]["models"]["refit_row"].error_left < 0.01

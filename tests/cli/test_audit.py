@@ -1,4 +1,5 @@
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -31,7 +32,10 @@ def test_blind_passes_though_the_views_outside_its_assumptions_recover_data(vgmm
     assert "invert a C message" not in within
     assert "RECOVERS DATA" not in within
     assert "2 farms together read the payloads 1,200 0.00 (0.00) 100 %" in outside
-    assert "PASSED. None of the 10 attempts that apply" in outside
+    assert re.search(r"PASSED. None of the 1\d attempts that apply", outside)
+    assert "A farm that makes up data bring a neighbour's past" in within
+    assert "No single owner, honest or not, was left with less than 0." in outside
+    assert "each column that it makes up reads one training row" in outside
     assert "Its forecasts cut a farm's error about the others to 0." in outside
     assert "default policy would accept this job" in outside
     verdict = outside.partition("PASSED")[2]
@@ -51,7 +55,7 @@ def test_with_owners_it_shows_what_each_learns(vgmm_audit, tmp_path):
 def test_forecasts_that_give_the_data_away_fail_with_advice(vgmm_audit):
     code, output, _ = vgmm_audit("--farms 2 --days 45 --lags 1 --forecast-noise 0")
     assert code == 1
-    assert "recovered by: a farm with its forecasts. More --forecast-noise" in output
+    assert re.search("recovered by: a farm with its forecasts.* A larger --min-error-left", output)
 
 
 def test_a_view_that_no_method_applies_to_is_not_called_a_pass(vgmm_audit):

@@ -97,14 +97,21 @@ class Differences:
 
 def require_same_columns(entry: Entry, earlier: Sequence[Entry]) -> None:
     """Refuse other columns than an earlier fit made of the same readings, whatever changed them."""
-    for each in earlier:
-        for farm in each.columns.keys() & entry.columns.keys():
-            same_rows = np.array_equal(each.versions[farm], entry.versions[farm])
-            if same_rows and each.columns[farm] != entry.columns[farm]:
-                raise RefusalError(
-                    "It would share other columns for the same rows than in an earlier fit, and "
-                    "it has too little blur to hide the difference. The layout, its farms, their "
-                    "weather or their capacities have changed. Go back to those of that fit, wait "
-                    f"for more rows, {OR_ASK}.",
-                    kind=Kind.TOO_EARLY,
-                )
+    if any(_may_differ(entry, each) for each in earlier):
+        raise RefusalError(
+            "It may share other columns for the same rows than in an earlier fit, and it has too "
+            "little blur to hide the difference. The layout, its farms, their weather or their "
+            "capacities have changed, or its ledger was rebuilt. Go back to those of that fit, "
+            f"wait for more rows, {OR_ASK}.",
+            kind=Kind.TOO_EARLY,
+        )
+
+
+def _may_differ(entry: Entry, earlier: Entry) -> bool:
+    if not earlier.columns:  # A rebuilt entry, or one of release 0.2, does not say what was dealt.
+        return earlier.released and not earlier.blur and np.array_equal(earlier.edges, entry.edges)
+    return any(
+        np.array_equal(earlier.versions[farm], entry.versions[farm])
+        and earlier.columns[farm] != entry.columns[farm]
+        for farm in earlier.columns.keys() & entry.columns.keys()
+    )

@@ -1,7 +1,7 @@
 """The owner's side of a fit: its farms' tables, its limits, and what it writes in its ledger."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from hashlib import sha256
 from itertools import takewhile
@@ -24,6 +24,7 @@ from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.ledger import Entry, coverage, row_digests
 from flwr_vertical_gmm.federation.node.model_check import require_sound
 from flwr_vertical_gmm.federation.node.resources import Resources
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.forecasting.layouts import row_seconds
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.moments import estimate
@@ -96,7 +97,10 @@ class FitOwner(Brought):
         if not self.exact:
             return b""
         tables = (_digest(values=e.values, slots=e.slots) for e in self.exact.values())
-        return derive(self.key("job"), self.proposal, repr(asdict(self._own.policy)), *tables)
+        # Defaults are left out, so that a later release's new keys keep a fit the same.
+        usual = vars(Policy())
+        policy = {key: each for key, each in vars(self._own.policy).items() if each != usual[key]}
+        return derive(self.key("job"), self.proposal, repr(policy), *tables)
 
     def open_job(self, tokens: Sequence[bytes]) -> None:
         self.job = _digest(
