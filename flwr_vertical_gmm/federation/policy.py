@@ -170,7 +170,8 @@ class Policy:
             if self.min_forecast_noise and noise > _MOST_NOISE:
                 raise RefusalError(
                     f"The forecast noise is {noise:g}. Above {_MOST_NOISE:g} it has too few digits "
-                    f"to cover those of its values, which min_forecast_noise is for. Lower it, {OR_ASK}."
+                    "to cover those of its values, which min_forecast_noise is for. "
+                    f"Lower it, {OR_ASK}."
                 )
 
     def check_terms(self, settings: ProtocolSettings, nodes: int, purpose: str) -> None:

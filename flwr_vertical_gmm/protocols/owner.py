@@ -96,7 +96,7 @@ class Serving(Owner, Protocol):
         """(n,) 1, or more where the node's values have changed since an earlier answer."""
 
     def record(self, times: Integers, questions: Integers) -> tuple[Flags, Flags]:
-        """Record those times' questions. Returns where they are too many, and where not the first."""
+        """Record those times' questions. Returns where they are too many, and where repeated."""
 
     def deliver(self, answers: Mapping[str, Sequence[Answer]]) -> None:
         """Hand each own farm its forecasts."""

@@ -58,7 +58,7 @@ def test_always_saying_idle_or_full_recovers_nothing(limit):
 
 
 def test_a_farm_that_is_only_ever_off_or_on_can_be_recovered():
-    assert score([attempt(0.0, truth=TRUTH.round())]).recovers_data
+    assert score([attempt(0.0, 0.4 - TRUTH.round(), truth=TRUTH.round())]).recovers_data
 
 
 def test_always_saying_that_a_farm_runs_recovers_nothing_of_when_it_was_idle():

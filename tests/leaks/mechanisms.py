@@ -43,7 +43,7 @@ def revisions_added_up(patch):
 
 
 def no_check_of_the_model(patch):
-    patch.setattr(training, "require_sound", lambda mixture, columns, dealt: None)
+    patch.setattr(training, "require_sound", lambda *_: None)
 
 
 def any_columns_for_the_same_readings(patch):

@@ -32,7 +32,7 @@ def run_folder(tmp_path_factory):
     summary = {
         "format_version": 1,
         "synthetic": True,
-        "settings": {"protocol": {"name": "blind"}},
+        "settings": {"protocol": {"name": "blind"}, "data": {"min_error_left": 0.4}},
         "farms": NAMES,
         "helpers": [],
         "threshold": 1,

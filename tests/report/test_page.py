@@ -9,9 +9,12 @@ from dataclasses import replace
 import pytest
 
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.forecasting.contributions import contributions
 from flwr_vertical_gmm.forecasting.scoring.scorecard import Gain
+from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.protocols.blind.leaning import Exposure
 from flwr_vertical_gmm.report import findings, write_report
-from flwr_vertical_gmm.report.page import read_contributions, read_run, render
+from flwr_vertical_gmm.report.page import read_run, render
 
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -68,6 +71,7 @@ def test_chromium_draws_every_chart_and_shows_names_as_text(page, run_folder, na
         "sections": [
             "gain",
             "help",
+            "exposure",
             "fans",
             "reliability",
             "skill",
@@ -84,11 +88,21 @@ def test_chromium_draws_every_chart_and_shows_names_as_text(page, run_folder, na
 
 
 def test_the_matrix_and_each_farms_rows_and_notes_are_shown(page, run_folder):
-    found, (upwind, downwind) = read_contributions(run_folder), read_run(run_folder)[1]
+    found = contributions(FarmModel.load(next(run_folder.glob("farms/*/model.npz"))))
+    upwind, downwind = read_run(run_folder)[1]
     assert found.received[1] > 5 * found.received[0]
     assert f'<td class="strong">{100 * found.received[1]:.1f}</td>' in page
     assert f"<td>{upwind.training_rows}</td>" in page
     assert "&lt;b&gt;It grew." in render([replace(downwind, notes=["<b>It grew."])])
+
+
+def test_each_owner_is_shown_what_its_neighbours_learn_with_names_as_text(page, run_folder):
+    section = page[page.index('<section id="exposure">') :].partition("</section>")[0]
+    assert section.count("<tr>") == 3 + 2 * 2
+    told = Exposure(neighbour="<i>West", unguarded=0.21, added=0.125, guarded=0.4, over_time=0.36)
+    shown = render(read_run(run_folder)[1][:1], exposures={"North": [told]})
+    cells = re.findall(r"<t[hd][^>]*>(.*)</t[hd]>", shown.partition('id="exposure"')[2])[5:10]
+    assert cells == ["<bdi>&lt;i&gt;West</bdi>", "0.21", "0.125", "0.40", "0.36"]
 
 
 def test_a_farm_with_no_outcomes_is_listed_as_such(run_folder):

@@ -1,5 +1,6 @@
 """A released node gains a sister farm from the same export. One's fault costs the other nothing."""
 
+import re
 import shutil
 import sqlite3
 import threading
@@ -12,7 +13,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from flwr_vertical_gmm import InputError
+from flwr_vertical_gmm import InputError, Policy
 from flwr_vertical_gmm.cli.main import app
 from flwr_vertical_gmm.deploy.documents import alone
 from flwr_vertical_gmm.deploy.node import check
@@ -122,6 +123,20 @@ def test_check_names_every_farms_problem_at_once(sisters):
     sisters.node().farms[SISTER].model_file.write_text("?")
     with pytest.raises(InputError, match=rf"(?s)Farm 'north': .*csv.*Farm {SISTER!r}: .*model.npz"):
         checked(sisters)
+
+
+def test_check_tells_what_each_neighbour_can_learn_and_what_the_guard_adds(sisters):
+    def figures(least):
+        sisters.configure(policy=Policy(min_error_left=least))
+        return re.findall(
+            r"'(\w+)' has ([\d.]+) after one .* Its guard adds (\w+)", checked(sisters)
+        )
+
+    strict = figures(0.9)
+    assert sorted(name for name, _, _ in strict) == ["east", "south"]
+    assert all(float(left) >= 0.9 and added == "noise" for _, left, added in strict)
+    assert {added for _, _, added in figures(0.01)} == {"nothing"}
+    assert not figures(0) and "can give away its current values" in checked(sisters)
 
 
 def test_a_dropped_farm_is_forgotten_and_its_sister_goes_on(sisters):
