@@ -35,12 +35,11 @@ def views_of(trial: Trial) -> list[Viewpoint]:
     willing = [*owners[:-1], *(node for node in session.everyone if node not in owners)]
     one, most, too_many = (Party(tuple(willing[:count])) for count in (1, t, t + 1))
     each, strategy = [Party((node,)) for node in session.owners], Party(strategy=True)
-    cheat = Party(
-        (owners[-1],)
-    )  # Its real farms are of no use to it, so all others can be victims.
-    owner, an_owner = (
-        ("farm", "a farm") if len(owners) == len(session.farms) else ("owner", "an owner")
-    )
+    cheat = Party((owners[-1],))  # It has the fewest farms, and so the most victims.
+    forger = cheat._replace(strategy=True)
+    owner = "farm" if len(owners) == len(session.farms) else "owner"
+    an_owner = "a farm" if owner == "farm" else "an owner"
+    who = an_owner.capitalize()
 
     def nodes(party: Party) -> str:
         return f"{len(party.nodes)} {owner if set(party.nodes) <= set(owners) else 'node'}s"
@@ -49,28 +48,14 @@ def views_of(trial: Trial) -> list[Viewpoint]:
         Viewpoint("farm", f"One {owner}", True, [one], on_fit),
         Viewpoint("t_farms", f"{nodes(most)} together", True, [most], on_fit),
         Viewpoint("strategy", "The strategy", True, [strategy], on_fit),
-        Viewpoint("models", f"{an_owner.capitalize()} with its models", True, each, on_models),
+        Viewpoint("models", f"{who} with its models", True, each, on_models),
         Viewpoint("t_models", f"{nodes(most)} with models", True, [most], on_models),
-        Viewpoint(
-            "forecasts", f"{an_owner.capitalize()} with its forecasts", True, each, on_forecasts
-        ),
+        Viewpoint("forecasts", f"{who} with its forecasts", True, each, on_forecasts),
         Viewpoint("t_forecasts", f"{nodes(most)} with forecasts", True, [most], on_forecasts),
-        Viewpoint(
-            "made_up", f"{an_owner.capitalize()} that makes up data", True, [cheat], by_making_up
-        ),
-        Viewpoint(
-            "forger",
-            f"{an_owner.capitalize()} that forges totals",
-            True,
-            [cheat._replace(strategy=True)],
-            by_forging,
-        ),
-        Viewpoint(
-            "marking", f"{an_owner.capitalize()} that marks rows", False, [cheat], by_marking_rows
-        ),
-        Viewpoint(
-            "told", f"{an_owner.capitalize()} told a third's data", False, [cheat], by_hiding
-        ),
+        Viewpoint("made_up", f"{who} that makes up data", True, [cheat], by_making_up),
+        Viewpoint("forger", f"{who} that forges totals", True, [forger], by_forging),
+        Viewpoint("marking", f"{who} that marks rows", False, [cheat], by_marking_rows),
+        Viewpoint("told", f"{who} told a third's data", False, [cheat], by_hiding),
         Viewpoint("too_many", f"{nodes(too_many)} together", False, [too_many], on_fit),
         Viewpoint(
             "strategy_and_farm",

@@ -58,7 +58,7 @@ class Variation(NamedTuple):
 
     @classmethod
     def in_model(cls, model: FarmModel) -> "Variation":
-        """That of all its holder's columns. Before release 0.3, it has only their own block."""
+        """That of all its holder's columns. An older model has only their block to go by."""
         if f"{_STORED}spreads" in model.local:
             return cls(*(model.local[_STORED + key] for key in cls._fields))
         owner = model.owners.get(model.name, model.name)

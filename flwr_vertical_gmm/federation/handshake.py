@@ -183,10 +183,8 @@ def session_of(
 
 def _require_one_table(session: Session) -> None:
     """Every farm has a name of its own, and all lay out their rows alike."""
-    taken, first = (
-        {member.name: member for member in session.members},
-        session.members[session.owners[0]],
-    )
+    taken = {member.name: member for member in session.members}
+    first = session.members[session.owners[0]]
     for member in session.members:
         names = [farm.name for farm in member.farms]
         if names != sorted(set(names)):

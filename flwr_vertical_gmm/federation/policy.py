@@ -288,13 +288,10 @@ class Policy:
         owner = model.owners.get(model.name, model.name)
         level = self._pins().get("protocol.forecast_noise") or self.min_forecast_noise
         level = level if noise is None else noise
-        if not (level and self.min_error_left and model.parts[0].views):
+        guards = level and self.min_error_left and model.parts[0].views
+        if not guards or owner not in model.owners.values():
             return []
-        return (
-            exposures(model, owner, self.guard(model), level)
-            if owner in model.owners.values()
-            else []
-        )
+        return exposures(model, owner, self.guard(model), level)
 
     def smallest_group(self, session: Session) -> int:
         """The fewest rows whose sums a model may show apart from the others."""

@@ -64,10 +64,8 @@ class Contributions(NamedTuple):
 
 def contributions(model: FarmModel) -> Contributions:
     """The same for every farm's copy of the model. A mixture counts by its overall covariance."""
-    names, (covariance,) = (
-        tuple(dict.fromkeys(model.owners.values())),
-        overall(model.mixture).covariances,
-    )
+    names = tuple(dict.fromkeys(model.owners.values()))
+    (covariance,) = overall(model.mixture).covariances
     spreads = np.sqrt(np.diag(covariance))
     correlation, count = covariance / np.outer(spreads, spreads), len(model.parts[0].views)
     # With a row per day there is a view for each hour, and a few of them stand for all.

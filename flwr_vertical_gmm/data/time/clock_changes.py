@@ -131,10 +131,8 @@ class LocalClock:
             )
             if self.numbered:  # Such files keep 24 hours to a day by leaving the second one out.
                 own = series[repeated[series]]
-                nights, stamps = (
-                    self.wall[own] // DAY,
-                    np.unique(self.wall[own], return_counts=True),
-                )
+                nights = self.wall[own] // DAY
+                stamps = np.unique(self.wall[own], return_counts=True)
                 once[own] = ~np.isin(nights, stamps[0][stamps[1] > 1] // DAY)
         gap = option("repeated_hour", "gap")
         if (unclear := unsettled & ~once & rows.valued).any():

@@ -87,10 +87,8 @@ class Intake:
         fills = self._can_fill and self.settings.layout.gaps == "fill" and self.kind != ARRAY
         if fills and policy.values_per_equation and len(kept) < 2 * policy.min_column_rows:
             kept[:] = False
-        values, slots = (
-            np.asarray(table.values[kept], np.float64),
-            table.slots[kept].astype(np.int64),
-        )
+        values = np.asarray(table.values[kept], np.float64)
+        slots = table.slots[kept].astype(np.int64)
         return replace(
             table,
             values=self.flattened(values, self.times(slots)),

@@ -94,10 +94,8 @@ class ForecastOwner(State):
         return self.readings[1]
 
     def record(self, times: Integers, questions: Integers) -> tuple[Flags, Flags]:
-        rows, most = (
-            np.column_stack([times, questions, *self.readings]),
-            self._own.policy.max_answers,
-        )
+        rows = np.column_stack([times, questions, *self.readings])
+        most = self._own.policy.max_answers
         declined, further = self._own.books.answers.record(
             rows, self.model.layout.step_seconds, most
         )

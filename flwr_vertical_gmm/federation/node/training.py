@@ -166,11 +166,9 @@ class FitOwner(Brought):
                 self.redraws = max((self._draws_had(farm, times)[1] for farm in filled), default=0)
 
     def to_deal(self, rows: Floats, slots: Integers) -> Floats:
-        times, entry, (first, *sisters) = (
-            self._intake.times(slots),
-            self._entry(),
-            self.exact.values(),
-        )
+        times = self._intake.times(slots)
+        entry = self._entry()
+        first, *sisters = self.exact.values()
         nearly_exact = entry is not None and self._is_nearly_exact(times)
         compared = [each.edges for each in self._earlier] if nearly_exact else []
         seen = not (sisters or compared) and np.array_equal(slots, first.slots)  # By the intake.

@@ -115,18 +115,14 @@ def _starts(layout: LayoutSettings, length: int, periods: set[Period]) -> list[i
 
 def _objection(advice: Mapping[str, Advice], job: Settings) -> str | None:
     """That of the first node whose ledger has one."""
-    period, unit, several = (
-        period_of(job.layout),
-        row_seconds(job.layout),
-        job.model.n_components > 1,
-    )
+    period = period_of(job.layout)
+    unit = row_seconds(job.layout)
+    several = job.model.n_components > 1
     for name, each in advice.items():
         if each.demands:
             start = each.model if job.model.warm_start else None
-            proposal, demand = (
-                handshake.proposal_digest(job, len(advice), start),
-                each.demands[several],
-            )
+            proposal = handshake.proposal_digest(job, len(advice), start)
+            demand = each.demands[several]
             if found := each.history.objection(
                 proposal, period, unit, demand, several * each.owners
             ):

@@ -96,11 +96,9 @@ def _inputs(
     at: tuple[Integers | slice, Integers | int],
 ) -> Floats:
     """A row for each pair of an issue time and a horizon in `at`."""
-    recent, departures, ahead = (
-        past[at[0], _LAST_HOURS],
-        implied.departures[at[0]],
-        implied.ahead[at],
-    )
+    recent = past[at[0], _LAST_HOURS]
+    departures = implied.departures[at[0]]
+    ahead = implied.ahead[at]
     now = recent[:, 0]
     return np.column_stack(
         [

@@ -184,10 +184,8 @@ class QuantileStage:
     ) -> tuple[Scale, Flags]:
         """The scale, and the issue times at which it fell back for want of inputs."""
         history, every = OutputHistory(series, times), fitted.get("horizons", horizons)
-        bought, places = (
-            self._bought(fitted, series, times, every),
-            np.searchsorted(every, horizons),
-        )
+        bought = self._bought(fitted, series, times, every)
+        places = np.searchsorted(every, horizons)
         if is_informed(fitted):
             implied = implied_output(fitted, self.outside, series, times, history.now)
             knots = informed_knots(fitted, history, implied, places)

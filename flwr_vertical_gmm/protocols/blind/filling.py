@@ -189,10 +189,8 @@ class Filling(BlindPhase[Training]):
 
     def _groups(self, place: int) -> dict[int, list[int]]:
         """By each committee's first node, the nodes that sum the farm's draws for its rows."""
-        size, adders = (
-            self._committees.size,
-            [self._gaps.owners[k] for k in self._gaps.adders(place)],
-        )
+        size = self._committees.size
+        adders = [self._gaps.owners[k] for k in self._gaps.adders(place)]
         return {k: sorted({*range(k, k + size), *adders}) for k in self._committees.firsts}
 
     def _secret_among(self, adders: list[int]) -> bytes | None:

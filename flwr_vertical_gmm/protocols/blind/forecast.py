@@ -94,10 +94,8 @@ class Forecasting(BlindPhase[Serving]):
         mail: Fields = {"asked": sha256(times.tobytes()).digest()}
         if farms := self.node.farms:
             self.owner.check(times, self._noise)
-            values, mail["guards"] = (
-                scaled_values(self.owner, times, self._guard),
-                bool(self._guard),
-            )
+            values = scaled_values(self.owner, times, self._guard)
+            mail["guards"] = bool(self._guard)
             present = {farm.name: presence(farm, values[farm.name], views) for farm in farms}
             self.given = np.vstack([self._given(e, values[e.name], present[e.name]) for e in farms])
             some, revisions = np.any([*present.values()], axis=0), np.zeros(len(times), np.uint8)
@@ -270,10 +268,8 @@ class Forecasting(BlindPhase[Serving]):
         opening = Opening(
             joint, softmax(np.pad(odds, ((1, 0), (0, 0))).T)[0], means, self._noise, guards
         )
-        told, best = (
-            opening.told(),
-            opening.filtered(*self._own_values(case)) if self.linear else None,
-        )
+        told = opening.told()
+        best = opening.filtered(*self._own_values(case)) if self.linear else None
         answers, first, times = [], 0, self.times[case.places]
         for query in queries:
             columns = case.targets(model, [query])

@@ -32,11 +32,9 @@ class OneComponent(BlindPhase[Training]):
     @step
     def open(self) -> Fields:
         """Read the model from the total. A strategy that is trusted is told its likelihood."""
-        dealing, width, model = (
-            Dealing(self.node),
-            self.session.width + 1,
-            self.session.settings.model,
-        )
+        dealing = Dealing(self.node)
+        width = self.session.width + 1
+        model = self.session.settings.model
         ring, scaling = dealing.ring, dealing.scaling
         total = self.unsealed(ring, products.triangle_size(width))
         moments = products.unfold(ring.decode(total, 2 * DATA_BITS), width) / self.session.rows

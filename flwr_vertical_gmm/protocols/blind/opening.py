@@ -44,10 +44,8 @@ class Opening:
         """
         count, (slopes,), (centres,) = len(self._slopes[0]), self._slopes, self._answering.means
         readings = self.means[:, 0] - centres[count:] + centres[:count] @ slopes
-        readers, noise = (
-            np.hstack([np.eye(count)[:, own], slopes]),
-            np.pad(self._noise[0], (len(own), 0)),
-        )
+        readers = np.hstack([np.eye(count)[:, own], slopes])
+        noise = np.pad(self._noise[0], (len(own), 0))
         return filtered(self.joint, readers, np.hstack([values, readings]), noise)
 
     @cached_property

@@ -24,10 +24,8 @@ class PaperCoordinator(Coordinator):
 
     def set_up(self) -> Dialogue[None]:
         counted = self._first((yield from self.relay(SetUp)))
-        self.session, self.fullest = (
-            self.session.for_rows(int(counted["rows"])),
-            int(counted["fullest"]),
-        )
+        self.session = self.session.for_rows(int(counted["rows"]))
+        self.fullest = int(counted["fullest"])
         require_feasible_fit(self.session, self.session.rows)
         if self.session.rows:
             yield from self.relay(Storing)

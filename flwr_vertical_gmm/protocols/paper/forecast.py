@@ -151,10 +151,8 @@ class Forecasting(SecureSum):
 
     def _slopes(self, now: _Current, queries: Sequence[Query]) -> Floats:
         """(J, G, K) what each given column adds to the means of those targets, as in 10b."""
-        given, targets = (
-            np.array(now.case.given)[:, None],
-            now.case.targets(self.owner.model, queries),
-        )
+        given = np.array(now.case.given)[:, None]
+        targets = now.case.targets(self.owner.model, queries)
         return now.phi @ self._scaled.covariances[:, given, targets]
 
     def _require_room(self, times: int) -> None:

@@ -207,10 +207,8 @@ class EStep(_HalfStep):
         for node in self.others:
             self.node.send(node, {"C": self.y @ phi[:, :, self.session.columns(node)]})
         self.phi, self.mu = phi[:, :, own], mixture.means[:, own]
-        self.h, self.log_peaks = (
-            mixture.means[:, None] @ phi.mT,
-            log_peaks - np.log(scaling.scales).sum(),
-        )
+        self.h = mixture.means[:, None] @ phi.mT
+        self.log_peaks = log_peaks - np.log(scaling.scales).sum()
 
     @step
     def send_s(self) -> None:
