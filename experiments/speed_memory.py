@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 from flwr.app import Context, Message, RecordDict
 
 from experiments.metering import fresh_process, peak_megabytes
+from flwr_vertical_gmm import Policy
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.federation.node.client import make_client_app
 from flwr_vertical_gmm.federation.node.holdings import ArrayHolding
@@ -52,5 +53,6 @@ def _answer(work: Path, name: str, values: Floats, protocol: str, packet: Packet
     context = Context(flower_internals.ensure_run(), 100, {}, RecordDict(), {})
     message = Message(packet.content(), context.node_id, QUERY)
     flower_internals.assign_id(message)
-    client = simulated_client(work / "0", name, {name: ArrayHolding(values)}, protocol, None)
+    policy = Policy.accepting(protocol)
+    client = simulated_client(work / "0", name, {name: ArrayHolding(values)}, policy, None)
     return Packet.of(client.handle(message, context).content)

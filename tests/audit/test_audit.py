@@ -15,6 +15,7 @@ from flwr_vertical_gmm.disclosure.equations import Demand
 from flwr_vertical_gmm.errors import InputError, TooFewRowsError
 from flwr_vertical_gmm.federation import packets
 from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.protocols import gap_filling
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.settings import DataSettings, RuntimeSettings, Settings
 from flwr_vertical_gmm.simulation import fleet
@@ -359,7 +360,9 @@ def test_an_owners_draws_for_all_its_farms_tell_no_more(tmp_path):
 
 
 @pytest.mark.slow
-def test_owners_that_cheat_get_the_data_only_from_nodes_that_add_no_noise_of_their_own():
+def test_owners_that_cheat_get_the_data_only_from_nodes_that_add_no_noise_of_their_own(monkeypatch):
+    # As on a long record, where draws lean fully on the neighbours.
+    monkeypatch.setattr(gap_filling, "_SHRINKING_ROWS", 0)
     settings, views = small(days=120), ("made_up", "forger", "marking")
     bare, passed = scores(settings, *views)
     assert not passed

@@ -42,5 +42,7 @@ def test_the_edge_is_the_shortest_job_that_a_default_node_accepts(tmp_path):
         policy_edge.EXPERIMENT.run(compose("policy_edge", overrides), tmp_path / "0")
     line = gather.gather([tmp_path], tmp_path).splitlines()[2].strip("| ").split(" | ")
     assert line[1:4] == [str(28 * 24), "yes", "1.00"]
-    assert 0.9 < float(line[4]) < 1
-    assert set(pd.read_csv(tmp_path / gather.ALL_ROWS)["rows"]) == {28 * 24, 84 * 24}
+    rows = pd.read_csv(tmp_path / gather.ALL_ROWS)
+    solved = rows.loc[rows["method"] == "equations", "worst_error_left"].min()
+    assert solved > 0.9 and solved != 1 and line[4] == f"{min(solved, 1):.2f}"
+    assert set(rows["rows"]) == {28 * 24, 84 * 24}

@@ -3,12 +3,14 @@
 import json
 
 import httpx
+import numpy as np
 import pytest
 
 from flwr_vertical_gmm import Policy
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.settings.layout import iso
 from tests.deploy.parties import FARMS, Deployment, write_altered_app
+from tests.harness import assert_same_mixture
 
 pytestmark = pytest.mark.slow
 
@@ -47,6 +49,13 @@ def test_the_public_port_serves_only_authenticated_nodes(deployment):
 
 
 def test_a_fit_carries_on_after_a_node_is_killed_and_restarted(deployment):
+    # The very same job gets the same blur, so the two models must agree.
+    with deployment.fitting() as fit:
+        fit.finish()
+    undisturbed = deployment.model("south").mixture
+    assert not np.allclose(undisturbed.means, deployment.simulated().mixture.means, atol=1e-5)
+    deployment.forget_models()
+
     victim = deployment.nodes["south"]
     with deployment.fitting() as fit:
         fit.wait_for("Round 2")
@@ -55,7 +64,8 @@ def test_a_fit_carries_on_after_a_node_is_killed_and_restarted(deployment):
         deployment.kill(victim)
         deployment.federation.start(victim)
         fit.finish()
-    deployment.assert_the_simulations_model()
+    for name in FARMS:
+        assert_same_mixture(deployment.model(name).mixture, undisturbed, 1e-6)
     assert not any(deployment.shares(name) for name in FARMS)
 
     deployment.run("forecast", "--from", iso(deployment.end), "--until", iso(deployment.end + 3600))

@@ -18,6 +18,7 @@ from flwr_vertical_gmm import (
     FarmModel,
     LayoutSettings,
     VerticalGaussianMixture,
+    backtest,
 )
 from tests.harness import Federation, clustered
 
@@ -48,8 +49,14 @@ def test_the_estimator_predicts_and_conditions_on_one_row(run):
 
 @pytest.mark.slow
 def test_the_backtest_shows_a_gain_for_all_but_the_first_farm(run):
-    gains = run("backtest", "0.2.0")["result"].scores.set_index("farm")["gain"]
+    left = run("backtest", "0.2.0")
+    guarded = left["result"].scores.set_index("farm")["gain"]
+    # Each farm is nearly a copy of the last one's past, so the guard has much to hide.
+    left["settings"].data.min_error_left = 0
+    lifted = backtest(left["farms"], left["settings"], capacities=dict.fromkeys(left["names"], 50))
+    gains = lifted.scores.set_index("farm")["gain"]
     assert sorted(gains.index[gains > 0.5]) == ["east", "hill", "lake"]
+    assert sorted(gains.index[guarded > 0.3]) == ["east", "hill", "lake"]
 
 
 @pytest.mark.slow

@@ -133,12 +133,13 @@ def _neighbours(node: NodeFolder, model: FarmModel | None, say: Tell) -> None:
     except RefusalError as refusal:
         raise InputError(str(refusal)) from None
     if found:
-        say("Error left about its most exposed column, where 1 is nothing learned and 0 is exact:")
+        say("Error left about its most exposed column, where 1 is nothing learned and 0 is exact.")
+        say("The first figure assumes that the neighbour also knows every third farm's values:")
     for each in found:
         guard = f"Its guard adds noise of {each.added:.3f}, or it would be {each.unguarded:.2f}."
         say(
-            f"  {each.neighbour!r} has {each.guarded:.2f} after one forecast, and "
-            f"{each.over_time:.2f} after all. {guard if each.added else 'Its guard adds nothing.'}"
+            f"  {each.neighbour!r} has {each.guarded:.2f} from one forecast, and by itself "
+            f"{each.over_time:.2f} from all. {guard if each.added else 'Its guard adds nothing.'}"
         )
 
 

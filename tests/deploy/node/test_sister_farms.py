@@ -129,7 +129,7 @@ def test_check_tells_what_each_neighbour_can_learn_and_what_the_guard_adds(siste
     def figures(least):
         sisters.configure(policy=Policy(min_error_left=least))
         return re.findall(
-            r"'(\w+)' has ([\d.]+) after one .* Its guard adds (\w+)", checked(sisters)
+            r"'(\w+)' has ([\d.]+) from one .* Its guard adds (\w+)", checked(sisters)
         )
 
     strict = figures(0.9)
