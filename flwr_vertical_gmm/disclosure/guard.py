@@ -17,10 +17,9 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.disclosure.variation import BAND_WIDTHS, Variation
+from flwr_vertical_gmm.arrays import Flags, Floats
+from flwr_vertical_gmm.disclosure.variation import BAND_WIDTHS, Bands, Variation
 
 # Of `min_error_left`, the part that is kept from a reader of the answers for all times.
 OVER_TIME = 0.875
@@ -69,6 +68,11 @@ class Reader(NamedTuple):
         """One that sees all that is dealt."""
         return cls(*[np.eye(width) / _SHARPEST**2] * 2)
 
+    def at_its_sharpest(self, columns: Flags) -> "Reader":
+        """Of those columns: one that reads every direction as well as this one reads its best."""
+        blocks = (np.linalg.inv(each)[np.ix_(columns, columns)] for each in self)
+        return Reader(*(np.eye(len(e)) / np.linalg.eigvalsh(e)[-1] for e in blocks))
+
 
 class Left(NamedTuple):
     """(c,) the part of each column's spread that a reader cannot remove."""
@@ -79,7 +83,8 @@ class Left(NamedTuple):
 
 def error_left(variation: Variation, reader: Reader, noise: Floats | float = 0.0) -> Left:
     """If the owner adds noise of this covariance (c, c), in units of the columns' spreads."""
-    return Left(*np.split(np.sqrt(_estimated(variation, reader, noise)[0]), 2))
+    left = np.min([_estimated(each, reader, noise)[0] for each in variation.outlooks], axis=0)
+    return Left(*np.split(np.sqrt(left), 2))
 
 
 def column_noise(guard: Guard, reader: Reader, beside: Floats | float = 0.0) -> Floats:
@@ -88,28 +93,43 @@ def column_noise(guard: Guard, reader: Reader, beside: Floats | float = 0.0) -> 
     Each column that falls short raises, by one rung, the noise that hides it best.
     """
     rungs, top = np.zeros(len(guard.variation.spreads), dtype=np.int64), len(_LADDER) - 1
-    while (rungs < top).any():
-        left, gains = _estimated(guard.variation, reader, beside + np.diag(_LADDER[rungs]))
-        if not (short := left < guard.floors).any():
-            break
-        levers = np.square(np.abs(gains))
-        levers = np.vstack([levers[0], np.tensordot(BAND_WIDTHS, levers[1:], 1)])
-        rungs[np.where(rungs < top, levers[short], -1).argmax(axis=1)] += 1
+    for bands in guard.variation.outlooks:
+        while (rungs < top).any():
+            left, gains = _estimated(bands, reader, beside + np.diag(_LADDER[rungs]))
+            if not (short := left < guard.floors).any():
+                break
+            levers = np.square(np.abs(gains))
+            levers = np.vstack([levers[0], np.tensordot(BAND_WIDTHS, levers[1:], 1)])
+            rungs[np.where(rungs < top, levers[short], -1).argmax(axis=1)] += 1
     return np.asarray(_LADDER[rungs])
 
 
 def shaped_noise(guard: Guard, reader: Reader) -> Floats:
     """(c, c) a covariance that suffices, in units of the spreads, and costs the reader little.
 
-    A forecast uses few directions of the columns, while a reader gains from all that it is told.
+    Shaping relies on how the columns move together. Where the rows did not show that, the noise is
+    independent, and sized as if they moved in just the direction that the reader sees best.
+    """
+    variances, unseen = np.zeros(len(guard.variation.spreads)), guard.variation.unseen
+    if unseen.any():
+        theirs = guard._replace(variation=guard.variation.take(np.flatnonzero(unseen).tolist()))
+        variances[unseen] = column_noise(theirs, reader.at_its_sharpest(unseen))
+    noise = np.diag(variances)
+    for bands in guard.variation.outlooks:
+        noise = _topped_up(noise, bands, guard.floors, reader)
+    return noise + np.diag(column_noise(guard, reader, noise))
+
+
+def _topped_up(noise: Floats, bands: Bands, floors: Floats, reader: Reader) -> Floats:
+    """A forecast uses few directions of the columns, while a reader gains from all that it is told.
+
     So each step adds noise in the direction that hides most for what it does to the forecast.
     """
-    width = len(guard.variation.spreads)
-    noise, sharpness = np.zeros((width, width)), np.linalg.inv(reader.at_once)
+    width, sharpness = len(noise), np.linalg.inv(reader.at_once)
     for _ in range(_STEPS_PER_COLUMN * width):
-        left, gains = _estimated(guard.variation, reader, noise)
-        if not (short := left < guard.floors).any():
-            return noise
+        left, gains = _estimated(bands, reader, noise)
+        if not (short := left < floors).any():
+            break
         weights = np.vstack([short[:width], np.outer(BAND_WIDTHS, short[width:])])
         hides = (gains.conj().mT @ (weights[:, :, None] * gains)).sum(axis=0).real
         costs = gains[0].real.T @ sharpness @ gains[0].real
@@ -118,9 +138,9 @@ def shaped_noise(guard: Guard, reader: Reader) -> Floats:
         )
         direction = np.linalg.eigh(whitener @ hides @ whitener.T)[1][:, -1] @ whitener
         present = 1 / (direction @ np.linalg.solve(reader.at_once + noise, direction))
-        step = np.clip((guard.floors / np.maximum(left, 1e-12)).max() - 1, 0.1, 30)
+        step = np.clip((floors / np.maximum(left, 1e-12)).max() - 1, 0.1, 30)
         noise = noise + step * present * np.outer(direction, direction)
-    return noise + np.diag(column_noise(guard, reader, noise))
+    return noise
 
 
 def _doubt(slopes: Floats) -> Floats:
@@ -132,13 +152,11 @@ def _doubt(slopes: Floats) -> Floats:
     return doubt
 
 
-def _estimated(
-    variation: Variation, reader: Reader, noise: Floats | float
-) -> tuple[Floats, NDArray[np.complex128]]:
-    """(2c,) the variances left, and the reader's gains: at once, and then over time or by band."""
-    bands = variation.bands
+def _estimated(bands: Bands, reader: Reader, noise: Floats | float) -> tuple[Floats, Bands]:
+    """(2c,) the parts of the variances left, and the reader's gains: at once, then over time."""
     signals = np.concatenate([bands.sum(axis=0).real[None], bands / BAND_WIDTHS[:, None, None]])
     errors = np.stack([reader.at_once, *[reader.over_time] * len(bands)]) + noise
     gains = np.asarray(np.linalg.solve(signals + errors, signals).conj().mT, np.complex128)
-    left = np.einsum("fik,fki->fi", gains, errors).real
+    left, whole = np.einsum("fik,fki->fi", gains, errors).real, signals[0].diagonal().real
+    left = np.divide(left, whole, out=np.ones_like(left), where=whole > 0)
     return np.concatenate([left[0], BAND_WIDTHS @ left[1:]]).clip(0, 1), gains

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.farm_columns import Table
 from flwr_vertical_gmm.forecasting.stages.choice import usual_spreads
 from flwr_vertical_gmm.mixture.moments import overall
@@ -20,9 +20,13 @@ BAND_WIDTHS = np.diff(_EDGES)
 # columns move together, and each keeps 0.95 of its value from step to step.
 _UNSEEN_CORRELATION = 0.9
 _UNSEEN_SHARES = np.diff(np.arctan(1.95 / 0.05 * np.tan(np.pi / 2 * _EDGES))) * 2 / np.pi
+# A farm whose columns varied by less than this part of the usual has shown nothing of its ways.
+_STANDSTILL = 0.25
 # A value further from its mean, in spreads, would stand out from the guard's noise.
 _RANGE = 5.0
 _STORED = "variation."
+
+Bands = NDArray[np.complex128]
 
 
 class Variation(NamedTuple):
@@ -30,7 +34,8 @@ class Variation(NamedTuple):
 
     Attributes:
         spreads: (c,) each column's standard deviation, or the usual one if that is larger.
-        folded: (bands, c, c) the real part of `bands` plus their imaginary part.
+        folded: (bands, c, c) each band's part of the covariance that the rows showed, in units of
+            the spreads. Its imaginary part, the columns' delay, is added to the real one.
     """
 
     centres: Floats
@@ -40,10 +45,12 @@ class Variation(NamedTuple):
     @classmethod
     def of_tables(cls, tables: Sequence[Table], layout: LayoutSettings) -> "Variation":
         """From all of an owner's farms."""
-        usual = np.hstack([usual_spreads(e.local, layout, e.values.shape[1]) for e in tables])
+        each_usual = [usual_spreads(e.local, layout, e.values.shape[1]) for e in tables]
+        usual = np.hstack(each_usual)
         slots = np.unique(np.concatenate([table.slots for table in tables]))
         centres = [e.values.sum(axis=0) / max(len(e.slots), 1) for e in tables]
         rows = np.hstack([_bridged(*each, slots) for each in zip(tables, centres, strict=True)])
+        rows *= np.hstack([_telling(*each) for each in zip(tables, each_usual, strict=True)])
         # Where a row is a day or has no time, the next row says nothing of the next step.
         if layout.periods is not None or not tables[0].views or not len(rows):
             return cls._of(
@@ -76,18 +83,33 @@ class Variation(NamedTuple):
     def _of(cls, centres: Floats, folded: Floats, usual: Floats) -> "Variation":
         """A column that varied less than is usual may vary as usual tomorrow."""
         seen = folded.sum(axis=0).diagonal()
-        spreads = np.maximum(np.sqrt(seen * (seen > np.square(1e-9 * centres))), usual)
+        varied = seen > np.square(1e-9 * centres)
+        spreads = np.maximum(np.sqrt(seen * varied), usual)
         spreads = np.where(spreads > 0, spreads, 1.0)
-        lacking = np.sqrt(np.maximum(1 - seen / np.square(spreads), 0))
-        unseen = _UNSEEN_CORRELATION * np.outer(lacking, lacking)
-        np.fill_diagonal(unseen, lacking * lacking)
-        folded = folded / np.outer(spreads, spreads) + _UNSEEN_SHARES[:, None, None] * unseen
-        return cls(centres, spreads, folded)
+        return cls(centres, spreads, folded * np.outer(varied / spreads, varied / spreads))
 
     @property
-    def bands(self) -> NDArray[np.complex128]:
-        """(bands, c, c) each band's part of the correlations. The imaginary part is their delay."""
-        return np.asarray((self.folded + self.folded.mT + 1j * (self.folded - self.folded.mT)) / 2)
+    def unseen(self) -> Flags:
+        """(c,) the columns of which the rows showed nothing."""
+        return np.asarray(self.folded.sum(axis=0).diagonal() <= 0)
+
+    @property
+    def outlooks(self) -> list[Bands]:
+        """Each (bands, c, c) a way in which the columns may vary tomorrow. A guard covers all.
+
+        What the rows lacked of the usual spread may come as new, slow changes. Or the columns may
+        move just as they did, only more. The first alone would not do: it unties columns that are
+        lags of one series, and a reader of their differences could add those up.
+        """
+        seen = (self.folded + self.folded.mT + 1j * (self.folded - self.folded.mT)) / 2
+        variances = seen.sum(axis=0).diagonal().real
+        lacking = np.sqrt(np.maximum(1 - variances, 0))
+        new = _UNSEEN_CORRELATION * np.outer(lacking, lacking)
+        np.fill_diagonal(new, lacking * lacking)
+        outlooks = [seen + _UNSEEN_SHARES[:, None, None] * new]
+        if not self.unseen.all():
+            outlooks.append(seen / np.median(variances[~self.unseen]))
+        return outlooks
 
     def stored(self) -> dict[str, Floats]:
         """For a model's local arrays."""
@@ -101,6 +123,15 @@ class Variation(NamedTuple):
         """(n, c) within the range that the guard's noise is sized for."""
         reach = _RANGE * self.spreads
         return np.clip(values, self.centres - reach, self.centres + reach)
+
+
+def _telling(table: Table, usual: Floats) -> Flags:
+    """(c,) all columns, but for the calm ones of a farm that mostly stood still."""
+    if not (table.views and len(table.slots)):
+        return np.ones(len(usual), dtype=bool)
+    spreads, given = table.values.std(axis=0), list(table.views[0].given)
+    stood = 2 * np.count_nonzero(spreads[given] < _STANDSTILL * usual[given]) > len(given)
+    return np.asarray(~(stood & (spreads < usual)))
 
 
 def _bridged(table: Table, centres: Floats, slots: Integers) -> Floats:

@@ -102,8 +102,30 @@ def test_a_standstill_is_taken_to_vary_as_usual():
     local = {"stage": np.array("none"), "extra_names": np.array([])}
     variation = variation_of(np.zeros((900, 3)), **local)
     np.testing.assert_allclose(variation.spreads, 0.3)
-    np.testing.assert_allclose(variation.bands.sum(axis=0).diagonal(), 1)
+    np.testing.assert_allclose(variation.outlooks[0].sum(axis=0).diagonal(), 1)
     assert variation.clipped(np.array([[1.0, 0, 90]])).tolist() == [[1.0, 0, 1.5]]
+
+
+@pytest.mark.parametrize("trained_on", [1, 0.5, 0.1, 0])
+@pytest.mark.parametrize(
+    "slopes",
+    [np.eye(3), np.array([[1, 0, -1], [1, -2, 1.02]]), np.array([[1, -1, 0], [0, 1, -1.01]])],
+    ids=["the lags", "slope and bend", "their changes"],
+)
+def test_the_changes_between_lags_cannot_be_added_up(trained_on, slopes):
+    """Also where training showed less than the usual spread, or a standstill."""
+    level, generator = wind(3)[:, 0], np.random.default_rng(3)
+    lags = 0.28 / level.std() * np.column_stack([np.roll(level, lag) for lag in (2, 1, 0)])
+    local = {"stage": np.array("none"), "extra_names": np.array([])}
+    table = Table(
+        trained_on * lags[:, [0, 1, 2, 2]], np.arange(ROWS), ROWS, (View((0, 1, 2), (3,)),), local
+    )
+    variation = Variation.of_tables([table], LayoutSettings(lags=3, horizons=[1])).take([0, 1, 2])
+    slopes = 1000 * slopes
+    noise = shaped_noise(Guard(variation, 0.4), Reader.leaning(slopes, 0 * slopes @ slopes.T))
+    dealt = lags / variation.spreads + generator.multivariate_normal([0] * 3, noise, ROWS)
+    readings = dealt @ slopes.T + generator.normal(size=(ROWS, len(slopes)))
+    assert left_by_regression(readings, lags, 20).min() > 0.32
 
 
 def test_gaps_do_not_pass_for_quick_changes():
