@@ -38,15 +38,16 @@ def _attempts(trial: Trial, reader: MessageReader, party: Party, as_dealt: Guess
         for strand in trial.witnesses[farm].strands(session.asked.layout, trial.columns([farm])[0])
     ]
     guessed = model_methods.strand_guess(guess, strands, slots)
-    moments = _moments_in_model(trial, reader, dealt)
-    yield "equations", scored(model_methods.solve_sums([moments], guess, strands, slots), guessed)
+    moments, blurs = _moments_in_model(trial, reader, dealt), (dealt - exact).var(axis=0)
+    solved = partial(model_methods.solve_sums, guess=guess, strands=strands, slots=slots)
+    yield "equations", scored(solved([moments], blurs=blurs), guessed)
 
     demand = trial.demand
     for key, count in NEAR_REFITS.items() if len(exact) >= demand.hiding else ():
         rebuilt = guess.blank()
         for own in (trial.columns([farm]) for farm in trial.others(party)):
-            misses, blurs = exact[:, own] - guessed[:, own], (dealt - exact)[:, own].var(axis=0)
-            found = model_methods.solve_difference(guess.own, misses, blurs, count)
+            misses = exact[:, own] - guessed[:, own]
+            found = model_methods.solve_difference(guess.own, misses, blurs[own], count)
             rebuilt[:, own] = guessed[:, own] + found
         yield key, scored(rebuilt, guessed)
 
@@ -54,7 +55,7 @@ def _attempts(trial: Trial, reader: MessageReader, party: Party, as_dealt: Guess
     if (first := len(exact) - demand.difference) >= demand.rows:
         earlier, added = np.arange(len(exact)) < first, np.arange(first, len(exact))
         both = [moments, Moments(earlier[None].astype(np.float64), _sums(dealt[earlier])[None])]
-        rebuilt = model_methods.solve_sums(both, guess, strands, slots)
+        rebuilt = solved(both, blurs=blurs)
         yield "refit", scored(rebuilt, guessed, added)
         # Two models also give the distribution of the rows between them, as a model of those would.
         between = estimate(exact[added], np.ones((len(added), 1)), session.settings.model.reg_covar)

@@ -61,16 +61,24 @@ def strand_guess(guess: Guess, strands: Sequence[Strand], slots: Integers) -> Fl
 
 
 def solve_sums(
-    moments: Sequence[Moments], guess: Guess, strands: Sequence[Strand], slots: Integers
+    moments: Sequence[Moments],
+    guess: Guess,
+    strands: Sequence[Strand],
+    slots: Integers,
+    blurs: Floats | float = 0.0,
 ) -> Floats:
-    """(I, D) the series nearest to the guess that have these sums with the party's columns."""
+    """(I, D) the series nearest to the guess that have these sums with the party's columns.
+
+    `blurs` (D,) are the variances of the noise in the rows that were summed.
+    """
     spreads = np.sqrt(np.diag(guess.covariance))[guess.known]
     standard = np.diag(np.append(1.0, 1 / spreads))
     standard[1:, 0] = -guess.centre[guess.known] / spreads
     own, places = np.insert(guess.own, 0, 1.0, axis=1), [0, *np.add(guess.known, 1)]
     weights = np.vstack([each.weights for each in moments])
     sums = standard @ np.vstack([each.sums for each in moments])[:, places, 1:]
-    factors = standard @ own.T
+    factors, doubts = standard @ own.T, np.ones(guess.width)
+    doubts[guess.unknown] = np.square(guess.doubt).sum(axis=1)
 
     alike: defaultdict[tuple[int, ...], list[Strand]] = defaultdict(list)
     for strand in strands:
@@ -83,12 +91,16 @@ def solve_sums(
         chosen = np.random.default_rng(0).permutation(np.prod(shape))[:count]
         subset, factor, column = np.unravel_index(chosen, shape)
         matrix = np.zeros((len(chosen), steps.max() + 1))
-        np.put_along_axis(matrix, steps.T[column], weights[subset] * factors[factor], axis=1)
+        terms = weights[subset] * factors[factor]
+        np.put_along_axis(matrix, steps.T[column], terms, axis=1)
+        # Each cell has its own blur, though several hold one reading.
+        blur = np.median((blurs / doubts)[[k for each in group for k in each.columns]])
+        noise = blur * (terms @ terms.T) * np.equal.outer(column, column)
         values = np.column_stack(
             [sums[subset, factor, np.array(each.columns)[column]] for each in group]
         )
         start = np.column_stack([_series(guess, each, slots) for each in group])
-        solved = start + _likeliest(matrix, values - matrix @ start)
+        solved = start + _likeliest(matrix, values - matrix @ start, noise)
         for strand, series in zip(group, solved.T, strict=True):
             rebuilt[:, strand.columns] = series[steps]
     return rebuilt
@@ -165,8 +177,10 @@ def _series(guess: Guess, strand: Strand, slots: Integers) -> Floats:
     return totals / np.maximum(np.bincount(steps.ravel(), trust.ravel()), np.finfo(float).tiny)
 
 
-def _likeliest(matrix: Floats, misses: Floats) -> Floats:
-    """The likeliest errors (steps, k) with `matrix @ errors = misses`.
+def _likeliest(matrix: Floats, misses: Floats, noise: Floats) -> Floats:
+    """The likeliest errors (steps, k) with `matrix @ errors = misses`, but for some noise.
+
+    `noise` is its covariance, in units of an error's variance.
 
     Wind changes slowly, and so does a guess's error. It has fewer free values than steps, and
     equations find more of it than a count suggests. Each series takes the persistence under which
@@ -174,12 +188,13 @@ def _likeliest(matrix: Floats, misses: Floats) -> Floats:
     """
     mixes, sizes, basis = np.linalg.svd(matrix, full_matrices=False)
     kept = sizes > _RANK_TOLERANCE * sizes[0]
-    basis, misses = basis[kept], (mixes[:, kept] / sizes[kept]).T @ misses
+    unmix = (mixes[:, kept] / sizes[kept]).T
+    basis, misses, noise = basis[kept], unmix @ misses, unmix @ noise @ unmix.T
     best, least = np.zeros((matrix.shape[1], misses.shape[1])), np.full(misses.shape[1], np.inf)
     for persistence in _PERSISTENCES:
         forward, backward = (lfilter([1], [1, -persistence], basis[:, ::way]) for way in (1, -1))
         spread = forward + backward[:, ::-1] - basis
-        covariance = spread @ basis.T
+        covariance = spread @ basis.T + noise
         pulls = np.linalg.solve(covariance, misses)
         size = np.maximum((pulls * misses).sum(axis=0), np.finfo(float).tiny)
         costs = len(basis) * np.log(size) + np.linalg.slogdet(covariance)[1]

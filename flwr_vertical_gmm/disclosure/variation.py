@@ -18,7 +18,7 @@ _EDGES = np.linspace(0, 1, 17) ** 2
 BAND_WIDTHS = np.diff(_EDGES)
 # What the rows did not show, as in a standstill, is assumed to be as easy to read as output is: its
 # columns move together, and each keeps 0.95 of its value from step to step.
-_UNSEEN_CORRELATION = 0.9
+_UNSEEN_CORRELATION = 0.99
 _UNSEEN_SHARES = np.diff(np.arctan(1.95 / 0.05 * np.tan(np.pi / 2 * _EDGES))) * 2 / np.pi
 # A farm whose columns varied by less than this part of the usual has shown nothing of its ways.
 _STANDSTILL = 0.25

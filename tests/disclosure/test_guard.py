@@ -125,7 +125,7 @@ def test_the_changes_between_lags_cannot_be_added_up(trained_on, slopes):
     noise = shaped_noise(Guard(variation, 0.4), Reader.leaning(slopes, 0 * slopes @ slopes.T))
     dealt = lags / variation.spreads + generator.multivariate_normal([0] * 3, noise, ROWS)
     readings = dealt @ slopes.T + generator.normal(size=(ROWS, len(slopes)))
-    assert left_by_regression(readings, lags, 20).min() > 0.32
+    assert left_by_regression(readings, lags, 20).min() > 0.4 * OVER_TIME - 0.02
 
 
 def test_gaps_do_not_pass_for_quick_changes():
