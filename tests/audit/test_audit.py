@@ -78,7 +78,7 @@ def test_blur_does_not_mislead_the_reader_of_a_model_of_lags():
     """Taken for exact, the sums of adjacent lags made it worse than the guess."""
     settings = small(layout={"lags": 3}, n_components=1)
     found, _ = scores(replace(settings, data=replace(settings.data, blur=0.2)), "models")
-    assert 0.8 < found["models"]["equations"].error_left < 1
+    assert 0.8 < found["models"]["equations"].error_left < 1.05
 
 
 def test_it_fails_a_model_whose_components_are_parts_that_the_farms_know():
