@@ -20,7 +20,7 @@ BAND_WIDTHS = np.diff(_EDGES)
 # columns move together, and each keeps 0.95 of its value from step to step.
 _UNSEEN_CORRELATION = 0.99
 _UNSEEN_SHARES = np.diff(np.arctan(1.95 / 0.05 * np.tan(np.pi / 2 * _EDGES))) * 2 / np.pi
-# A farm whose columns varied by less than this part of the usual has shown nothing of its ways.
+# A farm whose level varied by less than this part of the usual has shown nothing of its ways.
 _STANDSTILL = 0.25
 # A value further from its mean, in spreads, would stand out from the guard's noise.
 _RANGE = 5.0
@@ -50,7 +50,7 @@ class Variation(NamedTuple):
         slots = np.unique(np.concatenate([table.slots for table in tables]))
         centres = [e.values.sum(axis=0) / max(len(e.slots), 1) for e in tables]
         rows = np.hstack([_bridged(*each, slots) for each in zip(tables, centres, strict=True)])
-        rows *= np.hstack([_telling(*each) for each in zip(tables, each_usual, strict=True)])
+        rows *= np.hstack([_as_usual(*each) for each in zip(tables, each_usual, strict=True)])
         # Where a row is a day or has no time, the next row says nothing of the next step.
         if layout.periods is not None or not tables[0].views or not len(rows):
             return cls._of(
@@ -97,19 +97,15 @@ class Variation(NamedTuple):
     def outlooks(self) -> list[Bands]:
         """Each (bands, c, c) a way in which the columns may vary tomorrow. A guard covers all.
 
-        What the rows lacked of the usual spread may come as new, slow changes. Or the columns may
-        move just as they did, only more. The first alone would not do: it unties columns that are
-        lags of one series, and a reader of their differences could add those up.
+        They may move as they did. Or what a column still lacks of its usual spread may come as
+        new, slow changes, as an outage would. The second alone would not do: it unties columns that
+        belong together, and so hides from the guard what their differences tell.
         """
         seen = (self.folded + self.folded.mT + 1j * (self.folded - self.folded.mT)) / 2
-        variances = seen.sum(axis=0).diagonal().real
-        lacking = np.sqrt(np.maximum(1 - variances, 0))
+        lacking = np.sqrt(np.maximum(1 - seen.sum(axis=0).diagonal().real, 0))
         new = _UNSEEN_CORRELATION * np.outer(lacking, lacking)
         np.fill_diagonal(new, lacking * lacking)
-        outlooks = [seen + _UNSEEN_SHARES[:, None, None] * new]
-        if not self.unseen.all():
-            outlooks.append(seen / np.median(variances[~self.unseen]))
-        return outlooks
+        return [seen, seen + _UNSEEN_SHARES[:, None, None] * new]
 
     def stored(self) -> dict[str, Floats]:
         """For a model's local arrays."""
@@ -125,13 +121,16 @@ class Variation(NamedTuple):
         return np.clip(values, self.centres - reach, self.centres + reach)
 
 
-def _telling(table: Table, usual: Floats) -> Flags:
-    """(c,) all columns, but for the calm ones of a farm that mostly stood still."""
-    if not (table.views and len(table.slots)):
-        return np.ones(len(usual), dtype=bool)
-    spreads, given = table.values.std(axis=0), list(table.views[0].given)
-    stood = 2 * np.count_nonzero(spreads[given] < _STANDSTILL * usual[given]) > len(given)
-    return np.asarray(~(stood & (spreads < usual)))
+def _as_usual(table: Table, usual: Floats) -> Floats:
+    """(c,) factors that bring a calm record's columns up together, as far as the usual spreads.
+
+    The first given column is the farm's level. If that stood still, no calm column counts.
+    """
+    if not (table.views and table.views[0].given and len(table.slots)):
+        return np.ones(len(usual))
+    room = np.maximum(usual / np.maximum(table.values.std(axis=0), 1e-12), 1)
+    level = room[table.views[0].given[0]]
+    return np.asarray(np.minimum(room, level) if level * _STANDSTILL < 1 else 1.0 * (room == 1))
 
 
 def _bridged(table: Table, centres: Floats, slots: Integers) -> Floats:

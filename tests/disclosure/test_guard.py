@@ -102,7 +102,7 @@ def test_a_standstill_is_taken_to_vary_as_usual():
     local = {"stage": np.array("none"), "extra_names": np.array([])}
     variation = variation_of(np.zeros((900, 3)), **local)
     np.testing.assert_allclose(variation.spreads, 0.3)
-    np.testing.assert_allclose(variation.outlooks[0].sum(axis=0).diagonal(), 1)
+    np.testing.assert_allclose(variation.outlooks[-1].sum(axis=0).diagonal(), 1)
     assert variation.clipped(np.array([[1.0, 0, 90]])).tolist() == [[1.0, 0, 1.5]]
 
 
