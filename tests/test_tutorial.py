@@ -87,9 +87,10 @@ def test_the_gains_are_those_on_the_page(printed, folder):
         [float(gain) for gain in re.findall(row, text, re.MULTILINE)]
         for text in (output_of("vgmm simulate", printed), PAGE)
     )
-    assert len(shown) == 4 and found == pytest.approx(shown, abs=2)
+    # The secret noise gives a gain a standard deviation of 0.6 points. This is five of those.
+    assert len(shown) == 4 and found == pytest.approx(shown, abs=3)
     deployed = re.search(r"error by (\S+) %", output_of("vgmm node report", printed))[1]
-    assert float(deployed) == pytest.approx(shown[-1], abs=2)
+    assert float(deployed) == pytest.approx(shown[-1], abs=3)
     for page in ("results/report.html", "east.html"):
         assert "<svg" in (folder / page).read_text(encoding="utf-8")
 
@@ -106,7 +107,11 @@ def test_each_node_gets_the_simulations_forecasts_but_for_noise(printed, folder)
             for place in (f"{node}/output", f"results/farms/{farm}")
         )
         assert len(deployed) == 673 * 3
-        assert (deployed - simulated[deployed.index]).abs().mean() < 0.05 * capacities[farm]
+        deployed, simulated = deployed.unstack(), simulated[deployed.index].unstack()
+        apart, an_hour_off = deployed - simulated, deployed - simulated.shift()
+        # Each issue time has noise of its own, which averages away.
+        assert apart.rolling(12).mean().abs().mean().mean() < 0.03 * capacities[farm]
+        assert apart.abs().mean().mean() < 0.75 * an_hour_off.abs().mean().mean()
 
 
 def test_the_refused_fits_leave_one_model_of_one_component(printed, folder):

@@ -25,7 +25,10 @@ from flwr_vertical_gmm.disclosure.variation import BAND_WIDTHS, Bands, Variation
 OVER_TIME = 0.875
 # A further answer for the same time may add this part to what the first tells.
 _FURTHER_ANSWER = 0.1
-_STEPS_PER_COLUMN = 25
+_STEPS_PER_COLUMN = 50
+# No direction counts as cheaper than this part of the average. Huge noise in a nearly free one
+# would spoil a forecast until the receiver's tracking has learned to ignore it.
+_LEAST_COST = 0.01
 _LADDER = np.append(0.0, 2.0 ** np.arange(-8, 20, 0.25))
 # A reading's error counts as no less than the inverse of this, and no more than it.
 _SHARPEST = 1e3
@@ -134,11 +137,11 @@ def _topped_up(noise: Floats, bands: Bands, floors: Floats, reader: Reader) -> F
         hides = (gains.conj().mT @ (weights[:, :, None] * gains)).sum(axis=0).real
         costs = gains[0].real.T @ sharpness @ gains[0].real
         whitener = np.linalg.inv(
-            np.linalg.cholesky(costs + 1e-4 * costs.trace() / width * np.eye(width))
+            np.linalg.cholesky(costs + _LEAST_COST * costs.trace() / width * np.eye(width))
         )
         direction = np.linalg.eigh(whitener @ hides @ whitener.T)[1][:, -1] @ whitener
         present = 1 / (direction @ np.linalg.solve(reader.at_once + noise, direction))
-        step = np.clip((floors / np.maximum(left, 1e-12)).max() - 1, 0.1, 30)
+        step = np.clip((floors / np.maximum(left, 1e-12)).max() - 1, 0.1, 0.5)
         noise = noise + step * present * np.outer(direction, direction)
     return noise
 
