@@ -43,6 +43,7 @@ def assert_exact(score):
     assert (score.recovered, round(score.error_left, 3)) == (1, 0)
 
 
+@pytest.mark.slow
 def test_blind_passes_and_falls_outside_its_assumptions():
     found, passed = scores(small(7, days=45, protocol={"forecast_noise": 0.7}))
     assert passed
@@ -124,6 +125,7 @@ def idle_once(table):
     table.iloc[700, 0], table.iloc[200:220, 2] = 0, np.nan
 
 
+@pytest.mark.slow
 def test_it_fails_a_column_that_marks_one_row_unless_that_is_flattened(tmp_path, monkeypatch):
     settings = small(layout={"stage": "quantile"}, n_components=1)
     settings = replace(settings, data=fleet_in(tmp_path, idle_once))

@@ -52,12 +52,14 @@ def test_with_owners_it_shows_what_each_learns(vgmm_audit, tmp_path):
     assert "such as [b]A and synthetic_02, can read every farm" in output
 
 
+@pytest.mark.slow
 def test_forecasts_that_give_the_data_away_fail_with_advice(vgmm_audit):
     code, output, _ = vgmm_audit("--farms 2 --days 45 --lags 1 --forecast-noise 0")
     assert code == 1
     assert re.search("recovered by: a farm with its forecasts.* A larger --min-error-left", output)
 
 
+@pytest.mark.slow
 def test_a_view_that_no_method_applies_to_is_not_called_a_pass(vgmm_audit):
     assert "Not tested, since no method applies: a farm with its" in vgmm_audit()[1]
 

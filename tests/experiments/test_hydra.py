@@ -137,6 +137,7 @@ def test_equivalence_sees_whether_the_delivered_forecasts_differ(tmp_path, noise
     assert (found["forecast quantiles"] < 1e-5) == equal
 
 
+@pytest.mark.slow
 def test_traffic_gathers_into_a_table_and_a_figure(tmp_path):
     experiment = traffic.EXPERIMENT
     overrides = [*SMALL, "data.days=200", "data.test_from=2023-07-19", "model.n_components=2"]

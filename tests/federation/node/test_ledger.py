@@ -187,9 +187,8 @@ def test_a_default_fit_takes_one_component_when_two_no_longer_fit(tmp_path):
     assert "no room for two" in outcome.notes[0]
 
 
-@pytest.mark.parametrize(
-    ("years", "trust"), [(1, False), pytest.param(5, True, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("years", "trust"), [(1, False), (5, True)])
 def test_years_of_ordinary_use_meet_no_refusal(tmp_path, years, trust):
     """A resumed fit, a refit every two months with a week's backfill, gaps and a new member."""
     rows = correlated(6 * years * TWO_MONTHS + 200, 10)

@@ -35,7 +35,12 @@ def assert_plain_conditioning(model, answers, values_at):
 
 @pytest.mark.parametrize(
     ("widths", "helpers", "threshold"),
-    [([2, 3], 2, None), ([3, 2, 4], 1, None), ([2] * 13, 0, None), ([2] * 9, 0, 1)],
+    [
+        ([2, 3], 2, None),
+        ([3, 2, 4], 1, None),
+        pytest.param([2] * 13, 0, None, marks=pytest.mark.slow),
+        ([2] * 9, 0, 1),
+    ],
     ids=["2 farms", "3 farms", "13 farms", "2 committees"],
 )
 def test_fit_and_forecast_equal_the_pooled_ones(tmp_path, widths, helpers, threshold):
@@ -60,6 +65,7 @@ def test_fit_and_forecast_equal_the_pooled_ones(tmp_path, widths, helpers, thres
             assert ("farm 00",) in [answer.missing for answer in answers]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("select", ["bic", "heldout"])
 def test_the_protocol_finds_the_number_of_components(tmp_path, select):
     rows = clustered(1000, 8)
@@ -167,12 +173,11 @@ def thirteen(farms):
     return [*farms, *later]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layout", [{"lags": 2, "horizons": [1]}, {"periods": 24}], ids=["windows", "days"]
 )
-@pytest.mark.parametrize(
-    "count", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 10, 13))]
-)
+@pytest.mark.parametrize("count", [2, 3, 10, 13])
 def test_real_farms_get_scikit_learns_model(tmp_path, real_data, layout, count):
     fleet = load_fleet(real_data / "nz/hourly.csv", real_data / "nz/capacities.csv").farms
     farms = sorted(thirteen(fleet)[:count], key=lambda farm: farm.name)
