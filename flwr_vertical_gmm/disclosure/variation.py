@@ -101,7 +101,8 @@ class Variation(NamedTuple):
         new, slow changes, as an outage would. The second alone would not do: it unties columns that
         belong together, and so hides from the guard what their differences tell.
         """
-        seen = (self.folded + self.folded.mT + 1j * (self.folded - self.folded.mT)) / 2
+        real, imaginary = self.folded + self.folded.mT, self.folded - self.folded.mT
+        seen = np.asarray((real + 1j * imaginary) / 2, np.complex128)
         lacking = np.sqrt(np.maximum(1 - seen.sum(axis=0).diagonal().real, 0))
         new = _UNSEEN_CORRELATION * np.outer(lacking, lacking)
         np.fill_diagonal(new, lacking * lacking)
