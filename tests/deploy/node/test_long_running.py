@@ -1,6 +1,7 @@
 """A node after years: its work is counted in bytes and objects here, and timed in a benchmark."""
 
 import gc
+import threading
 
 import numpy as np
 import psutil
@@ -41,6 +42,10 @@ def objects_kept(work, times):
     for half in range(2):
         for number in range(times):
             work(half * times + number)
+        # A thread of the mock SuperLink that is still ending would count as some twenty objects.
+        for thread in threading.enumerate():
+            if "process_request" in thread.name:
+                thread.join(10)
         gc.collect()
         counts.append(len(gc.get_objects()))
     return (counts[1] - counts[0]) / times
