@@ -58,6 +58,7 @@ def test_blind_passes_and_falls_outside_its_assumptions():
         assert 0.3 < found["forecasts"][method].error_left < 0.98
 
 
+@pytest.mark.slow
 def test_a_strategy_that_lies_reads_the_rows_of_two_components_and_none_of_one():
     two, passed = scores(small(n_components=2), "lying")
     assert passed  # Such a fit assumes that it does not lie.
@@ -139,6 +140,7 @@ def test_it_fails_a_column_that_marks_one_row_unless_that_is_flattened(tmp_path,
     assert found["models"]["pilot"].worst_error_left < 0.75
 
 
+@pytest.mark.slow
 def test_two_fits_are_compared_at_the_least_difference_that_a_node_allows(monkeypatch):
     settings = small(days=110, n_components=1)
     settings.data.test_until = "2023-03-31"
@@ -199,6 +201,7 @@ def test_differences_give_every_row_once_there_are_as_many_sums():
     assert found["strategy_and_farm"]["differences"].recovered > 0.95
 
 
+@pytest.mark.slow
 def test_the_paper_falls_to_each_of_its_four_methods():
     found, passed = scores(small(3, 45, protocol={"name": "paper"}, **REVEALING), rows=200)
     assert not passed

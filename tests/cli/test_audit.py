@@ -24,6 +24,7 @@ def vgmm_audit(monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_blind_passes_though_the_views_outside_its_assumptions_recover_data(vgmm_audit):
     code, output, _ = vgmm_audit("--days 45 --rows 200 --forecast-noise 1")
     within, outside = output.split("Outside its assumptions")
@@ -97,6 +98,7 @@ def assert_has_all_of(found, stored, path=""):
             assert_has_all_of(found[key], value, f"{path}/{key}")
 
 
+@pytest.mark.slow
 def test_a_program_that_reads_version_1_of_the_json_finds_all_that_it_did(vgmm_audit):
     """The file is frozen: the first release wrote it, for these options."""
     stored = json.loads((Path(__file__).parents[1] / "audit/fixtures/audit_v1.json").read_text())

@@ -96,6 +96,7 @@ def test_earlier_results_are_replaced_only_when_asked_and_only_by_whole_ones(vgm
     assert (tmp_path / "out/notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_job_that_cannot_fit_is_refused_at_once(vgmm):
     code, text = vgmm("--farms", 100, "--lags", 3000)
     assert code == 2

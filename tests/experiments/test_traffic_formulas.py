@@ -27,6 +27,7 @@ class Meter:
         self.parts[ROUNDS.get(message.metadata.group_id, self.part)] += 1, len(up), len(down), items
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "farms", "helpers", "threshold", "components"),
     [

@@ -124,6 +124,7 @@ def flip(content):
     return content[:-40] + bytes([content[-40] ^ 1]) + content[-39:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [None, lambda _: b"", lambda content: content[:-1], flip])
 def test_a_damaged_ledger_stops_fits_until_its_owner_rebuilds_it(federation, tmp_path, damage):
     path = tmp_path / "farm 01" / "ledger"

@@ -133,6 +133,7 @@ def test_a_fit_does_not_resume_on_other_data(federation, tmp_path):
         federation.fit(checkpoint=tmp_path / "checkpoint", resume=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["journal", "*Storing.z"])
 def test_a_truncated_state_file_stops_the_fit_and_it_resumes(
     federation, undisturbed, tmp_path, pattern
@@ -218,6 +219,7 @@ def damage_replies(federation, name, step, damage):
     federation.relay = relay
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGED_REPLIES)
 @pytest.mark.parametrize("step", [1, 2, 4])
 def test_forecasts_go_on_without_a_farm_whose_reply_is_damaged(federation, step, damage):

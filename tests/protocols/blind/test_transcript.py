@@ -232,6 +232,7 @@ def test_the_real_protocol_passes(run, check):
     assert check(run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", CAUGHT_BY)
 def test_a_fault_fails_its_own_checks_and_no_others(tmp_path, monkeypatch, fault):
     fault(monkeypatch)
