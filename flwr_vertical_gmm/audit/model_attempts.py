@@ -39,8 +39,10 @@ def _attempts(trial: Trial, reader: MessageReader, party: Party, as_dealt: Guess
     ]
     guessed = model_methods.strand_guess(guess, strands, slots)
     moments, blurs = _moments_in_model(trial, reader, dealt), (dealt - exact).var(axis=0)
-    solved = partial(model_methods.solve_sums, guess=guess, strands=strands, slots=slots)
-    yield "equations", scored(solved([moments], blurs=blurs), guessed)
+    solved = partial(
+        model_methods.solve_sums, guess=guess, strands=strands, slots=slots, blurs=blurs
+    )
+    yield "equations", scored(solved([moments]), guessed)
 
     demand = trial.demand
     for key, count in NEAR_REFITS.items() if len(exact) >= demand.hiding else ():
@@ -55,7 +57,7 @@ def _attempts(trial: Trial, reader: MessageReader, party: Party, as_dealt: Guess
     if (first := len(exact) - demand.difference) >= demand.rows:
         earlier, added = np.arange(len(exact)) < first, np.arange(first, len(exact))
         both = [moments, Moments(earlier[None].astype(np.float64), _sums(dealt[earlier])[None])]
-        rebuilt = solved(both, blurs=blurs)
+        rebuilt = solved(both)
         yield "refit", scored(rebuilt, guessed, added)
         # Two models also give the distribution of the rows between them, as a model of those would.
         between = estimate(exact[added], np.ones((len(added), 1)), session.settings.model.reg_covar)
