@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from math import ceil, inf, sqrt
 from typing import NamedTuple
 
+from flwr_vertical_gmm.disclosure.blur import BLUR
 from flwr_vertical_gmm.forecasting.layouts import anchors, row_seconds
 from flwr_vertical_gmm.settings import LayoutSettings
 
@@ -139,6 +140,17 @@ class Shape:
     def blur_for_few_rows(self, rows: int) -> float:
         """The least on so many rows that hides a difference of a row or two."""
         return sqrt(_NOISE_FOR_FEW_ROWS * (self.most_known + 1) / max(rows, 1))
+
+    def least_blur(self, rows: int) -> float:
+        """What a farm needs in one fit on so many rows, even if there is no other fit.
+
+        Within a component, another owner's column may vary in just one row, and so pick it out.
+        No node can foresee that, since none knows a component's rows. The default blur covers it.
+        """
+        ends = self.blur_for_few_rows(rows) if self.repeats_readings else 0.0
+        if self.components == 1 or self.kind == ARRAY:
+            return ends
+        return max(ends, min(BLUR, self.blur_for_few_rows(rows // self.components)))
 
     def demand(
         self,

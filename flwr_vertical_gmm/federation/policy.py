@@ -40,7 +40,8 @@ class Policy:
         trust_coordinator: With false, the node fits only models of one component. Those keep its
             data private even from a coordinator that departs from the protocol.
         blur: The noise that the node adds to every value that it shares for a fit, as a part of
-            its column's spread. Plain arrays get none unless it is given. 0 lifts it.
+            its column's spread. Plain arrays get none unless it is given. 0 lifts it, but for
+            the little that `values_per_equation` keeps where one model could show a row.
         min_error_left: The part of each column's spread that no other owner's forecasts or draws
             can remove. The node adds as much noise of its own as that takes. 0 lifts it.
         repeatable: With true, a fit's start and the noise on its draws follow from the data and

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FederationError
+from flwr_vertical_gmm.audit.model_methods import sums_of
 from flwr_vertical_gmm.mixture.moments import one_hot
 from tests.leaks import mechanisms
 from tests.leaks.fleet import (
@@ -12,6 +13,7 @@ from tests.leaks.fleet import (
     HIDDEN,
     LIFTED,
     PLAIN,
+    PROTECTED,
     UNBLURRED,
     Fleet,
     altered,
@@ -79,10 +81,10 @@ def idle_in(hours, farm):
 
 
 def idle_once(folder, policy):
-    """In the default job, the first farm's one idle row, and the sums with its idle column."""
+    """The first farm's one idle row, and the sums with its idle column."""
     first, *others = farms()
     fleet = Fleet(folder, policy, [idle_in([700], first), *others])
-    fleet.ask(1450, {}).fit()
+    fleet.ask(1450, {}, n_components=1).fit()  # Two would keep some blur.
     rows, idle = fleet.rows(), 1
     (row,) = rows[fleet.held[0].tables[-1].slots == 700]
     return row, fleet.sums().sum(axis=0)[1 + idle]
@@ -97,6 +99,33 @@ def test_a_column_that_marks_one_row_picks_it_out(tmp_path):
     np.testing.assert_allclose(sums, 0, atol=1e-9)
     row, sums = idle_once(tmp_path / "default", DEFAULT)
     assert error_left(sums[1:] / sums[0], 0, row) > HIDDEN
+
+
+def alone_in_a_component(folder, policy, patch):
+    """The error left in the first farm's one drawn row, from a single model.
+
+    The farms are idle for weeks, so one component has the idle rows and the other has the rest.
+    Within each, the first farm's idle column is then constant but for the draw.
+    """
+    first, *others = (idle_in(slice(700, 1700), farm) for farm in farms())
+    fleet = Fleet(folder, policy, [altered(first, [0], np.nan), *others])
+    opened, dealt = mechanisms.models_as_opened(patch), mechanisms.rows_as_dealt(patch)
+    fleet.ask(2500, {**PLAIN, "stage": "quantile"}, n_components=2).fit()
+    rows, idle = np.hstack([dealt[name][1] for name in fleet.names]), 1
+    own = len(fleet.model().columns(fleet.names[0]))
+    sums = sums_of(opened[-1], len(rows), fleet.settings.model.reg_covar)
+    usual = np.unique(fleet.held[0].tables[-1].values[:, idle])
+    picked = np.vstack([sums[:, 1 + idle] - value * sums[:, 0] for value in usual])
+    picked = picked[:, 1:] / picked[:, :1]
+    found = picked[np.abs(picked - rows[0])[:, :own].sum(axis=1).argmin()]
+    return error_left(found[own:], rows[:, own:].mean(axis=0), rows[0, own:])
+
+
+@pytest.mark.slow
+def test_a_column_can_mark_one_row_of_a_component(tmp_path, monkeypatch):
+    assert alone_in_a_component(tmp_path / "lifted", LIFTED, monkeypatch) < EXACT
+    for name, policy in PROTECTED.items():
+        assert alone_in_a_component(tmp_path / name, policy, monkeypatch) > HIDDEN, name
 
 
 def one_more_round(fleet):

@@ -102,7 +102,8 @@ def own_q_and_h(fleet, components):
 
 def test_a_strategy_that_lies_gets_the_rows_unless_it_is_not_trusted(tmp_path):
     """No limit stops this one, so the default policy says that it trusts the coordinator."""
-    assert own_q_and_h(Fleet(tmp_path / "trusting", UNBLURRED), 2) > 0.95
+    exact = replace(UNBLURRED, values_per_equation=0)  # Or it would get them with their blur.
+    assert own_q_and_h(Fleet(tmp_path / "trusting", exact), 2) > 0.95
     fleet = Fleet(tmp_path / "one distrusts", UNBLURRED)
     fleet.policies[fleet.names[2]] = replace(UNBLURRED, trust_coordinator=False)
     with pytest.raises(FederationError, match="trust_coordinator = false"):

@@ -55,6 +55,12 @@ class Deployment:
             self.edit(f"{name}/node.toml", r"^\[policy\]$", lifted)
         return self
 
+    def with_exact_components(self):
+        """What it also gives for the release's own fits of several components."""
+        for name in FARMS:
+            self.edit(f"{name}/node.toml", r"^values_per_equation = .*", "values_per_equation = 0")
+        return self
+
     def use_ports(self, address, superlink):
         """Another program may have the ports that the release used."""
         here = f'"127.0.0.1:{address}"'

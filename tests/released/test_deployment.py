@@ -147,7 +147,7 @@ def test_the_ledgers_refuse_what_they_refused(deployment):
 
 def test_a_warm_refit_on_enough_new_rows_gives_the_releases_model(deployment):
     """It has the old draws for east's old gaps, or the models would differ."""
-    assert deployment.refit().rows == 2444
+    assert deployment.with_exact_components().refit().rows == 2444
     assert_the_releases_refit(deployment)
 
 
@@ -155,7 +155,7 @@ def test_a_warm_refit_on_enough_new_rows_gives_the_releases_model(deployment):
 def test_a_refit_that_was_cut_off_resumes_to_the_releases_model(deployment):
     deployment.add(RELEASED / "interrupted")
     assert deployment.status("coordinator")["unfinished_fit_rounds"] == 1
-    deployment.refit(resume=True)
+    deployment.with_exact_components().refit(resume=True)
     assert_the_releases_refit(deployment)
 
 

@@ -305,14 +305,16 @@ class FitOwner(Brought):
 
     @cached_property
     def _blur_level(self) -> float:
-        """The policy's, or as much as hides the ends of a plain window."""
-        policy, shape = self._own.policy, self.session.shape(self.kind, 1)
-        if not (self._accounts and policy.values_per_equation and shape.repeats_readings):
+        """The policy's, or as much as hides the rows that this one fit could single out."""
+        policy, session = self._own.policy, self.session
+        if not (self._accounts and policy.values_per_equation):
             return policy.blur_of(self.kind)
+        # It is needed before the rows are counted, so it goes by the most that there may be.
+        shape = session.for_rows(session.grid_size).shape(self.kind)
         rows = min(filter(None, (len(each.slots) for each in self.exact.values())), default=1)
-        if not self.session.fills_gaps:  # The others' gaps may leave as few as it accepts.
-            rows = min(rows, policy.demand(shape).rows)
-        return max(policy.blur_of(self.kind), shape.blur_for_few_rows(rows))
+        if not session.fills_gaps:  # The others' gaps may leave as few as it accepts.
+            rows = min(rows, policy.demand(session.shape(self.kind, 1)).rows)
+        return max(policy.blur_of(self.kind), shape.least_blur(rows))
 
     def _is_nearly_exact(self, times: Integers) -> bool:
         differences = self._differences
