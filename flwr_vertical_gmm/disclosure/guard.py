@@ -19,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats
-from flwr_vertical_gmm.disclosure.variation import BAND_WIDTHS, Bands, Variation
+from flwr_vertical_gmm.disclosure.spectrum import BAND_WIDTHS, Bands
+from flwr_vertical_gmm.disclosure.variation import Variation
 
 # Of `min_error_left`, the part that is kept from a reader of the answers for all times.
 OVER_TIME = 0.875

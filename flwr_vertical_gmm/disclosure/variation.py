@@ -4,29 +4,24 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.arrays import Flags, Floats
+from flwr_vertical_gmm.disclosure.spectrum import EDGES, Bands, correlations
 from flwr_vertical_gmm.farm_columns import Table
 from flwr_vertical_gmm.forecasting.stages.choice import usual_spreads
 from flwr_vertical_gmm.mixture.moments import overall
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings import LayoutSettings
 
-# Bands of frequencies, as parts of the highest. Slow changes matter most, so they are narrow there.
-_EDGES = np.linspace(0, 1, 17) ** 2
-BAND_WIDTHS = np.diff(_EDGES)
 # What the rows did not show, as in a standstill, is assumed to be as easy to read as output is: its
 # columns move together, and each keeps 0.95 of its value from step to step.
 _UNSEEN_CORRELATION = 0.99
-_UNSEEN_SHARES = np.diff(np.arctan(1.95 / 0.05 * np.tan(np.pi / 2 * _EDGES))) * 2 / np.pi
+_UNSEEN_SHARES = np.diff(np.arctan(1.95 / 0.05 * np.tan(np.pi / 2 * EDGES))) * 2 / np.pi
 # A farm whose level varied by less than this part of the usual has shown nothing of its ways.
 _STANDSTILL = 0.25
 # A value further from its mean, in spreads, would stand out from the guard's noise.
 _RANGE = 5.0
 _STORED = "variation."
-
-Bands = NDArray[np.complex128]
 
 
 class Variation(NamedTuple):
@@ -46,22 +41,13 @@ class Variation(NamedTuple):
     def of_tables(cls, tables: Sequence[Table], layout: LayoutSettings) -> "Variation":
         """From all of an owner's farms."""
         each_usual = [usual_spreads(e.local, layout, e.values.shape[1]) for e in tables]
-        usual = np.hstack(each_usual)
-        slots = np.unique(np.concatenate([table.slots for table in tables]))
         centres = [e.values.sum(axis=0) / max(len(e.slots), 1) for e in tables]
-        rows = np.hstack([_bridged(*each, slots) for each in zip(tables, centres, strict=True)])
-        rows *= np.hstack([_as_usual(*each) for each in zip(tables, each_usual, strict=True)])
+        sizes = np.hstack([_as_usual(*each) for each in zip(tables, each_usual, strict=True)])
         # Where a row is a day or has no time, the next row says nothing of the next step.
-        if layout.periods is not None or not tables[0].views or not len(rows):
-            return cls._of(
-                np.hstack(centres), _UNSEEN_SHARES[:, None, None] * (rows.T @ rows), usual
-            )
-        waves = np.fft.fft(rows, axis=0, norm="ortho")
-        frequencies = 2 * np.fft.fftfreq(len(rows))
-        waves = np.where(frequencies[:, None] < 0, waves.conj(), waves)
-        places = np.searchsorted(_EDGES[1:-1], np.abs(frequencies))
-        bands = [(own := waves[places == k]).T @ own.conj() for k in range(len(BAND_WIDTHS))]
-        return cls._of(np.hstack(centres), np.real(bands) + np.imag(bands), usual)
+        in_time = layout.periods is None and bool(tables[0].views)
+        bands = correlations(tables, in_time=in_time) * np.outer(sizes, sizes)
+        folded = bands.real + bands.imag if in_time else _UNSEEN_SHARES[:, None, None] * bands.real
+        return cls._of(np.hstack(centres), folded, np.hstack(each_usual))
 
     @classmethod
     def in_model(cls, model: FarmModel) -> "Variation":
@@ -123,23 +109,13 @@ class Variation(NamedTuple):
 
 
 def _as_usual(table: Table, usual: Floats) -> Floats:
-    """(c,) factors that bring a calm record's columns up together, as far as the usual spreads.
+    """(c,) the spreads. A calm record's are brought up together, as far as the usual ones.
 
     The first given column is the farm's level. If that stood still, no calm column counts.
     """
-    if not (table.views and table.views[0].given and len(table.slots)):
-        return np.ones(len(usual))
-    room = np.maximum(usual / np.maximum(table.values.std(axis=0), 1e-12), 1)
+    spreads = table.values.std(axis=0) if len(table.slots) else np.zeros(len(usual))
+    if not (table.views and table.views[0].given):
+        return spreads
+    room = np.maximum(usual / np.maximum(spreads, 1e-12), 1)
     level = room[table.views[0].given[0]]
-    return np.asarray(np.minimum(room, level) if level * _STANDSTILL < 1 else 1.0 * (room == 1))
-
-
-def _bridged(table: Table, centres: Floats, slots: Integers) -> Floats:
-    """(n, c) centred, with lines across its gaps. A column's squares add up to its variance."""
-    if not len(table.slots):
-        return np.zeros((len(slots), len(centres)))
-    centred = table.values - centres
-    rows = np.column_stack([np.interp(slots, table.slots, each, 0, 0) for each in centred.T])
-    sizes = np.linalg.norm(rows, axis=0)
-    scaled: Floats = rows * centred.std(axis=0) / np.where(sizes > 0, sizes, 1)
-    return scaled
+    return np.asarray(spreads * (np.minimum(room, level) if level * _STANDSTILL < 1 else room == 1))

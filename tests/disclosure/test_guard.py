@@ -17,6 +17,7 @@ from flwr_vertical_gmm.disclosure.variation import Variation
 from flwr_vertical_gmm.farm_columns import Table, View
 
 ROWS = 30_000
+LAYOUT = LayoutSettings(lags=2, horizons=[1])
 
 
 def wind(seed):
@@ -26,10 +27,13 @@ def wind(seed):
     return np.column_stack([level[1:], np.diff(level), 50 * generator.normal(size=ROWS)])
 
 
-def variation_of(values, slots=None, **local):
+def table_of(values, slots=None, **local):
     slots = np.arange(len(values)) if slots is None else slots
-    table = Table(values, slots, ROWS, (View((0,), (1,)),), local)
-    return Variation.of_tables([table], LayoutSettings(lags=2, horizons=[1]))
+    return Table(values, slots, ROWS, (View((0,), (1,)),), local)
+
+
+def variation_of(values, **local):
+    return Variation.of_tables([table_of(values, **local)], LAYOUT)
 
 
 def left_by_regression(readings, values, reach):
@@ -128,12 +132,53 @@ def test_the_changes_between_lags_cannot_be_added_up(trained_on, slopes):
     assert left_by_regression(readings, lags, 20).min() > 0.4 * OVER_TIME - 0.02
 
 
-def test_gaps_do_not_pass_for_quick_changes():
-    values = wind(2)
-    slots = np.flatnonzero(np.random.default_rng(0).random(ROWS) > 0.2)
-    level = [
-        Guard(each.take([0]), 0.4)
-        for each in (variation_of(values), variation_of(values[slots], slots))
-    ]
-    whole, gappy = (column_noise(each, Reader.exact(1))[0] for each in level)
-    assert gappy >= 0.8 * whole
+def left_by_a_steep_lean(tables, values, reach):
+    """The least part of a column's spread in training, which the guard has from the tables."""
+    variation, width = Variation.of_tables(tables, LAYOUT), values.shape[1]
+    reader = Reader.leaning(100 * np.eye(width), (0 if reach else 1e6) * np.eye(width))
+    noise = shaped_noise(Guard(variation, 0.4), reader)
+    added = np.random.default_rng(0).multivariate_normal([0] * width, noise, ROWS)
+    scaled = values / variation.spreads
+    return (left_by_regression(scaled + added, values, reach) * scaled.std(axis=0)).min()
+
+
+def with_scattered_gaps(share, seed):
+    """A lost reading takes the nine rows whose windows hold it."""
+    lost = np.random.default_rng(seed).random(ROWS) < share
+    return np.flatnonzero(np.convolve(lost, np.ones(9), "same") == 0)
+
+
+EVERY = np.arange(ROWS)
+RECORDS = {
+    "whole": [EVERY, EVERY],
+    "scattered gaps": [with_scattered_gaps(0.07, 0)],
+    "sisters with scattered gaps": [with_scattered_gaps(0.05, seed) for seed in (0, 1)],
+    "a new sister": [EVERY, EVERY[-2000:]],
+    "a sister with a long outage": [EVERY, np.delete(EVERY, slice(1000, -1000))],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slots", RECORDS.values(), ids=RECORDS)
+def test_the_floors_hold_whichever_rows_the_farms_lack(slots):
+    """Gaps must not pass for quick changes, nor for farms that have nothing in common.
+
+    They do make the guard's estimate rougher, so one record may fall a little short.
+    """
+    left = []
+    for seed in (2, 10, 20, 30):
+        farms = [(wind(seed) + 0.2 * wind(seed + 1 + k))[:, :2] for k in range(len(slots))]
+        tables = [table_of(farm[own], own) for farm, own in zip(farms, slots, strict=True)]
+        left.append([left_by_a_steep_lean(tables, np.hstack(farms), reach) for reach in (0, 12)])
+    assert (np.mean(left, axis=0) > np.array([0.4, 0.4 * OVER_TIME]) - 0.02).all()
+    assert np.min(left) > 0.3
+
+
+@pytest.mark.parametrize("layout", [LAYOUT, LayoutSettings(periods=24)], ids=["windows", "days"])
+def test_sisters_move_together_as_in_the_rows_that_they_share(layout):
+    level, slots = wind(2)[:, :1], EVERY[-3000:]
+    tables = [table_of(level), table_of(-2 * level[slots], slots), table_of(level[:0])]
+    variation = Variation.of_tables(tables, layout)
+    np.testing.assert_allclose(variation.spreads, [level.std(), 2 * level[slots].std(), 1])
+    expected = [[1, -1, 0], [-1, 1, 0], [0, 0, 0]]
+    np.testing.assert_allclose(variation.outlooks[0].sum(axis=0), expected, atol=0.02)

@@ -1,0 +1,96 @@
+"""How an owner's columns move together in each band of frequencies, from rows that have gaps.
+
+The covariance at each lag comes from the pairs of rows that are that far apart. Closing or bridging
+the gaps would make the columns look less alike than they are, and so harder to read.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, linalg
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.farm_columns import Table
+
+# As parts of the highest frequency. Slow changes matter most, so the bands are narrow there.
+EDGES = np.linspace(0, 1, 17) ** 2
+BAND_WIDTHS = np.diff(EDGES)
+# In steps. It is twice the period of the slowest edge.
+_REACH = 1024
+_LAGS = np.arange(-_REACH, _REACH + 1)
+# (lags, bands) the integral of exp(-i pi f lag) over each band.
+_TURNS = np.outer(_LAGS, EDGES) / 2
+_KERNEL = np.diff(EDGES * np.sinc(_TURNS) * np.exp(-1j * np.pi * _TURNS))
+# A lag with fewer pairs of rows is mostly chance, and counts for less.
+_ENOUGH_PAIRS = 200
+
+Bands = NDArray[np.complex128]
+
+
+def correlations(tables: Sequence[Table], *, in_time: bool) -> Bands:
+    """(bands, c, c) which add up to the correlations of all columns. A constant one has zeros.
+
+    If the rows are not steps `in_time`, there is only one band.
+    """
+    farms = [_Farm(table, in_time) for table in tables]
+    ends = np.cumsum([table.values.shape[1] for table in tables])
+    columns = [slice(*each) for each in zip([0, *ends], ends, strict=False)]
+    found = np.stack([linalg.block_diag(*e) for e in zip(*(f.own for f in farms), strict=True)])
+    for one, other in combinations(range(len(farms)), 2):
+        between = found[:, columns[one], columns[other]] = farms[one].between(farms[other])
+        found[:, columns[other], columns[one]] = between.conj().mT
+    found = _power(found, 1)
+    sizes = np.sqrt(found.sum(axis=0).diagonal().real.clip(0))
+    varies = np.hstack([farm.values.any(axis=0) for farm in farms])
+    factors = np.divide(1, sizes, out=np.zeros_like(sizes), where=varies & (sizes > 0))
+    return np.asarray(found * np.outer(factors, factors), np.complex128)
+
+
+class _Farm:
+    def __init__(self, table: Table, in_time: bool) -> None:
+        values = table.values
+        if len(values):
+            centres, spreads = values.mean(axis=0), values.std(axis=0)
+            values = (values - centres) / np.where(spreads > 1e-9 * abs(centres), spreads, np.inf)
+        self.values, self.slots, self._in_time = values, table.slots, in_time
+        self.own = self._bands(values, values, table.slots)
+
+    def between(self, other: "_Farm") -> Bands:
+        """As closely tied as in their common rows, while each varies as in all of its own."""
+        slots, here, there = np.intersect1d(self.slots, other.slots, True, True)
+        common = self._bands(self.values[here], other.values[there], slots)
+        left, ties, right = np.linalg.svd(
+            self._whitener(here) @ common @ other._whitener(there), full_matrices=False
+        )
+        coherence = left * np.minimum(ties, 1)[:, None] @ right
+        return np.asarray(_power(self.own, 0.5) @ coherence @ _power(other.own, 0.5))
+
+    def _whitener(self, rows: Integers) -> Bands:
+        values, whole = self.values[rows], len(rows) == len(self.slots)
+        return _power(self.own if whole else self._bands(values, values, self.slots[rows]), -0.5)
+
+    def _bands(self, one: Floats, other: Floats, slots: Integers) -> Bands:
+        """(bands, a, b) the parts of the covariance of `one` (n, a) and `other` (n, b)."""
+        if len(slots):
+            one, other = one - one.mean(axis=0), other - other.mean(axis=0)
+        if not self._in_time:
+            return np.asarray(one.T @ other / max(len(slots), 1), np.complex128)[None]
+        # Beyond the reach, a gap's length makes no difference but to memory.
+        places = np.cumsum(np.minimum(np.diff(slots, prepend=0), _REACH + 1))
+        size = fft.next_fast_len(int(places.max(initial=0)) + len(_LAGS), real=True)
+        laid_out = np.zeros((1 + one.shape[1] + other.shape[1], size))
+        laid_out[:, places] = np.column_stack([np.ones(len(slots)), one, other]).T
+        (present,), ones, others = np.split(fft.rfft(laid_out), [1, 1 + one.shape[1]])
+        pairs = np.maximum(fft.irfft(present * present.conj(), size)[_LAGS], _ENOUGH_PAIRS)
+        sums = np.stack([fft.irfft(each * others.conj(), size)[:, _LAGS] for each in ones])
+        return np.asarray(np.moveaxis(sums / pairs @ _KERNEL, -1, 0), np.complex128)
+
+
+def _power(bands: Bands, exponent: float) -> Bands:
+    """Of each matrix, without the directions that chance has left with no variance or less."""
+    sizes, axes = np.linalg.eigh(bands)
+    kept = sizes > 1e-9 * sizes[:, -1:].clip(0)
+    powers = kept * np.where(kept, sizes, 1) ** exponent
+    return np.asarray(axes * powers[:, None] @ axes.conj().mT, np.complex128)
