@@ -145,7 +145,8 @@ class Shape:
         """What a farm needs in one fit on so many rows, even if there is no other fit.
 
         Within a component, another owner's column may vary in just one row, and so pick it out.
-        No node can foresee that, since none knows a component's rows. The default blur covers it.
+        No node can foresee that, since none knows a component's rows. That owner's blur hides the
+        row. If it keeps none, it reads the row to within this one.
         """
         ends = self.blur_for_few_rows(rows) if self.repeats_readings else 0.0
         if self.components == 1 or self.kind == ARRAY:

@@ -101,7 +101,7 @@ def test_a_column_that_marks_one_row_picks_it_out(tmp_path):
     assert error_left(sums[1:] / sums[0], 0, row) > HIDDEN
 
 
-def alone_in_a_component(folder, policy, patch):
+def alone_in_a_component(folder, policy, patch, reader=None):
     """The error left in the first farm's one drawn row, from a single model.
 
     The farms are idle for weeks, so one component has the idle rows and the other has the rest.
@@ -109,6 +109,7 @@ def alone_in_a_component(folder, policy, patch):
     """
     first, *others = (idle_in(slice(700, 1700), farm) for farm in farms())
     fleet = Fleet(folder, policy, [altered(first, [0], np.nan), *others])
+    fleet.policies[fleet.names[0]] = reader or policy
     opened, dealt = mechanisms.models_as_opened(patch), mechanisms.rows_as_dealt(patch)
     fleet.ask(2500, {**PLAIN, "stage": "quantile"}, n_components=2).fit()
     rows, idle = np.hstack([dealt[name][1] for name in fleet.names]), 1
@@ -118,7 +119,8 @@ def alone_in_a_component(folder, policy, patch):
     picked = np.vstack([sums[:, 1 + idle] - value * sums[:, 0] for value in usual])
     picked = picked[:, 1:] / picked[:, :1]
     found = picked[np.abs(picked - rows[0])[:, :own].sum(axis=1).argmin()]
-    return error_left(found[own:], rows[:, own:].mean(axis=0), rows[0, own:])
+    truth = np.hstack([farm.tables[-1].values for farm in fleet.held[1:]])
+    return error_left(found[own:], truth.mean(axis=0), truth[0])
 
 
 @pytest.mark.slow
@@ -126,6 +128,9 @@ def test_a_column_can_mark_one_row_of_a_component(tmp_path, monkeypatch):
     assert alone_in_a_component(tmp_path / "lifted", LIFTED, monkeypatch) < EXACT
     for name, policy in PROTECTED.items():
         assert alone_in_a_component(tmp_path / name, policy, monkeypatch) > HIDDEN, name
+    # An owner that lifts its own blur reads the row to within the others', and no better.
+    left = alone_in_a_component(tmp_path / "curious", UNBLURRED, monkeypatch, LIFTED)
+    assert EXACT / 2 < left < 2 * HIDDEN
 
 
 def one_more_round(fleet):

@@ -305,7 +305,7 @@ class FitOwner(Brought):
 
     @cached_property
     def _blur_level(self) -> float:
-        """The policy's, or as much as hides the rows that this one fit could single out."""
+        """The policy's, or more where this one fit could show a row exactly."""
         policy, session = self._own.policy, self.session
         if not (self._accounts and policy.values_per_equation):
             return policy.blur_of(self.kind)
