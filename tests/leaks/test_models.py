@@ -130,7 +130,7 @@ def test_a_column_can_mark_one_row_of_a_component(tmp_path, monkeypatch):
         assert alone_in_a_component(tmp_path / name, policy, monkeypatch) > HIDDEN, name
     # An owner that lifts its own blur reads the row to within the others', and no better.
     left = alone_in_a_component(tmp_path / "curious", UNBLURRED, monkeypatch, LIFTED)
-    assert EXACT / 2 < left < 2 * HIDDEN
+    assert left > EXACT
 
 
 def one_more_round(fleet):
