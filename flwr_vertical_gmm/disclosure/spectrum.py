@@ -25,6 +25,8 @@ _TURNS = np.outer(_LAGS, EDGES) / 2
 _KERNEL = np.diff(EDGES * np.sinc(_TURNS) * np.exp(-1j * np.pi * _TURNS))
 # A lag with fewer pairs of rows is mostly chance, and counts for less.
 _ENOUGH_PAIRS = 200
+# So many standard errors of what gaps can add to a band are taken off it.
+_CAUTION = 3
 
 Bands = NDArray[np.complex128]
 
@@ -55,7 +57,8 @@ class _Farm:
             centres, spreads = values.mean(axis=0), values.std(axis=0)
             values = (values - centres) / np.where(spreads > 1e-9 * abs(centres), spreads, np.inf)
         self.values, self.slots, self._in_time = values, table.slots, in_time
-        self.own = self._bands(values, values, table.slots)
+        self._found = self._bands(values, values, table.slots)
+        self.own = _trimmed(self._found, _places(self.slots)) if in_time else self._found
 
     def between(self, other: "_Farm") -> Bands:
         """As closely tied as in their common rows, while each varies as in all of its own."""
@@ -69,7 +72,7 @@ class _Farm:
 
     def _whitener(self, rows: Integers) -> Bands:
         values, whole = self.values[rows], len(rows) == len(self.slots)
-        return _power(self.own if whole else self._bands(values, values, self.slots[rows]), -0.5)
+        return _power(self._found if whole else self._bands(values, values, self.slots[rows]), -0.5)
 
     def _bands(self, one: Floats, other: Floats, slots: Integers) -> Bands:
         """(bands, a, b) the parts of the covariance of `one` (n, a) and `other` (n, b)."""
@@ -77,8 +80,7 @@ class _Farm:
             one, other = one - one.mean(axis=0), other - other.mean(axis=0)
         if not self._in_time:
             return np.asarray(one.T @ other / max(len(slots), 1), np.complex128)[None]
-        # Beyond the reach, a gap's length makes no difference but to memory.
-        places = np.cumsum(np.minimum(np.diff(slots, prepend=0), _REACH + 1))
+        places = _places(slots)
         size = fft.next_fast_len(int(places.max(initial=0)) + len(_LAGS), real=True)
         laid_out = np.zeros((1 + one.shape[1] + other.shape[1], size))
         laid_out[:, places] = np.column_stack([np.ones(len(slots)), one, other]).T
@@ -86,6 +88,33 @@ class _Farm:
         pairs = np.maximum(fft.irfft(present * present.conj(), size)[_LAGS], _ENOUGH_PAIRS)
         sums = np.stack([fft.irfft(each * others.conj(), size)[:, _LAGS] for each in ones])
         return np.asarray(np.moveaxis(sums / pairs @ _KERNEL, -1, 0), np.complex128)
+
+
+def _places(slots: Integers) -> Integers:
+    """Beyond the reach, a gap's length makes no difference but to memory."""
+    return np.cumsum(np.minimum(np.diff(slots, prepend=0), _REACH + 1))
+
+
+def _trimmed(bands: Bands, places: Integers) -> Bands:
+    """Without what may be chance, and with the same sum.
+
+    Gaps scatter some of the slow changes over all bands. Quick changes that are not real would seem
+    to hide the columns, and the guard would add too little.
+    """
+    if not len(places):
+        return bands
+    present = np.bincount(places - places[0])
+    steps, share = len(present), present.mean()
+    pattern = 2 * abs(fft.rfft(present - share)) ** 2 / (steps * len(places))
+    scattered = np.histogram(2 * fft.rfftfreq(steps), EDGES, weights=pattern)[0]
+    whole, one = bands.sum(axis=0, keepdims=True), np.eye(bands.shape[1])
+    errors = scattered / share * np.sqrt(len(one) / (steps * BAND_WIDTHS))
+    whitener = _power(whole, -0.5)
+    kept = _power(whitener @ bands @ whitener - _CAUTION * errors[:, None, None] * one, 1)
+    # A direction with nothing left in any band goes to the slowest, where it is easiest to read.
+    kept[0] += 1e-6 * one
+    back = _power(whole, 0.5) @ _power(kept.sum(axis=0, keepdims=True), -0.5)
+    return np.asarray(back @ kept @ back.conj().mT)
 
 
 def _power(bands: Bands, exponent: float) -> Bands:

@@ -152,6 +152,7 @@ EVERY = np.arange(ROWS)
 RECORDS = {
     "whole": [EVERY, EVERY],
     "scattered gaps": [with_scattered_gaps(0.07, 0)],
+    "a thin record": [with_scattered_gaps(0.2, 0)],
     "sisters with scattered gaps": [with_scattered_gaps(0.05, seed) for seed in (0, 1)],
     "a new sister": [EVERY, EVERY[-2000:]],
     "a sister with a long outage": [EVERY, np.delete(EVERY, slice(1000, -1000))],
