@@ -16,6 +16,8 @@ from flwr_vertical_gmm.settings import LayoutSettings
 
 FORMAT = Format("model file", 3, "Restore it from a backup, or fit again.", ARRAYS, private=True)
 _LOCAL = "local."
+# In `local`, after a fit with no trust in the coordinator: each iteration's mean log-likelihood.
+LIKELIHOODS = "likelihoods"
 
 
 class Part(NamedTuple):

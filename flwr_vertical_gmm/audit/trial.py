@@ -127,6 +127,7 @@ def run_trial(
         on_round=listener.on_round,
         on_warning=listener.on_warning,
         on_notice=listener.on_notice,
+        on_exchange=listener.on_exchange,
     )
     try:
         fit = _recorded(nodes, strategy, recorder, listener)

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from flwr_vertical_gmm.cli import console
 from flwr_vertical_gmm.cli.model_options import with_settings
-from flwr_vertical_gmm.cli.progress import describe, progress_line
+from flwr_vertical_gmm.cli.progress import fit_listener, progress_line
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
 
@@ -77,15 +77,9 @@ and iteration."""
 def audit(settings: Settings, rows: Rows = None, as_json: AsJson = False) -> None:
     """Try to rebuild the farms' data from what each party receives. Exits 1 if that works."""
     from flwr_vertical_gmm.audit import run
-    from flwr_vertical_gmm.federation.server.listener import Listener
 
     with progress_line("Setting up: local stages, keys, common rows and shares") as show:
-        listener = Listener(
-            on_notice=console.notice,
-            on_warning=console.warn,
-            on_round=lambda done: show(describe(done)),
-            on_fitted=lambda: show("Forecasting the test period"),
-        )
+        listener = fit_listener(show, "Forecasting the test period")
         found = run.audit(
             settings, rows=rows, listener=listener, on_view=lambda view: show(f"Attacking: {view}")
         )
@@ -268,5 +262,5 @@ def _why_not_counted(found: "Audit", finding: "Finding") -> str:
     does = "keep to the protocol" if finding.view == "lying" else "share nothing with any node"
     return (
         f"{lead} a fit of several components trusts the coordinator to {does}. An owner who does "
-        "not sets trust_coordinator = false, and the fit then has one component."
+        "not sets trust_coordinator = false. --no-trust-coordinator audits that fit."
     )

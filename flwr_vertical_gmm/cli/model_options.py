@@ -100,7 +100,7 @@ _PANELS = {
             int,
             "J",
             "Mixture components.",
-            "2, or 1 on a short record, far ahead or if a node insists",
+            "2, or 1 on a short record, far ahead or with no trust in the coordinator",
         ),
         "select": _Option("model.select", str, "bic|heldout", "Choose J, up to --components."),
         "max_iter": _Option("model.max_iter", int, "N", "The most EM iterations."),
@@ -118,6 +118,14 @@ _PANELS = {
     "Privacy": {
         "protocol": _Option(
             "protocol.name", str, "NAME", "blind; or paper or pooled: not private."
+        ),
+        "trust_coordinator": _Option(
+            "protocol.trust_coordinator",
+            bool,
+            "",
+            "Without that trust, several components are fitted on shares, which is slower.",
+            "trust",
+            "as the nodes' policies say",
         ),
         "threshold": _Option(
             "protocol.threshold",

@@ -98,10 +98,10 @@ def init(
     trust_coordinator: Annotated[
         bool,
         typer.Option(
-            help="Without that trust, the node fits only models of one component, which keep its "
-            "data private even from a coordinator that departs from the protocol."
+            help="Fits of several components are about ten times as quick if all nodes trust the "
+            "coordinator. A coordinator that departs from the protocol can then read the data."
         ),
-    ] = True,
+    ] = False,
     owner: Owner = None,
 ) -> None:
     """Create the node's keys, its public card and its configuration.

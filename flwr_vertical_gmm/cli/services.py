@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from flwr_vertical_gmm.cli import console
-from flwr_vertical_gmm.cli.progress import describe
+from flwr_vertical_gmm.cli.progress import RoundLines
 
 if TYPE_CHECKING:
     from flwr_vertical_gmm.federation.server.listener import Listener
@@ -25,7 +25,8 @@ def log(text: str) -> None:
 def listener(show: Callable[[str], None] = log) -> "Listener":
     from flwr_vertical_gmm.federation.server.listener import Listener
 
-    return Listener(show, console.warn, lambda done: show(describe(done)))
+    lines = RoundLines(show, live=False)
+    return Listener(show, console.warn, lines.on_round, on_exchange=lines.on_exchange)
 
 
 def end_tidily() -> None:

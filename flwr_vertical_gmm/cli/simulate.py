@@ -10,8 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from flwr_vertical_gmm.cli import console, services
-from flwr_vertical_gmm.cli.progress import describe, progress_line
-from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.cli.progress import fit_listener, progress_line
 from flwr_vertical_gmm.settings import Settings
 
 if TYPE_CHECKING:
@@ -45,12 +44,7 @@ def simulate(
     settings.runtime = replace(settings.runtime, name=runtime)
     out = out or results.default_folder()
     with progress_line("Setting up: local stages, keys, common rows and shares") as show:
-        listener = Listener(
-            on_notice=console.notice,
-            on_warning=console.warn,
-            on_round=lambda done: show(describe(done)),
-            on_fitted=lambda: show("Forecasting and scoring the test period"),
-        )
+        listener = fit_listener(show, "Forecasting and scoring the test period")
         summary = run.simulate(settings, out, overwrite=overwrite, listener=listener)
     _show_results(out, summary)
 

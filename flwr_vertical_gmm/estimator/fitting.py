@@ -15,7 +15,7 @@ from flwr_vertical_gmm.federation.node.holdings import ArrayHolding
 from flwr_vertical_gmm.federation.server.outcome import FitOutcome
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.mixture.gaussian import Mixture
-from flwr_vertical_gmm.model import FarmModel, Part
+from flwr_vertical_gmm.model import LIKELIHOODS, FarmModel, Part
 from flwr_vertical_gmm.notices import NotConverged
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes
@@ -125,5 +125,8 @@ def _federate(rows: JoinedRows, settings: Settings, start: Mixture | None) -> Fi
         )
         with nodes.grid() as grid:
             strategy.start(grid)
-        mixture = FarmModel.load(nodes.model_file(nodes.names[0])).mixture
-    return Fit(mixture.marginal(order.argsort()), strategy.outcome, said)
+        model, outcome = FarmModel.load(nodes.model_file(nodes.names[0])), strategy.outcome
+    if LIKELIHOODS in model.local:  # The strategy was not told them, and the caller owns the nodes.
+        before, last = np.append(-np.inf, model.local[LIKELIHOODS])[-2:].tolist()
+        outcome = replace(outcome, lower_bound=before, log_likelihood=last)
+    return Fit(model.mixture.marginal(order.argsort()), outcome, said)

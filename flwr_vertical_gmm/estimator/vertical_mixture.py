@@ -63,6 +63,8 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
         threshold: How many nodes may collude. None is `min(3, (nodes - 1) // 3)`.
         min_component_rows: A component with fewer rows is an error, since it would expose them.
             None is twice the widest party's number of columns, plus two.
+        trust_coordinator: With false, the parties run EM among themselves, on shares. The model is
+            the same, and takes about ten times as long.
 
     Attributes:
         weights_ (Floats): (n_components,).
@@ -109,6 +111,7 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
         warm_start: bool = False,
         threshold: int | None = None,
         min_component_rows: int | None = None,
+        trust_coordinator: bool = True,
     ) -> None:
         self.n_components = n_components
         self.parties = parties
@@ -125,6 +128,7 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
         self.warm_start = warm_start
         self.threshold = threshold
         self.min_component_rows = min_component_rows
+        self.trust_coordinator = trust_coordinator
 
     def fit(self, parts: Data | None = None, y: object = None, *, X: Data | None = None) -> Self:
         """Fit the mixture through the protocol. A fit that fails leaves the last one in place.
@@ -286,7 +290,7 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
             raise InputError(f"warm_start cannot be {self.warm_start!r}. Give True or False.")
         protocol_named(self.protocol)  # A start that stays as it is meets no protocol.
         model = plain("n_components", "max_iter", "tol", "reg_covar", "n_init")
-        protocol = plain("threshold", "min_component_rows")
+        protocol = plain("threshold", "min_component_rows", "trust_coordinator")
         return settings_from(
             {
                 "model": {**model, "seed": self._seed()},

@@ -99,6 +99,7 @@ class Announcement:
         model: The one that it serves.
         pending: One that waits for the other nodes.
         left_out: Why each farm of its own that it does not bring to a fit is left out.
+        trusts: Whether it trusts the coordinator. It is signed, so no relay can change the path.
     """
 
     member: Member
@@ -107,6 +108,7 @@ class Announcement:
     model: HeldModel | None
     pending: HeldModel | None
     left_out: dict[str, str]
+    trusts: bool
 
     def signed_by(self, identity: Identity) -> Fields:
         content = wire.encode(wire.plain(self))
@@ -164,7 +166,8 @@ def session_of(
         threshold, nodes = max(fitted)
         protocol = replace(settings.protocol, threshold=threshold or settings.protocol.threshold)
         settings = replace(settings, protocol=protocol)
-    session = Session(purpose, settings, nodes, tuple(each.member for each in announcements))
+    wary = not all(each.trusts for each in announcements)
+    session = Session(purpose, settings, nodes, tuple(e.member for e in announcements), wary=wary)
     names = [member.name for member in session.members]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise RefusalError(f"Two nodes are named {twice[0]!r}. Stop one, or rename it.")

@@ -37,8 +37,8 @@ class Policy:
     """The limits under which a node takes part. The defaults suit a deployed farm.
 
     Attributes:
-        trust_coordinator: With false, the node fits only models of one component. Those keep its
-            data private even from a coordinator that departs from the protocol.
+        trust_coordinator: With false, its data stays private even from a coordinator that departs
+            from the protocol. A fit of several components then runs on shares, which is slower.
         blur: The noise that the node adds to every value that it shares for a fit, as a part of
             its column's spread. Plain arrays get none unless it is given. 0 lifts it, but for
             the little that `values_per_equation` keeps where one model could show a row.
@@ -148,8 +148,8 @@ class Policy:
                 "nothing with any node: one that does otherwise can get its farms' data."
             )
         return (
-            "This node does not trust the coordinator, and fits only models of one component: it "
-            "trusts the other nodes to follow the protocol, and that few enough of them collude."
+            "This node does not trust the coordinator. It trusts the other nodes to follow the "
+            "protocol, and that few enough of them collude."
         )
 
     def check_protocol(self, settings: ProtocolSettings, purpose: str) -> None:
@@ -200,13 +200,8 @@ class Policy:
                 )
 
     def check_model(self, model: ModelSettings) -> None:
-        """Refuse a fit that needs too much trust, or too many components, starts or rounds."""
+        """Refuse a fit that has too many components, starts or rounds."""
         components = model.n_components
-        if not self.trust_coordinator and (components > 1 or model.select):
-            raise RefusalError(
-                f"The fit {'selects among' if model.select else 'has'} {components} components, "
-                "and its policy has trust_coordinator = false. Use one component."
-            )
         several = (components - 1 if model.select else 1) * model.n_init if components > 1 else 0
         starts = 1 if model.warm_start else several + bool(model.select) or 1
         starts += model.n_init * (model.select == "heldout")

@@ -50,10 +50,12 @@ class Coordinator(ABC):
     Attributes:
         fullest: After `set_up`, how many rows the farm with the most has.
         smallest: After `set_up`, the fewest rows that the nodes allow in a component.
+        expectation: After `set_up`, what to tell the user of a fit that will be slow.
     """
 
     def __init__(self, session: Session) -> None:
         self.session, self.fullest, self.smallest = session, 0, 0
+        self.expectation = ""
         self.warnings: set[str] = set()
         self._sealed_total: Fields = {}
 

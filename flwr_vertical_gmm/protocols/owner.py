@@ -26,8 +26,6 @@ class Owner(Protocol):
 
 
 class Training(Owner, Protocol):
-    trusts_coordinator: bool
-
     def token(self) -> bytes:
         """It stands for the settings and for the node's data and policy, and shows none of them."""
 
@@ -77,8 +75,11 @@ class Training(Owner, Protocol):
     def smallest_component(self) -> int:
         """The fewest rows that the node lets a component have."""
 
-    def keep(self, mixture: Mixture, blurs: Floats) -> None:
-        """Check the model, take all (D,) `blurs` off it, and store it. It serves once all have."""
+    def keep(self, mixture: Mixture, blurs: Floats, likelihoods: Sequence[float] = ()) -> None:
+        """Check the model, take all (D,) `blurs` off it, and store it. It serves once all have.
+
+        `likelihoods` are those of its iterations, where the nodes know them.
+        """
 
 
 class Serving(Owner, Protocol):

@@ -71,6 +71,7 @@ class Session:
         asked: The settings as the strategy proposed them. `settings` fills in what they leave open.
         nodes: The size of the federation. A forecast may go ahead with fewer members.
         rows: The number of training rows, or 0 until it is known.
+        wary: Whether a member has announced that it does not trust the coordinator.
     """
 
     purpose: str
@@ -78,6 +79,7 @@ class Session:
     nodes: int
     members: tuple[Member, ...]
     rows: int = 0
+    wary: bool = False
 
     @classmethod
     def among(
@@ -120,7 +122,8 @@ class Session:
                 hours = self.rows * min(1, layout.step_seconds / 3600)
                 short = hours < _HOURS_PER_COLUMN * self.width or self.rows < demand.rows
                 # Far ahead, calm and windy spells have blurred, and a second only adds noise.
-                model = replace(model, n_components=1 if short or is_far_ahead(layout) else 2)
+                one = short or is_far_ahead(layout) or not self.trusted
+                model = replace(model, n_components=1 if one else 2)
         else:
             return self.asked
         model = replace(model, reg_covar=ridge) if self.is_open("reg_covar") else model
@@ -194,6 +197,15 @@ class Session:
         """Whether the fit is of one component, with no others to compare it with."""
         return self.settings.model.n_components == 1 and not self.settings.model.select
 
+    @property
+    def trusted(self) -> bool:
+        return self.asked.protocol.trust_coordinator and not self.wary
+
+    @property
+    def on_shares(self) -> bool:
+        """Whether the nodes run EM among themselves, and the strategy only relays."""
+        return not (self.trusted or self.needs_one_product)
+
     def shape(self, kind: str, components: int | None = None) -> Shape:
         components = components or self.settings.model.n_components
         owners = tuple(farm.node for farm in self.farms)
@@ -222,6 +234,10 @@ class Pass(NamedTuple):
     @property
     def rows(self) -> int:
         return self.last - self.first
+
+    def start_name(self, number: int) -> str:
+        """What a ledger calls that start."""
+        return f"{self.components} components, {self.rows} rows, start {number}"
 
 
 def held_out_from(rows: int) -> int:

@@ -40,6 +40,11 @@ def unfold(triangles: Floats, width: int) -> Floats:
     return triangles.take(_places(width)[1], axis=-1)
 
 
+def diagonal(width: int) -> Integers:
+    """The places of a matrix's diagonal in its triangle."""
+    return _places(width)[1].diagonal()
+
+
 def weighted_moments(columns: NDArray[Any], weights: Floats, prime: int) -> Floats:
     """Triangles of `sum_i weights[j, i] z_i z_i'`, for columns (W, I) and weights (J, I)."""
     width, count = len(columns), len(weights)

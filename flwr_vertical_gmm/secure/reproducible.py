@@ -28,6 +28,16 @@ def log(values: Floats, terms: int = 11) -> Floats:
     return logarithms
 
 
+def exp(values: Floats) -> Floats:
+    """To 1e-13 of the result for values up to 50 in size, by squaring a short series."""
+    small, series = np.ldexp(values, -8), np.ones_like(values)
+    for term in range(13, 0, -1):
+        series = 1 + series * small / term
+    for _ in range(8):
+        series = series * series
+    return series
+
+
 def matmul(left: Floats, right: Floats, limbs: int = 3) -> Floats:
     """`left @ right`, to about 21 bits per limb, relative to each matrix's largest entry."""
     bits = (53 - left.shape[-1].bit_length()) // 2
@@ -63,6 +73,22 @@ def is_positive_definite(matrix: Floats) -> bool:
             return False
         rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[0, 0])
     return True
+
+
+def inverse_cholesky(matrix: Floats) -> tuple[Floats, float] | None:
+    """The lower triangular K with `K A K' = I`, and `log det A`. None unless A is definite.
+
+    Each step of the elimination clears a column of A, and K takes the room that this leaves.
+    """
+    table, pivots = matrix.copy(), np.empty(len(matrix))
+    for k, row in enumerate(table):
+        pivots[k], row[k] = row[k], 1
+        if not pivots[k] > 0:
+            return None
+        multiples = row[k + 1 :] / pivots[k]
+        table[k + 1 :, k] = 0
+        table[k + 1 :] -= multiples[:, None] * row
+    return np.tril(table) / np.sqrt(pivots)[:, None], float(np.cumsum(log(pivots))[-1])
 
 
 def positive_part(matrix: Floats) -> Floats:

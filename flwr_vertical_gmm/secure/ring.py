@@ -16,7 +16,9 @@ from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.wire import wrong_shape
 
-PRIMES = tuple(2**23 - gap for gap in (15, 21, 27, 37, 61, 69, 135, 147, 157, 159, 169, 181))
+_GAPS: tuple[int, ...] = (15, 21, 27, 37, 61, 69, 135, 147, 157, 159, 169, 181)
+_GAPS += (187, 199, 231, 237, 289, 307, 321, 325, 331, 369, 399, 421)
+PRIMES = tuple(2**23 - gap for gap in _GAPS)
 TERMS = 512
 RESIDUE_BYTES = 3
 _CACHED_ELEMENTS = 1 << 16
@@ -45,7 +47,7 @@ def centred(number: int, prime: int) -> int:
     return (number + prime // 2) % prime - prime // 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Ring:
     """The whole numbers modulo the product of the first `size` primes."""
 

@@ -2,7 +2,7 @@
 
 The parties share a key that the relay lacks. Each appends tags to its part, which are secret linear
 combinations of it, so the tags of the parts add up to the tags of the total. One party also adds a
-one-time pad. A relay that changes the total must guess the change of each tag: one chance in 2^92.
+one-time pad. A relay that changes the total must guess the change of each tag: one chance in 2^88.
 A key must serve for one sum only.
 """
 
@@ -15,7 +15,7 @@ from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.secure import masking
 from flwr_vertical_gmm.secure.channels import BrokenSealError
 from flwr_vertical_gmm.secure.randomness import Stream, derive
-from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES, Ring
+from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES, TERMS, Ring
 from flwr_vertical_gmm.wire import Fields, wrong_shape
 
 # For each prime, which has 23 bits.
@@ -51,9 +51,16 @@ def opened(ring: Ring, total: Any, size: int, key: bytes) -> Floats:
 
 
 def _tags(ring: Ring, flat: Floats, key: bytes) -> Floats:
-    stream = Stream(derive(key, "tags"))
-    sums = [ring.reduce(flat * stream.elements(ring, flat.shape[1:])).sum(1) for _ in range(TAGS)]
-    return ring.reduce(np.stack(sums, axis=1))
+    """Secret combinations of each block, and then of the blocks. A change cancels in each of the
+    two with one chance in the prime, and few secret numbers serve a long part.
+    """
+    stream, length = Stream(derive(key, "tags")), max(min(TERMS, flat.shape[1]), 1)
+    whole = flat.shape[1] // length * length
+    within = stream.elements(ring, (length, TAGS))
+    blocks = flat[:, :whole].reshape(ring.size, -1, length) @ within
+    rest = flat[:, None, whole:] @ within[:, : flat.shape[1] - whole]
+    sums = ring.reduce(np.hstack([blocks, rest]))
+    return ring.reduce(ring.reduce(sums * stream.elements(ring, sums.shape[1:])).sum(axis=1))
 
 
 def _pad(ring: Ring, size: int, key: bytes) -> Floats:

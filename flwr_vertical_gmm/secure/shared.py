@@ -72,8 +72,18 @@ class Shared:
         return self._holding(self.residues[_behind_primes(index)])
 
     def take(self, places: Integers) -> "Shared":
-        """`self[places]` for an array of one axis, but several times as fast."""
+        """`self[places]`, but several times as fast."""
         return self._holding(self.residues.take(places, axis=1))
+
+    def reshape(self, *shape: int) -> "Shared":
+        return self._holding(self.residues.reshape(self.ring.size, *shape))
+
+    def folded(self) -> "Shared":
+        """The upper triangles of matrices (..., W, W)."""
+        return self._holding(products.fold(self.residues))
+
+    def unfolded(self, width: int) -> "Shared":
+        return self._holding(products.unfold(self.residues, width))
 
     def compact(self) -> "Shared":
         return self._holding(self.residues.astype(np.float32))
@@ -88,7 +98,7 @@ class Shared:
         """The same numbers with more fraction bits."""
         if bits < self.bits:
             raise ArithmeticError("A share cannot drop fraction bits without an exchange.")
-        return self * Shared.public(self.ring, 1.0, bits - self.bits)
+        return self * Shared.public(self.ring, 1.0, bits - self.bits) if bits > self.bits else self
 
     def __add__(self, other: "Shared") -> "Shared":
         return _sum_of(self, other)._elementwise(np.add, self, other)
@@ -107,6 +117,11 @@ class Shared:
 
     def sum(self, axis: int) -> "Shared":
         return self._holding(self.ring.reduce(self.residues.sum(axis + 1, dtype=np.float64)))
+
+    def weighted_sum(self, weights: "Shared") -> "Shared":
+        """`(self * weights).sum(1)`, for (J, K, n) and weights (K, n) with K of at most 512."""
+        sums = np.einsum("pjkn,pkn->pjn", self.residues, weights.residues, dtype=np.float64)
+        return _product_of(self, weights)._holding(self.ring.reduce(sums))
 
     def plus_at(self, index: Any, other: "Shared") -> "Shared":
         """With `other` added to the entries `index` alone."""

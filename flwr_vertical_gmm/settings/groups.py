@@ -15,7 +15,7 @@ class ModelSettings:
 
     Attributes:
         n_components: The number of Gaussian components. Left unchosen, it becomes 1 for a short
-            record, or for a node that does not trust the coordinator.
+            record, or where the coordinator is not trusted.
         select: `bic` or `heldout` tries 1 to `n_components` components and keeps the best.
         max_iter: The most iterations of EM.
         tol: EM stops when an iteration gains less than this in mean log-likelihood.
@@ -72,6 +72,8 @@ class ProtocolSettings:
             protocol's own default.
         min_component_rows: Release no model with a smaller component. None is twice the widest
             farm's number of columns, plus two.
+        trust_coordinator: With false, the fit needs no trust in the coordinator, whatever the
+            nodes' policies say. Several components then take about ten times the exchanges.
 
     Examples:
         Stay private even if two nodes collude, which takes seven nodes:
@@ -85,10 +87,15 @@ class ProtocolSettings:
     threshold: int | None = None
     forecast_noise: float | None = None
     min_component_rows: int | None = None
+    trust_coordinator: bool = True
 
     def __post_init__(self) -> None:
         at_least(1, threshold=self.threshold)
         at_least(0, forecast_noise=self.forecast_noise, min_component_rows=self.min_component_rows)
+        if not self.trust_coordinator and self.name != "blind":
+            raise InputError(
+                f"The protocol {self.name!r} cannot do without trust in the coordinator. Use blind."
+            )
 
 
 @dataclass

@@ -42,9 +42,14 @@ def node_names(owners: Mapping[str, str], nodes: int) -> list[str]:
 
 
 def simulated_policy(settings: Settings) -> Policy:
-    """It takes any job, and adds the noise that the settings give."""
+    """It takes any job, and has the noise and the trust that the settings give."""
     data, accepting = settings.data, Policy.accepting(settings.protocol.name)
-    return replace(accepting, blur=data.blur or 0.0, min_error_left=data.min_error_left)
+    return replace(
+        accepting,
+        blur=data.blur or 0.0,
+        min_error_left=data.min_error_left,
+        trust_coordinator=settings.protocol.trust_coordinator,
+    )
 
 
 def simulated_client(

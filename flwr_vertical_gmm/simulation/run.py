@@ -95,6 +95,7 @@ def simulate(
             on_round=listener.on_round,
             on_warning=listener.on_warning,
             on_notice=listener.on_notice,
+            on_exchange=listener.on_exchange,
         )
         if settings.runtime.name == "flower":
             flower_runtime.run(settings, owners, nodes, draft)

@@ -72,6 +72,7 @@ def _fit(run: Run, nodes: Sequence[NodeState], usual: Settings) -> None:
         on_round=run.round,
         on_warning=run.warn,
         on_notice=run.tell,
+        on_exchange=lambda count: run.notes.add("exchange", count),
     )
     grid, began = run.grid_of(nodes, patient=True), time.perf_counter()
     if run.task != "resume":
@@ -97,6 +98,8 @@ def _as_before(last: LastFit, *, warm: bool) -> Settings:
     fitted, summary = last
     # Left open, a warm start keeps the model's number, and a fresh fit can fall back to one.
     usual = ModelSettings().n_components
-    components = usual if warm or summary.n_components == usual else summary.n_components
+    # On shares it would always fall back, so there the number stays as it was asked for.
+    is_usual = summary.n_components == usual and not summary.on_shares
+    components = usual if warm or is_usual else summary.n_components
     model = replace(fitted.model, n_components=components, select=None, warm_start=warm)
     return Settings(layout=replace(fitted.layout, end=None), model=model, protocol=fitted.protocol)

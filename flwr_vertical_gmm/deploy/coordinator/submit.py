@@ -73,6 +73,8 @@ def _follow(
             on_note(kind, content)
             if kind == "round" and listener.on_round:
                 listener.on_round(Round(*content))
+            elif kind == "exchange" and listener.on_exchange:
+                listener.on_exchange(content)
             elif kind in NOTICES:
                 listener.tell(NOTICES[kind](content))
         if "error" in told:

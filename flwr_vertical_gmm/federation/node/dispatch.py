@@ -42,6 +42,7 @@ class Dispatcher(State):
     private_key: bytes
     channels: Channels
     members: tuple[Member, ...]
+    wary: bool = False
     serving: str
     waits: bool = False
 
@@ -68,9 +69,8 @@ class Dispatcher(State):
         if state.step_name == ANNOUNCE:
             session = self._join(request["announced"], self.terms)
         else:
-            session = Session(
-                self._purpose, settings_in(self.terms), self.terms["nodes"], self.members
-            )
+            settings, nodes = settings_in(self.terms), self.terms["nodes"]
+            session = Session(self._purpose, settings, nodes, self.members, wary=self.wary)
         if self._purpose != FIT:
             self._own.models.keep_to(self.serving)
         owner = (FitOwner if self._purpose == FIT else ForecastOwner)(state, self._own, session)
@@ -107,7 +107,9 @@ class Dispatcher(State):
         seen = {"run": str(run_id), "session": self._state.session, "purpose": self._purpose}
         self.seen = sha256(wire.encode(seen | terms)).digest()
         model, pending = (HeldModel.of(each) if each else None for each in held)
-        announcement = Announcement(member, self.seen, public_key, model, pending, left_out)
+        announcement = Announcement(
+            member, self.seen, public_key, model, pending, left_out, own.policy.trust_coordinator
+        )
         self.announced = announcement.signed_by(own.identity)
         return self.announced
 
@@ -145,7 +147,7 @@ class Dispatcher(State):
             self.terms = handshake.terms_of(session.asked, session.nodes)
         run, keys = handshake.run_digest(signed), [each.key for each in announcements]
         self.channels = Channels(index, run, pair_secrets(self.private_key, keys, run))
-        self.members = session.members
+        self.members, self.wary = session.members, session.wary
         del self.private_key, self.announced
         return session
 

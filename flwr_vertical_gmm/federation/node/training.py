@@ -28,7 +28,7 @@ from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.forecasting.layouts import row_seconds
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.moments import estimate
-from flwr_vertical_gmm.model import FarmModel, Membership
+from flwr_vertical_gmm.model import LIKELIHOODS, FarmModel, Membership
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.protocols.start import table_secret
@@ -64,7 +64,6 @@ class FitOwner(Brought):
         super().__init__(memory)
         self._own, self.session, self.kept = own, session.for_rows(self.rows), ""
         self._accounts = admission.keeps_books(own, session.asked)
-        self.trusts_coordinator = own.policy.trust_coordinator
 
     @property
     def model(self) -> FarmModel:
@@ -206,7 +205,7 @@ class FitOwner(Brought):
     def smallest_component(self) -> int:
         return self._own.policy.smallest_group(self.session)
 
-    def keep(self, mixture: Mixture, blurs: Floats) -> None:
+    def keep(self, mixture: Mixture, blurs: Floats, likelihoods: Sequence[float] = ()) -> None:
         own, session, protocol = self._own, self.session, self.session.asked.protocol
         names = tuple(member.name for member in session.members)
         # A millionth of a row spares a component that is exactly as large as it must be.
@@ -226,6 +225,8 @@ class FitOwner(Brought):
         shared = {KIND: np.array(self.kind)}
         if self.row_gaps is not None:
             shared[ROW_GAPS] = self.row_gaps
+        if likelihoods and not session.trusted:  # No summary has them.
+            shared[LIKELIHOODS] = np.array(likelihoods)
         if self.exact and session.holds_series:
             shared |= self.variation.stored()
         stages = {farm: table.local for farm, table in self.exact.items()}

@@ -8,7 +8,7 @@ from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.server.outcome import Round
 from flwr_vertical_gmm.formats import CHECKSUMMED, VERSION_KEY, Format
-from flwr_vertical_gmm.protocols.em_loop import Attempt
+from flwr_vertical_gmm.protocols.search import Attempt
 from flwr_vertical_gmm.wire import Fields
 
 _FORMAT = Format("checkpoint", 3, "Start the fit afresh.", CHECKSUMMED, private=True)
@@ -22,6 +22,7 @@ class Checkpoint:
         settings: The layout, model and protocol groups.
         members: The nodes' names.
         before_blur: Whether release 0.2 or an earlier one wrote it, whose nodes dealt exact rows.
+        on_shares: Whether the nodes ran EM among themselves. It then has only their sealed tickets.
     """
 
     settings: Fields
@@ -30,6 +31,7 @@ class Checkpoint:
     attempts: list[Attempt] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)
     before_blur: bool = False
+    on_shares: bool = False
 
     def save(self, path: Path) -> None:
         _FORMAT.write(path, wire.plain(replace(self, before_blur=False)))

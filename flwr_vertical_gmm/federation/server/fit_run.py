@@ -1,7 +1,6 @@
 """One fit, from the common rows to the released model: all the state that the strategy has."""
 
 from collections.abc import Callable
-from math import nan
 from pathlib import Path
 
 from flwr_vertical_gmm.errors import FederationError, TooFewRowsError
@@ -14,7 +13,9 @@ from flwr_vertical_gmm.mixture.gaussian import aic, bic
 from flwr_vertical_gmm.notices import NotConverged
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.base import Dialogue, Exchange
-from flwr_vertical_gmm.protocols.em_loop import Attempt, EmLoop, Host
+from flwr_vertical_gmm.protocols.blind.on_shares.relay import Relay
+from flwr_vertical_gmm.protocols.em_loop import EmLoop, Host
+from flwr_vertical_gmm.protocols.search import Fitted, Search
 from flwr_vertical_gmm.protocols.session import Pass, Session
 from flwr_vertical_gmm.settings import ModelSettings
 from flwr_vertical_gmm.wire import Fields
@@ -31,6 +32,7 @@ class FitRun:
 
     Attributes:
         progress: What a checkpoint holds.
+        expectation: What to tell the user of a fit that will be slow.
     """
 
     def __init__(self, server: ServerSession, session: Session, resumed: Checkpoint | None) -> None:
@@ -43,11 +45,24 @@ class FitRun:
             raise FederationError(
                 "The nodes or their common rows have changed since the checkpoint. Fit afresh."
             )
+        if resumed and resumed.on_shares != session.on_shares:
+            raise FederationError(
+                "The nodes' trust in the coordinator has changed since the checkpoint. Fit afresh."
+            )
         terms = handshake.terms_of(session.asked, session.nodes)
-        self.progress = resumed or Checkpoint(terms["settings"], names, session.rows)
+        self.progress = resumed or Checkpoint(
+            terms["settings"], names, session.rows, on_shares=session.on_shares
+        )
+        self.expectation = self._coordinator.expectation
         self._weigh_gaps()
 
-    def fit(self, host: Host, path: Path | None, on_round: Callable[[Round], None]) -> FitOutcome:
+    def fit(
+        self,
+        host: Host,
+        path: Path | None,
+        on_round: Callable[[Round], None],
+        on_exchange: Callable[[], None],
+    ) -> FitOutcome:
         """Run EM, with a checkpoint at `path`, and have every node keep the best model."""
         coordinator, progress, rounds = self._coordinator, self.progress, self.progress.rounds
 
@@ -62,13 +77,15 @@ class FitRun:
                 progress.save(path)
 
         smallest = max(self._protocol.smallest_component(self.session), coordinator.smallest)
-        loop = EmLoop(coordinator, host, smallest, progress.attempts, save, record)
-        best = loop.best()
-        assert best.estimate is not None
-        self._server.run(commit(self._server.run(coordinator.release(best.plan, best.estimate))))
+        search = Search(self.session, smallest, progress.attempts)
+        if self.session.on_shares:
+            best = Relay(search, host, save, record, on_exchange).fit()
+        else:
+            best = EmLoop(coordinator, search, host, save, record).fit()
+        self._server.run(commit(best.replies))
         if path:
             path.unlink(missing_ok=True)
-        return self._outcome(best, loop.scores)
+        return self._outcome(best, search.scores)
 
     def _weigh_gaps(self) -> None:
         """Say what dropping the rows with gaps has cost, and stop if it has cost too much."""
@@ -99,22 +116,21 @@ class FitRun:
             notes.append(f"The ridge reg_covar is {model.reg_covar:g}, to suit {size}.")
         return notes
 
-    def _outcome(self, best: Attempt, scores: dict[int, float]) -> FitOutcome:
-        session, model, told = self.session, self.session.settings.model, best.likelihoods
+    def _outcome(self, best: Fitted, scores: dict[int, float]) -> FitOutcome:
+        session, model = self.session, self.session.settings.model
         left_out = {
             k: why for each in self._server.announcements for k, why in each.left_out.items()
         }
         warnings = [f"The farm {farm!r} is left out. {why}" for farm, why in left_out.items()]
         warnings += sorted(self._coordinator.warnings)
-        converged = not told or best.converged(model.tol)  # Only one component is withheld.
-        if not converged and model.max_iter:
+        if not best.converged and model.max_iter:
             warnings.append(
                 NotConverged(
                     f"The fit did not converge in {model.max_iter} iterations. "
                     "Raise max_iter or tol (--max-iter, --tol), or use fewer components."
                 )
             )
-        size = (told[-1] if told else nan, best.plan.rows, best.plan.components, session.width)
+        size = (best.log_likelihood, best.plan.rows, best.plan.components, session.width)
         return FitOutcome(
             farms=[farm.name for farm in session.farms],
             helpers=[member.name for member in session.members if not member.farms],
@@ -122,9 +138,9 @@ class FitRun:
             rows=best.plan.rows,
             columns=session.width,
             n_components=best.plan.components,
-            n_iter=len(told) - 1 if told else 1,
-            converged=converged,
-            lower_bound=best.lower_bound if told else nan,
+            n_iter=best.n_iter,
+            converged=best.converged,
+            lower_bound=best.lower_bound,
             log_likelihood=size[0],
             bic=bic(*size),
             aic=aic(*size),
@@ -134,6 +150,7 @@ class FitRun:
             notes=self._notes(best.plan),
             owners=session.owner_names,
             left_out=left_out,
+            on_shares=session.on_shares,
         )
 
 

@@ -13,12 +13,16 @@ _log = getLogger("flwr")
 
 @dataclass(frozen=True)
 class Listener:
-    """Notes, warnings and rounds go to Flower's log by default."""
+    """Notes, warnings and rounds go to Flower's log by default.
+
+    `on_exchange` gets the number of exchanges so far, in a fit on shares.
+    """
 
     on_notice: Callable[[str], None] = _log.info
     on_warning: Callable[[str], None] = _log.warning
     on_round: Callable[[Round], None] | None = None
     on_fitted: Callable[[], None] = lambda: None
+    on_exchange: Callable[[int], None] | None = None
 
     def tell(self, *notices: str) -> None:
         """Pass each notice on as its kind asks."""

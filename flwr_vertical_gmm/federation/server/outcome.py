@@ -10,7 +10,8 @@ class Round(NamedTuple):
     Attributes:
         kind: `k-means` or `em`.
         attempt: Which of the `n_init` starts it belongs to.
-        log_likelihood: The mean over the rows. k-means has none.
+        log_likelihood: The mean over the rows. k-means has none, and nor has a fit in which the
+            coordinator is not trusted.
     """
 
     round: int
@@ -27,11 +28,12 @@ class FitOutcome:
     Attributes:
         lower_bound: As in scikit-learn, the mean log-likelihood before the last iteration.
         log_likelihood: That of the released model. It is NaN, as are `lower_bound`, `bic` and
-            `aic`, if a node does not trust the coordinator.
+            `aic`, if the coordinator is not trusted. There are then no `scores` either.
         scores: When choosing J, each releasable candidate's BIC or held-out loss. The least wins.
         notes: What was chosen because the user had left it open.
         owners: Each farm's node.
         left_out: Why each farm that its node could not bring is not in the model.
+        on_shares: Whether the nodes ran EM among themselves.
     """
 
     farms: list[str]
@@ -52,6 +54,7 @@ class FitOutcome:
     notes: list[str] = field(default_factory=list)
     owners: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
+    on_shares: bool = False
 
 
 @dataclass(frozen=True)

@@ -73,14 +73,16 @@ def _with_components(
     model, notes = settings.model, []
     if is_chosen(model.n_components):
         return settings, []
-    if wary := sorted(name for name, each in advice.items() if not each.trusts):
-        notes = [
-            f"The model gets one component, since {', '.join(wary)} will not trust the coordinator."
-        ]
-        warm = model.warm_start and all(each.components == 1 for each in advice.values())
-        model = replace(model, n_components=1, warm_start=warm, select=None)
-    elif model.warm_start and (held := max(each.components for each in advice.values())):
+    wary = ", ".join(sorted(name for name, each in advice.items() if not each.trusts))
+    wary = wary if settings.protocol.trust_coordinator else "the nodes"
+    if model.warm_start and (held := max(each.components for each in advice.values())):
         model = replace(model, n_components=held)
+    elif wary and not model.select:
+        notes = [
+            f"The model gets one component, since {wary} will not trust the coordinator. "
+            "--components asks for more, which takes much longer."
+        ]
+        model = replace(model, n_components=1, warm_start=False)
     return replace(settings, model=model), notes
 
 

@@ -24,6 +24,7 @@ from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.transport import EVALUATE, TRAIN, Transport
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.base import Dialogue, Estimate
+from flwr_vertical_gmm.protocols.em_loop import Found
 from flwr_vertical_gmm.protocols.session import FIT
 from flwr_vertical_gmm.settings import RuntimeSettings, Settings
 from flwr_vertical_gmm.settings.parsing import settings_from
@@ -46,6 +47,7 @@ class VerticalGMMStrategy(Strategy):
         on_round: Called after each round, in place of a log line.
         on_warning: Called with each warning, in place of a log line.
         on_notice: Called with each note on a choice that was left open, in place of a log line.
+        on_exchange: In a fit on shares, called after each exchange with their number so far.
 
     Attributes:
         settings: As they were given, or as the checkpoint has them. No call changes them.
@@ -84,6 +86,7 @@ class VerticalGMMStrategy(Strategy):
         on_round: Callable[[Round], None] | None = None,
         on_warning: Callable[[str], None] | None = None,
         on_notice: Callable[[str], None] | None = None,
+        on_exchange: Callable[[int], None] | None = None,
     ) -> None:
         self.settings, self._nodes = settings or Settings(), nodes
         self._path = None if checkpoint is None else Path(checkpoint)
@@ -97,8 +100,8 @@ class VerticalGMMStrategy(Strategy):
         self._protocol = protocol_named(self.settings.protocol.name)
         self._protocol.forecast_noise(self.settings.protocol)
         self._transport = Transport(self.settings.runtime, names)
-        self._on_round, self._warn = on_round or _log_round, on_warning or _log.warning
-        self._tell = on_notice or _log.info
+        self._on_round, self._warn = on_round or self._log_round, on_warning or _log.warning
+        self._tell, self._on_exchange = on_notice or _log.info, on_exchange or (lambda _: None)
         # What `plan` has settled for the next fit, with its notes on that.
         self._planned: tuple[Settings, list[str]] | None = None
         self._rounds: _Rounds | None = None
@@ -170,7 +173,9 @@ class VerticalGMMStrategy(Strategy):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Finish the M-step. There are no arrays to return: the estimate is blinded."""
-        estimate: Estimate = self._current.server.finish(replies)
+        estimate: Estimate | None = self._current.server.finish(replies)
+        if estimate is None:  # On shares, only the nodes see the components' sizes.
+            return None, None
         return None, MetricRecord({"smallest-component": float(estimate.counts.min())})
 
     def configure_evaluate(
@@ -211,7 +216,9 @@ class VerticalGMMStrategy(Strategy):
             resumed, self._resumed = self._resumed, None
             run = FitRun(server, server.open(settings, self._nodes, self._connected(grid)), resumed)
             rounds = self._rounds = _Rounds(self, server, run.progress.rounds)
-            outcome = run.fit(rounds, self._path, self._on_round)
+            if run.expectation:
+                self._tell(run.expectation)
+            outcome = run.fit(rounds, self._path, self._on_round, self._count_exchange)
         self.outcome = replace(outcome, notes=[*notes, *outcome.notes])
         self.job = Job(run.session, outcome.n_components)
         for note in outcome.notes:
@@ -219,6 +226,15 @@ class VerticalGMMStrategy(Strategy):
         for warning in outcome.warnings:
             self._warn(warning)
         return rounds.result
+
+    def _count_exchange(self) -> None:
+        self._on_exchange(self._transport.traffic.exchanges)
+
+    def _log_round(self, done: Round) -> None:
+        value = f"{self._transport.traffic.exchanges} exchanges so far"
+        if done.log_likelihood is not None:
+            value = f"log-likelihood {done.log_likelihood:.6f}"
+        _log.info("Round %d: %s with %d components, %s", *done[:3], value)
 
     def _plan(
         self, grid: Grid, settings: Settings, latest: int | None, length: int | None
@@ -282,12 +298,12 @@ class _Rounds:
     result: Result = field(default_factory=Result)
     due: dict[str, Dialogue[Any]] = field(default_factory=dict)
 
-    def train(self, dialogue: Dialogue[Estimate]) -> Estimate:
+    def train(self, dialogue: Dialogue[Found]) -> Found:
         messages = self._configured(TRAIN, dialogue, self.strategy.configure_train)
         replies = self.server.transport.send(self.server.grid, messages)
         if metrics := self.strategy.aggregate_train(self._number, replies)[1]:
             self.result.train_metrics_clientapp[self._number] = metrics
-        estimate: Estimate = self.server.result
+        estimate: Found = self.server.result
         return estimate
 
     def evaluate(self, dialogue: Dialogue[float | None]) -> float | None:
@@ -317,8 +333,3 @@ class _Rounds:
     @property
     def _number(self) -> int:
         return len(self.done) + 1
-
-
-def _log_round(done: Round) -> None:
-    value = "" if done.log_likelihood is None else f", log-likelihood {done.log_likelihood:.6f}"
-    _log.info("Round %d: %s with %d components%s", done.round, done.kind, done.components, value)

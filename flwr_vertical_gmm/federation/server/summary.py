@@ -37,6 +37,7 @@ class Summary:
     exchanges: int
     bytes: dict[str, dict[str, int]]
     owners: dict[str, str] = field(default_factory=dict)
+    on_shares: bool = False
 
     @classmethod
     def load(cls, folder: Path) -> "Summary":

@@ -43,7 +43,9 @@ class Committees(NamedTuple):
     @classmethod
     def of_fit(cls, session: Session) -> "Committees":
         """Those that hold the data's shares. One component needs no weights."""
-        return cls.of(session, factors=2 if session.needs_one_product else 3)
+        committees = cls.of(session, factors=2 if session.needs_one_product else 3)
+        # On shares, several committees would have to bring their sums together in each round.
+        return committees._replace(number=1) if session.on_shares else committees
 
     @property
     def firsts(self) -> range:

@@ -13,12 +13,15 @@ from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.filling import Filling
 from flwr_vertical_gmm.protocols.blind.forecast import Forecasting
 from flwr_vertical_gmm.protocols.blind.iteration import EStep, MStep, Release, Storing, WarmEStep
+from flwr_vertical_gmm.protocols.blind.on_shares import cost
+from flwr_vertical_gmm.protocols.blind.on_shares.sizes import Sizes
 from flwr_vertical_gmm.protocols.blind.one_component import OneComponent
 from flwr_vertical_gmm.protocols.blind.precision import (
     LINEAR_BITS,
     PRODUCT_BITS,
     RESOLUTION,
     RESPONSIBILITY_BITS,
+    WIDENED,
     Precision,
 )
 from flwr_vertical_gmm.protocols.blind.setup import SetUp
@@ -29,10 +32,6 @@ from flwr_vertical_gmm.wire import Fields, checked
 
 # Below this count a component's moments are mostly noise.
 _EMPTY = 2.0**-20
-_WIDENED = (
-    "A component was narrower than the blind protocol resolves, about a millionth of the columns' "
-    "spread, and was widened to that. A larger reg_covar (--reg-covar) avoids it."
-)
 
 
 class BlindCoordinator(Coordinator):
@@ -133,6 +132,9 @@ class BlindCoordinator(Coordinator):
         session, replies = self.session, (yield from self.relay(Storing))
         self._precision = Precision(session.rows, session.width, bool(replies[0]["sharp"]))
         self.smallest = max(int(reply["smallest"]) for reply in replies)
+        if session.on_shares and session.settings.model.n_components > 1:
+            sizes = Sizes.of(session, sharp=self._precision.sharp)
+            self.expectation = cost.expectation(sizes)
 
     def _multiply(self) -> Dialogue[None]:
         """One component's steps but the last are its M-step."""
@@ -145,7 +147,7 @@ class BlindCoordinator(Coordinator):
             yield from self._multiply()
             self._opened = yield from self.take(OneComponent.steps[-1])
             if any(reply.get("widened") for reply in self._opened):
-                self.warnings.add(_WIDENED)
+                self.warnings.add(WIDENED)
         return self._opened
 
     def _forms(self, plan: Pass, fields: Fields) -> Floats:
@@ -165,7 +167,7 @@ class BlindCoordinator(Coordinator):
             except np.linalg.LinAlgError:
                 variances, axes = np.linalg.eigh(covariance)
                 covariance[:] = (axes * np.maximum(variances, RESOLUTION)) @ axes.T
-                self.warnings.add(_WIDENED)
+                self.warnings.add(WIDENED)
         return covariances
 
     def _deal(self, ring: Ring, values: Floats, bits: int) -> dict[int, Fields]:

@@ -11,9 +11,11 @@ from flwr_vertical_gmm.disclosure import blur
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.blind.committees import Committees
+from flwr_vertical_gmm.protocols.blind.on_shares.sizes import Sizes
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
 from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, Precision
 from flwr_vertical_gmm.protocols.owner import Training
+from flwr_vertical_gmm.protocols.start import Tickets
 from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.wire import checked
@@ -72,8 +74,18 @@ class Dealing(BlindPhase[Training]):
         """The model that the nodes hold, as a model of the rows that are dealt."""
         return self.scaling.apply_to(blur.put_on(self.owner.model.mixture, self.blurs))
 
-    def keep(self, scaled: Mixture) -> None:
-        self.owner.keep(self.scaling.undo(scaled), self.blurs)
+    def keep(self, scaled: Mixture, likelihoods: Sequence[float] = ()) -> None:
+        self.owner.keep(self.scaling.undo(scaled), self.blurs, likelihoods)
+
+    def tickets(self, **more_facts: object) -> Tickets:
+        facts = {"own": self.digest, "scaling": np.stack(self.scaling), **more_facts}
+        return Tickets(self.owner.key("ticket"), sha256(wire.encode(facts)).digest())
+
+    @property
+    def ridges(self) -> Floats:
+        """(D,) `reg_covar` in scaled units."""
+        scales = self.scaling.scales
+        return self.session.settings.model.reg_covar / scales / scales
 
     @property
     def committees(self) -> Committees:
@@ -84,5 +96,11 @@ class Dealing(BlindPhase[Training]):
         return Precision(self.session.rows, self.session.width, self.sharp)
 
     @property
+    def sizes(self) -> Sizes:
+        return Sizes.of(self.session, sharp=self.sharp)
+
+    @property
     def ring(self) -> Ring:
+        if self.session.on_shares:
+            return self.sizes.data_ring
         return self.precision.product if self.session.needs_one_product else self.precision.forms

@@ -1,4 +1,4 @@
-"""A fit of several components: the M-step, the E-step and the release, by the ordinary formulas."""
+"""Several components with a trusted strategy: the M-step, the E-step and the release."""
 
 from functools import cached_property
 from hashlib import sha256
@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.moments import one_hot
@@ -24,12 +23,17 @@ from flwr_vertical_gmm.protocols.blind.precision import (
     RESPONSIBILITY_BITS,
 )
 from flwr_vertical_gmm.protocols.owner import Training
+from flwr_vertical_gmm.protocols.session import Pass, Session
 from flwr_vertical_gmm.protocols.steps import Node, State, out_of_order, step
 from flwr_vertical_gmm.secure import products, reproducible, rotation
 from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.rotation import ROTATION_BITS
 from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.wire import Fields, checked
+
+
+def least_component_rows(session: Session) -> int:
+    return 2 * (max(each.width for each in session.members) + 1)
 
 
 class Position(NamedTuple):
@@ -67,7 +71,20 @@ class Storing(BlindPhase[Training]):
         dealing = Dealing(self.node)
         if z := dealing.receive():
             self.z = z
-        return {"sharp": dealing.sharp, "smallest": self.owner.smallest_component()}
+        smallest = self.owner.smallest_component()
+        if self.session.on_shares:  # The committee then keeps every node's limit, and the job's.
+            stated = self.session.settings.protocol.min_component_rows
+            limit = max(smallest, least_component_rows(self.session) if stated is None else stated)
+            for member in dealing.committees.computing:
+                self.node.send(member, {"smallest": limit})
+        return {"sharp": dealing.sharp, "smallest": smallest}
+
+    def total_moments(self, plan: Pass) -> Shared:
+        """`z z'` over the node's rows of the pass. It lasts for the whole fit."""
+        if (span := f"{plan.first} to {plan.last}") not in dict(self.totals):
+            rows = Dealing(self.node).committees.rows_in(self.node.index, plan)
+            self.totals = (*self.totals, (span, self.z[:, rows.among_held].moments()))
+        return dict(self.totals)[span]
 
 
 class _HalfStep(BlindPhase[Training]):
@@ -87,12 +104,11 @@ class _HalfStep(BlindPhase[Training]):
     def z(self) -> Shared:
         return Storing(self.node).z[:, self.own_rows.among_held]
 
+    def is_due(self) -> bool:
+        return self.session.trusted
+
     def total_moments(self) -> Shared:
-        """`z z'` over the node's rows of the pass. It lasts for the whole fit."""
-        stored, span = Storing(self.node), f"{self.plan.first} to {self.plan.last}"
-        if span not in dict(stored.totals):
-            stored.totals = (*stored.totals, (span, self.z.moments()))
-        return dict(stored.totals)[span]
+        return Storing(self.node).total_moments(self.plan)
 
     def blinding(self, steps_ago: int = 0) -> Blinding:
         return Blinding(Secrets(self.memory).group, self.node.step - steps_ago)
@@ -114,10 +130,6 @@ class _HalfStep(BlindPhase[Training]):
         if mark in self.course.taken:
             raise out_of_order(step_name)
         self.course.taken = (*self.course.taken, mark)
-
-    def tickets(self) -> start.Tickets:
-        facts = {"own": self.dealing.digest, "scaling": np.stack(self.dealing.scaling)}
-        return start.Tickets(self.owner.key("ticket"), sha256(wire.encode(facts)).digest())
 
     def log_odds(self, forms: Shared) -> Shared:
         """(J, own rows) `z_i' H_j z_i`, up to a term for each row.
@@ -152,7 +164,7 @@ class MStep(_HalfStep):
         self._count_round()
         # With the ticket, the estimate can be released or resumed after the session is gone.
         ticket = {"key": hiding.rotation_key, "round": self.course.position}
-        reply: Fields = {"ticket": self.tickets().issue(ticket)}
+        reply: Fields = {"ticket": self.dealing.tickets().issue(ticket)}
         if not self.computes:
             return reply
         if labels is None:
@@ -177,9 +189,7 @@ class MStep(_HalfStep):
         """Hold the strategy to the starts and rounds that the settings name, and record them."""
         plan, position = self.plan, self.course.position
         if (number := self.node.asked.get("start")) is not None:
-            position = Position(
-                f"{plan.components} components, {plan.rows} rows, start {number}", 0
-            )
+            position = Position(plan.start_name(number), 0)
             self.only_once("m_step", position.start)
         if position is None or position.rounds >= self.session.settings.model.most_rounds:
             raise out_of_order("m_step")
@@ -199,9 +209,8 @@ class MStep(_HalfStep):
         others = z.moments(q[1:])
         first = self.total_moments().within(z.ring).with_bits(others.bits) - others.sum(0)
         # The strategy divides by the count, which leaves reg_covar on the diagonal.
-        scales, reg_covar = self.dealing.scaling.scales, self.session.settings.model.reg_covar
-        ridges = Shared.public(z.ring, reg_covar / scales / scales, 2 * DATA_BITS)
-        diagonal = np.flatnonzero(products.fold(np.eye(z.shape[0])))[1:]
+        ridges = Shared.public(z.ring, self.dealing.ridges, 2 * DATA_BITS)
+        diagonal = products.diagonal(z.shape[0])[1:]
         moments = Shared.joined([first[None], others])
         return moments.plus_at(np.s_[:, diagonal], q.sum(1)[:, None] * ridges)
 
@@ -210,7 +219,7 @@ class EStep(_HalfStep):
     @step
     def e_step(self) -> Fields:
         """Rotate the shares of `H_j` back, and put `z_i' H_j z_i` into a secure sum."""
-        plan, ticket = self.plan, self.tickets().redeem(self.node.asked["ticket"])
+        plan, ticket = self.plan, self.dealing.tickets().redeem(self.node.asked["ticket"])
         self.course.position = Position(*ticket.get("round", ["resumed", 0]))
         self.only_once(
             "e_step", f"{sha256(ticket['key']).hexdigest()[:16]} {plan.first} {plan.last}"
@@ -230,7 +239,7 @@ class EStep(_HalfStep):
 
 class WarmEStep(_HalfStep):
     def is_due(self) -> bool:
-        return self.session.settings.model.warm_start
+        return self.session.trusted and self.session.settings.model.warm_start
 
     @step
     def warm_e_step(self) -> Fields:
@@ -251,7 +260,8 @@ class Release(_HalfStep):
     def release(self) -> None:
         """Undo the rotation and the scaling of the last estimate, and put the model aside."""
         asked, count, width = self.node.asked, self.plan.components, self.session.width
-        back = rotation.inverse(self.rotations(self.tickets().redeem(asked["ticket"])["key"]))
+        key = self.dealing.tickets().redeem(asked["ticket"])["key"]
+        back = rotation.inverse(self.rotations(key))
         means = checked(asked["means"], (count, width))
         triangles = checked(asked["covariances"], (count, products.triangle_size(width)))
         half = reproducible.matmul(back, products.unfold(triangles, width))

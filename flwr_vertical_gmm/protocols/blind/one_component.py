@@ -4,17 +4,21 @@ Every row belongs to that component, so the model is one secure product. The str
 that it cannot read, and hands back a total that it cannot alter. It supplies no number.
 """
 
+from logging import getLogger
+
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
-from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, RESOLUTION
+from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, RESOLUTION, WIDENED, is_resolved
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.steps import step
-from flwr_vertical_gmm.secure import products, reproducible
+from flwr_vertical_gmm.secure import products
 from flwr_vertical_gmm.wire import Fields
+
+_LOG = getLogger(__name__)
 
 
 class OneComponent(BlindPhase[Training]):
@@ -40,23 +44,20 @@ class OneComponent(BlindPhase[Training]):
         moments = products.unfold(ring.decode(total, 2 * DATA_BITS), width) / self.session.rows
         mean, scales = moments[0, 1:], scaling.scales
         scatter = moments[1:, 1:] - np.outer(mean, mean)
-        covariance = scatter + np.diag(model.reg_covar / scales / scales)
-        if widened := not _is_resolved(covariance):
+        covariance = scatter + np.diag(dealing.ridges)
+        if widened := not is_resolved(covariance):
             covariance += RESOLUTION * np.eye(len(mean))
         fitted = Mixture(np.ones(1), mean[None], covariance[None])
         earlier = [dealing.warm_start()] if model.warm_start else []
-        dealing.keep(fitted)
-        if not self.owner.trusts_coordinator:
-            return {}
         log_volume = np.log(scales).sum()
         likelihoods = [_likelihood(each, mean, scatter) - log_volume for each in [*earlier, fitted]]
-        return {"likelihoods": likelihoods, "widened": widened}
-
-
-def _is_resolved(covariance: Floats) -> bool:
-    """Whether it is wider than the arithmetic's noise. Every node must decide alike."""
-    narrowed = covariance - RESOLUTION * np.eye(len(covariance))
-    return reproducible.is_positive_definite(narrowed)
+        # A further iteration would change nothing.
+        dealing.keep(fitted, likelihoods[-1:] * 2)
+        if self.session.trusted:
+            return {"likelihoods": likelihoods, "widened": widened}
+        if widened:
+            _LOG.warning(WIDENED)
+        return {}
 
 
 def _likelihood(mixture: Mixture, mean: Floats, scatter: Floats) -> float:

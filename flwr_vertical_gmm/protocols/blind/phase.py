@@ -68,25 +68,26 @@ class BlindPhase(Phase[Side]):
         peers = masking.partners(node.index, group, self.session.threshold)
         return masking.masked(ring, part, node.channels, peers, "sum", node.step, *purpose)
 
-    def sealed(self, ring: Ring, part: Floats, group: Sequence[int]) -> Fields:
-        """A reply with this node's part of a sum that the strategy can only add up."""
-        key, pads = self._seal_key(self.node.step), self.node.index == group[0]
+    def sealed(self, ring: Ring, part: Floats, group: Sequence[int], *name: str) -> Fields:
+        """This node's part of a sum that the strategy can only add up. Several have a `name`."""
+        key, pads = self._seal_key(self.node.step, *name), self.node.index == group[0]
         tagged = sealed_sum.sealed(ring, part, key, pads=pads)
-        return {"sum": self.masked(ring, tagged, group), "primes": ring.size}
+        return {"sum": self.masked(ring, tagged, group, *name), "primes": ring.size}
 
-    def unsealed(self, ring: Ring, size: int) -> Floats:
+    def unsealed(self, ring: Ring, size: int, *name: str) -> Floats:
         """(primes, size) the total of the last step's sealed sum."""
+        fields = self.node.asked.get(name[0], {}) if name else self.node.asked
         try:
-            total, key = self.node.asked["total"], self._seal_key(self.node.step - 1)
+            total, key = fields.get("total"), self._seal_key(self.node.step - 1, *name)
             return sealed_sum.opened(ring, total, size, key)
         except BrokenSealError:
             raise RefusalError(
                 "A sum came back altered. Check the relay, then start the run again."
             ) from None
 
-    def _seal_key(self, step: int) -> bytes:
-        return seal_key(Secrets(self.memory).group, step)
+    def _seal_key(self, step: int, *name: str) -> bytes:
+        return seal_key(Secrets(self.memory).group, step, *name)
 
 
-def seal_key(group: bytes, step: int) -> bytes:
-    return derive(group, "sealed sum", step)
+def seal_key(group: bytes, step: int, *name: str) -> bytes:
+    return derive(group, "sealed sum", step, *name)

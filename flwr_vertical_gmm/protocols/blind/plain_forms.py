@@ -8,7 +8,7 @@ from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.secure import reproducible
 
-_LOG_2_PI = 1.8378770664093453
+LOG_2_PI = 1.8378770664093453
 
 
 class Coefficients(NamedTuple):
@@ -36,7 +36,7 @@ def coefficients(mixture: Mixture, given: int) -> Coefficients:
     distances, shifts = np.split(_dot(means, solved[:, :, given:]), [1], axis=1)
 
     forms = np.empty((len(means), given + 1, given + 1))
-    normalisers = log_determinants + given * _LOG_2_PI + distances[:, 0]
+    normalisers = log_determinants + given * LOG_2_PI + distances[:, 0]
     forms[:, 0, 0] = reproducible.log(mixture.weights) - normalisers / 2
     forms[:, 1:, 0] = forms[:, 0, 1:] = pulls[:, :, 0] / 2
     forms[:, 1:, 1:] = (precisions + precisions.mT) / -4

@@ -12,6 +12,7 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.farm_columns import Table
+from flwr_vertical_gmm.secure import reproducible
 from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.rotation import ROTATION_BITS
 
@@ -33,7 +34,10 @@ _FORM_BITS = 48
 SHARP = 2.0**-21
 # The least variance that the arithmetic tells from nothing, in scaled units.
 RESOLUTION = 2.0**-38
-
+WIDENED = (
+    "A component was narrower than the blind protocol resolves, about a millionth of the columns' "
+    "spread, and was widened to that. A larger reg_covar (--reg-covar) avoids it."
+)
 
 # No column of a farm's series has a larger variance than this.
 _SERIES_VARIANCE = 16.0
@@ -43,6 +47,11 @@ def is_sharp(table: Table, reg_covar: float) -> bool:
     """Everyone learns this, so for a farm's series it follows from the settings alone."""
     widest = _SERIES_VARIANCE if table.views else table.values.var(axis=0).max()
     return bool(reg_covar < SHARP * widest)
+
+
+def is_resolved(covariance: Floats) -> bool:
+    """Whether it is wider than the arithmetic's noise. Every node must decide alike."""
+    return reproducible.is_positive_definite(covariance - RESOLUTION * np.eye(len(covariance)))
 
 
 class Precision(NamedTuple):
