@@ -1,9 +1,11 @@
 """A deployment's fit time, forecast latency and idle CPU, beside those of another checkout.
 
 Each checkout in turn runs a coordinator and four nodes on loopback, by the commands that their
-owners would type, with default policies and the same synthetic hourly rows.
+owners would type, on the same synthetic hourly rows. The nodes have the default policy, but trust
+the coordinator unless the fit is to run on shares.
 
     python experiments/deployment.py [--other CHECKOUT] [--days 365] [--forecasts 3]
+    python experiments/deployment.py --on-shares
 """
 
 import argparse
@@ -67,14 +69,14 @@ class Parties(ExitStack):
         running = launch.running(self.command(*arguments), self.environment, self.work / "log")
         return self.enter_context(running)
 
-    def set_up(self) -> None:
+    def set_up(self, *policy: str) -> None:
         address = f"127.0.0.1:{launch.free_port()}"
         self.run("coordinator", "init", self.hub, "--address", address)
         self.coordinator = self.serve("coordinator", "start", self.hub)
         where = ["--coordinator", address, "--certificate", self.hub / "ca.crt"]
         for node in self.nodes:
             data = node.with_suffix(".csv")
-            self.run("node", "init", node, "--name", node.name, "--data", data, *where)
+            self.run("node", "init", node, "--name", node.name, "--data", data, *where, *policy)
         for node in self.nodes:
             for folder in [self.hub / "cards", *(n / "roster" for n in self.nodes if n != node)]:
                 shutil.copy(node / "roster" / f"{node.name}.json", folder)
@@ -82,15 +84,16 @@ class Parties(ExitStack):
         self.callback(launch.stop, *self.started)
         wait_until(lambda: "4 of 4" in self.run("coordinator", "status", self.hub, check=False))
 
-    def fit(self) -> dict[str, float]:
+    def fit(self, *model: object) -> dict[str, float]:
         """From typing the command to its end."""
         period = ["--train-from", iso(self.start), "--train-until", iso(self.end - 48 * HOUR)]
-        model = ["--stage", "arcsine", "--components", 2, "--max-iter", 4, "--tol", 0]
         began = time.perf_counter()
-        self.run("coordinator", "fit", self.hub, *period, *model)
+        self.run("coordinator", "fit", self.hub, *period, "--components", 2, *model)
         taken = time.perf_counter() - began
         summary = json.loads((self.hub / "summary.json").read_bytes())
-        return {"seconds": taken, **{key: summary[key] for key in ("rows", "exchanges")}}
+        sent = statistics.mean(sum(each.values()) for each in summary["bytes"].values())
+        figures = {key: summary[key] for key in ("rows", "columns", "n_iter", "exchanges")}
+        return {"seconds": taken, **figures, "MB per node, up plus down": sent / 1e6}
 
     def forecast(self, issue: int) -> float:
         """Seconds from its being due until every farm has it. The delay makes it due soon."""
@@ -133,8 +136,8 @@ def wait_until(condition: Callable[[], bool]) -> None:
 
 def measure(checkout: Path, days: int, forecasts: int) -> dict[str, object]:
     with TemporaryDirectory(prefix="vgmm-") as work, Parties(checkout, Path(work), days) as parties:
-        parties.set_up()
-        fit, latencies = parties.fit(), []
+        parties.set_up("--trust-coordinator")
+        fit, latencies = parties.fit("--stage", "arcsine", "--max-iter", 4, "--tol", 0), []
         for back in range(forecasts, 0, -1):
             latencies.append(parties.forecast(parties.end - back * HOUR))
             if back > 1:
@@ -143,16 +146,27 @@ def measure(checkout: Path, days: int, forecasts: int) -> dict[str, object]:
     return {"fit": fit, "forecast seconds": latencies, "idle percent of a core": idle}
 
 
+def measure_on_shares(checkout: Path, days: int) -> dict[str, float]:
+    """With the default stage, until it converges."""
+    with TemporaryDirectory(prefix="vgmm-") as work, Parties(checkout, Path(work), days) as parties:
+        parties.set_up()
+        return parties.fit()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--other", type=Path, help="another checkout, such as an earlier release")
     parser.add_argument("--days", type=int, default=365, help="of synthetic data")
     parser.add_argument("--forecasts", type=int, default=3, help="to time; the other gets one")
-    options = parser.parse_args()
+    parser.add_argument("--on-shares", action="store_true", help="time only a fit with no trust")
+    options, here = parser.parse_args(), Path(__file__).parents[1].absolute()
     if options.other and not (options.other / "flwr_vertical_gmm").is_dir():
         parser.error(f"{options.other} is not a checkout of this project.")
     figures = {"cores": os.cpu_count(), "load before": os.getloadavg()[0]}
-    figures["this"] = measure(Path(__file__).parents[1].absolute(), options.days, options.forecasts)
+    if options.on_shares:
+        print(json.dumps(figures | measure_on_shares(here, options.days), indent=2))
+        return
+    figures["this"] = measure(here, options.days, options.forecasts)
     if options.other:
         figures["other"] = measure(options.other.absolute(), options.days, 1)
         ours, theirs = (figures[key]["fit"]["seconds"] for key in ("this", "other"))

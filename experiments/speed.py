@@ -31,6 +31,7 @@ from flwr_vertical_gmm.simulation.nodes import SimulatedNodes
 CPU, BYTES = "CPU per node and iteration, s", "MB per node and iteration"
 WALL, MEMORY, COMMAND = "whole fit, wall s", "node's peak MB", "vgmm simulate, wall s"
 PLAIN, BLIND, PAPER, SPU = "scikit-learn", "blind", "paper", "SPU"
+SHARES, EXCHANGES = "on shares", "exchanges per iteration"
 
 
 @dataclass
@@ -81,11 +82,13 @@ def _contest(
     def plain(iterations: int) -> GaussianMixture:
         return GaussianMixture(model.n_components, max_iter=iterations, **same)
 
-    def private(protocol: str) -> Settings:
+    def private(contender: str) -> Settings:
+        trusts = contender != SHARES
+        name = contender if trusts else BLIND
         return replace(
             settings,
             model=replace(model, max_iter=options.iterations, kmeans_rounds=1),
-            protocol=replace(settings.protocol, name=protocol),
+            protocol=replace(settings.protocol, name=name, trust_coordinator=trusts),
             runtime=replace(settings.runtime, workers=1),
         )
 
@@ -103,18 +106,18 @@ def _contest(
                 timed(time.process_time, lambda n=n: plain(n).fit(pooled)) for n in (1, 21)
             )
         yield CPU, PLAIN, (long - short) / 20
-        for protocol in (BLIND, PAPER):
-            seconds, megabytes = _per_node(parts, private(protocol))
-            yield CPU, protocol, seconds
-            yield BYTES, protocol, megabytes
+        for contender in (BLIND, SHARES, PAPER):
+            for measure, value in _per_node(parts, private(contender)).items():
+                yield measure, contender, value
+        if options.spu_python:
+            found = _on_spu(options.spu_python, pooled, start)
+            yield CPU, SPU, found["seconds"]
+            yield "largest relative error", SPU, found["error"]
         if whole.max_iter:
             yield WALL, PLAIN, min(plain_wall(threads) for threads in (1, None))
             yield WALL, BLIND, timed(time.perf_counter, lambda: whole.fit(list(parts.values())))
-    yield MEMORY, BLIND, node_megabytes(parts, private(BLIND))
-    if options.spu_python:
-        found = _on_spu(options.spu_python, pooled, start)
-        yield CPU, SPU, found["seconds"]
-        yield "largest relative error", SPU, found["error"]
+    for contender in (BLIND, SHARES):
+        yield MEMORY, contender, node_megabytes(parts, private(contender))
 
 
 def _parts(shape: str, settings: Settings) -> tuple[dict[str, Floats], int]:
@@ -132,21 +135,26 @@ def _parts(shape: str, settings: Settings) -> tuple[dict[str, Floats], int]:
     ]
 
 
-def _per_node(parts: dict[str, Floats], settings: Settings) -> tuple[float, float]:
-    """The mean node's CPU seconds and megabytes, up plus down, in one iteration."""
+def _per_node(parts: dict[str, Floats], settings: Settings) -> dict[str, float]:
+    """The mean node's CPU seconds and megabytes, up plus down, and an iteration's exchanges."""
     clock, sent = RoundClock(), []
 
     def on_round(done: object) -> None:
         clock(done)
-        sent.append(sum(sum(each.values()) for each in strategy.traffic()["bytes"].values()))
+        traffic = strategy.traffic()
+        total = sum(sum(each.values()) for each in traffic["bytes"].values())
+        sent.append((total, traffic["exchanges"]))
 
     with TemporaryDirectory() as work:
         nodes = SimulatedNodes(Path(work), {n: ArrayHolding(x) for n, x in parts.items()}, settings)
         count = len(nodes.names)
-        strategy = VerticalGMMStrategy(settings, nodes=count, on_round=on_round, on_warning=len)
+        strategy = VerticalGMMStrategy(
+            settings, nodes=count, on_round=on_round, on_warning=len, on_notice=len
+        )
         with nodes.grid() as grid:
             strategy.start(grid)
-    return clock.iteration().nodes / count, (sent[-1] - sent[-2]) / count / 1e6
+    total, exchanges = np.subtract(sent[-1], sent[-2]).tolist()
+    return {CPU: clock.iteration().nodes / count, BYTES: total / count / 1e6, EXCHANGES: exchanges}
 
 
 def _on_spu(python: str, pooled: Floats, fitted: GaussianMixture) -> dict[str, float]:
@@ -177,9 +185,10 @@ def _command_seconds() -> float:
 def table(rows: pd.DataFrame) -> pd.DataFrame:
     keys = ["job", "shape", "measure"]
     found = rows.groupby([*keys, "contender"], sort=False)["value"].median().reset_index()
-    blind = found[found["contender"] == BLIND].set_index(keys)["value"]
-    ratios = blind.reindex(pd.MultiIndex.from_frame(found[keys])).to_numpy() / found["value"]
-    found["blind / this"] = ratios.where(found["contender"] != BLIND)
+    for ours in (BLIND, SHARES):
+        own = found[found["contender"] == ours].set_index(keys)["value"]
+        ratios = own.reindex(pd.MultiIndex.from_frame(found[keys])).to_numpy() / found["value"]
+        found[f"{ours} / this"] = ratios.where(found["contender"] != ours)
     found["order"] = found.groupby(keys, sort=False).ngroup()
     unused = ["order", "job"] if rows["job"].nunique() == 1 else ["order"]
     return found.sort_values("order", kind="stable").drop(columns=unused)
@@ -193,7 +202,7 @@ def figure(rows: pd.DataFrame) -> Figure:
     drawing = Figure(figsize=(9, 2.6), layout="constrained")
     for axes, shape in zip(drawing.subplots(1, len(shapes), squeeze=False)[0], shapes, strict=True):
         seconds = times[shape]
-        colours = ["#08519c" if name == BLIND else "#9ecae1" for name in seconds.index]
+        colours = ["#08519c" if name in (BLIND, SHARES) else "#9ecae1" for name in seconds.index]
         bars = axes.barh(seconds.index, seconds, color=colours, log=True)
         axes.bar_label(bars, fmt="%.3g", padding=3)
         axes.set(title=shape, xlabel=CPU, xmargin=0.2)

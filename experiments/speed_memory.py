@@ -38,7 +38,7 @@ def node_megabytes(parts: dict[str, Floats], settings: Settings) -> float:
                 nodes.client(context) if context.node_config["partition-id"] else Elsewhere()
             )
         )
-        quiet = {"on_round": lambda _: None, "on_warning": lambda _: None}
+        quiet = {"on_round": lambda _: None, "on_warning": len, "on_notice": len}
         with EmbeddedGrid(app, len(nodes.names)) as grid:
             VerticalGMMStrategy(settings, nodes=len(nodes.names), **quiet).start(grid)
         return process.submit(peak_megabytes).result() - baseline

@@ -105,14 +105,15 @@ def receive(awaited: Awaited, total: Any, shares: Sequence[Any], seat: Seat) -> 
     if ring is None:
         assert awaited.summed_in is not None
         return awaited.summed_in.decode(total, bits).reshape(shape)
-    parts = (sharing.receive(ring, each, (awaited.size,)) for each in shares)
     if awaited.cut is None:
-        residues = np.stack(list(parts), axis=1, dtype=np.float32)
+        residues = np.empty((ring.size, len(shares), awaited.size), dtype=np.float32)
+        for dealer, share in enumerate(shares):
+            residues[:, dealer] = sharing.receive(ring, share, (awaited.size,))
         shape = len(shares), *shape
     else:
         result = awaited.cut.rounded(total)
-        for part in parts:
-            result -= part
+        for share in shares:
+            sharing.subtract(ring, share, result)
         residues = ring.reduce(result).astype(np.float32)
     return Shared(residues.reshape(ring.size, *shape), ring, bits, seat.threshold, seat)
 

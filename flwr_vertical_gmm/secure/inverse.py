@@ -37,11 +37,6 @@ def draw_factors(count: int, width: int) -> Floats:
     return rounded
 
 
-def hidden(mask: Shared, triangles: Shared) -> Shared:
-    """The triangles of `A S A'`, for A (J, W, W) and the triangles of S."""
-    return (mask @ triangles.unfolded(mask.shape[1]) @ mask.T).folded()
-
-
 def whiteners(matrices: Floats, bound: int) -> tuple[Floats, Floats]:
     """K, with `K' K = B^-1`, and `log det B`, for opened matrices B (J, W, W).
 
@@ -59,8 +54,7 @@ def whiteners(matrices: Floats, bound: int) -> tuple[Floats, Floats]:
 
 def inverted(whitener: Floats, mask: Shared) -> Shared:
     """The triangles of `(K A)' (K A)`."""
-    turned = Shared.public(mask.ring, whitener, WHITENER_BITS) @ mask
-    return (turned.T @ turned).folded()
+    return mask.gram(Shared.public(mask.ring, whitener, WHITENER_BITS))
 
 
 def _whitener(matrix: Floats, bound: int) -> tuple[Floats, float] | None:

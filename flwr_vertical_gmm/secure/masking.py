@@ -8,7 +8,7 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.secure.channels import Channels
 from flwr_vertical_gmm.secure.randomness import Stream
-from flwr_vertical_gmm.secure.ring import Ring
+from flwr_vertical_gmm.secure.ring import Ring, reduce
 
 
 def partners(node: int, group: Sequence[int], threshold: int) -> list[int]:
@@ -26,20 +26,23 @@ def masked(
     ring: Ring, part: Floats, channels: Channels, peers: Sequence[int], *purpose: str | int
 ) -> bytes:
     """`part` under a mask for each peer, packed. A purpose must never serve twice."""
-    flat = part.reshape(ring.size, -1).copy()
+    flat = part.reshape(ring.size, -1)
     masks = [
         (np.add if channels.index < peer else np.subtract, Stream(channels.key(peer, *purpose)))
         for peer in peers
     ]
-    for residues, prime in zip(flat, ring.primes, strict=True):
+    whole = np.empty(flat.shape, dtype=np.int32)
+    for row, result, prime in zip(flat, whole, ring.primes, strict=True):
+        residues = row.copy()
         for combine, stream in masks:
             combine(residues, stream.unreduced(prime, len(residues)), out=residues)
-    return ring.pack(ring.reduce(flat))
+        result[:] = reduce(residues, prime)
+    return ring.pack(whole)
 
 
 def total(ring: Ring, parts: Iterable[Any], shape: tuple[int, ...]) -> Floats:
     """The sum of everyone's masked parts, in which the masks cancel."""
     elements = np.zeros((ring.size, *shape))
     for part in parts:
-        elements += ring.unpack(part, shape)
+        elements += ring.unpack_whole(part, shape)
     return ring.reduce(elements)

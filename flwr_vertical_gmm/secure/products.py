@@ -111,6 +111,34 @@ def congruent(factors: Floats, triangles: Floats, prime: int) -> Floats:
     return folded
 
 
+def sandwiched(matrices: NDArray[Any], triangles: NDArray[Any], prime: int) -> Floats:
+    """The same as `congruent`, for factors that are residues themselves."""
+    width, folded = matrices.shape[1], np.empty(triangles.shape)
+    for result, factor, triangle in zip(folded, matrices, triangles, strict=True):
+        factor = factor.astype(np.float64)
+        half = multiply(factor, unfold(triangle.astype(np.float64), width), prime)
+        result[:] = _upper_product(half, factor.T, prime)
+    return folded
+
+
+def gram(lowers: Floats, matrices: NDArray[Any], prime: int) -> Floats:
+    """Triangles of `R_j' R_j`, where `R_j = L_j A_j` and L (J, W, W) is lower triangular."""
+    count, width, _ = matrices.shape
+    folded = np.empty((count, triangle_size(width)))
+    for result, lower, matrix in zip(folded, lowers, matrices, strict=True):
+        matrix = matrix.astype(np.float64)
+        rows = [multiply(lower[a:b, :b], matrix[:b], prime) for a, b in _panels(width, 2)]
+        turned = np.vstack(rows)
+        result[:] = _upper_product(turned.T, turned, prime)
+    return folded
+
+
+def _upper_product(left: Floats, right: Floats, prime: int) -> Floats:
+    """The upper triangle of `left @ right`."""
+    panels = [multiply(left[a:b], right[:, a:], prime) for a, b in _panels(len(left), 2)]
+    return np.concatenate([each.take(_kept(*each.shape)) for each in panels])
+
+
 def _buffers(length: int) -> Floats:
     """(2, length) scratch space. Each thread keeps its own, since fresh pages are slow to touch."""
     kept: Floats | None = getattr(_THREAD, "buffers", None)

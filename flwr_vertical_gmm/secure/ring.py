@@ -11,6 +11,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.errors import RefusalError
@@ -112,13 +113,16 @@ class Ring:
     def matmul(self, left: Floats, right: Floats) -> Floats:
         return np.stack([multiply(*each) for each in zip(left, right, self.primes, strict=True)])
 
-    def pack(self, elements: Floats) -> bytes:
+    def pack(self, elements: NDArray[Any]) -> bytes:
         """Three bytes a residue: all the low 16 bits, then all the high 8."""
-        whole = elements.astype(np.int32, order="C").ravel()
+        whole = np.ascontiguousarray(elements, "<i4").ravel()
         return b"".join([whole.astype("<u2").data, (whole >> 16).astype(np.int8).data])
 
     def unpack(self, packed: Any, shape: tuple[int, ...]) -> Floats:
         """Elements of the given shape. Its size is checked before any memory is taken."""
+        return self.unpack_whole(packed, shape).astype(np.float64)
+
+    def unpack_whole(self, packed: Any, shape: tuple[int, ...]) -> NDArray[np.int32]:
         count = self.size * prod(shape)
         if not isinstance(packed, bytes) or len(packed) != RESIDUE_BYTES * count:
             raise wrong_shape()
@@ -127,7 +131,7 @@ class Ring:
             raise wrong_shape()
         whole = np.left_shift(high, 16, dtype=np.int32)
         whole |= np.frombuffer(packed, "<u2", count)
-        return whole.astype(np.float64).reshape(self.size, *shape)
+        return whole.reshape(self.size, *shape)
 
     @cached_property
     def _garner(self) -> list[Floats]:

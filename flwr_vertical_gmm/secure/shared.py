@@ -7,6 +7,7 @@ refused where it is written.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,13 +79,6 @@ class Shared:
     def reshape(self, *shape: int) -> "Shared":
         return self._holding(self.residues.reshape(self.ring.size, *shape))
 
-    def folded(self) -> "Shared":
-        """The upper triangles of matrices (..., W, W)."""
-        return self._holding(products.fold(self.residues))
-
-    def unfolded(self, width: int) -> "Shared":
-        return self._holding(products.unfold(self.residues, width))
-
     def compact(self) -> "Shared":
         return self._holding(self.residues.astype(np.float32))
 
@@ -146,6 +140,14 @@ class Shared:
             lambda triangles, prime: products.congruent(whole, triangles, prime), self
         )
 
+    def congruent(self, triangles: "Shared") -> "Shared":
+        """The triangles of `A_j S_j A_j'`, for these matrices A (J, W, W)."""
+        return _product_of(self, self, triangles)._by_prime(products.sandwiched, self, triangles)
+
+    def gram(self, factors: "Shared") -> "Shared":
+        """The triangles of `(L_j A_j)' (L_j A_j)`, for these A (J, W, W) and lower triangular L."""
+        return _product_of(factors, self, factors, self)._by_prime(products.gram, factors, self)
+
     def summand(self) -> Floats:
         """(primes, *shape) this node's part. Those of the whole committee add up to the array."""
         if self.seat is None:
@@ -162,7 +164,11 @@ class Shared:
 
     def _by_prime(self, kernel: Callable[..., Floats], *operands: "Shared") -> "Shared":
         results = map(kernel, *(each.residues for each in operands), self.ring.primes)
-        return self._holding(np.stack(list(results)))
+        first = next(results)
+        residues = np.empty((self.ring.size, *first.shape))
+        for row, result in zip(residues, chain([first], results), strict=True):
+            row[...] = result
+        return self._holding(residues)
 
 
 def _sum_of(*terms: Shared) -> Shared:

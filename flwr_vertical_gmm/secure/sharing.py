@@ -10,10 +10,13 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.secure.randomness import KEY_BYTES, Stream, new_key
-from flwr_vertical_gmm.secure.ring import Ring, centred
+from flwr_vertical_gmm.secure.ring import Ring, centred, reduce
+
+_BLOCK = 4096
 
 
 def deal(ring: Ring, secret: Floats, threshold: int, holders: int, turn: int = 0) -> list[bytes]:
@@ -23,21 +26,27 @@ def deal(ring: Ring, secret: Floats, threshold: int, holders: int, turn: int = 0
     says whose they are, so that the saving can go round.
     """
     keys = {(turn * threshold + k) % holders: new_key() for k in range(threshold)}
-    drawn = [Stream(key).elements(ring, (secret[0].size,)) for key in keys.values()]
-    known = np.stack([secret.reshape(ring.size, -1), *drawn], axis=1)
+    streams, others = map(Stream, keys.values()), [k for k in range(holders) if k not in keys]
     points = (0, *(place + 1 for place in keys))
-    return [
-        keys.get(place)
-        or ring.pack(ring.reduce(_lagrange(ring.primes, points, place + 1)[:, None] @ known))
-        for place in range(holders)
-    ]
+    weights = np.stack([_lagrange(ring.primes, points, place + 1) for place in others], axis=1)
+    shares = _interpolated(ring, secret.reshape(ring.size, -1), list(streams), weights)
+    dealt = keys | dict(zip(others, map(ring.pack, shares), strict=True))
+    return [dealt[place] for place in range(holders)]
 
 
 def receive(ring: Ring, share: Any, shape: tuple[int, ...]) -> Floats:
-    """The elements of a share that `deal` made. No packed share is as long as a key."""
-    if isinstance(share, bytes) and len(share) == KEY_BYTES:
-        return Stream(share).elements(ring, shape)
-    return ring.unpack(share, shape)
+    """The elements of a share that `deal` made."""
+    return Stream(share).elements(ring, shape) if _is_key(share) else ring.unpack(share, shape)
+
+
+def subtract(ring: Ring, share: Any, elements: Floats) -> None:
+    """Take what `receive` would give off (primes, size) elements, in place and unreduced."""
+    if not _is_key(share):
+        elements -= ring.unpack_whole(share, elements.shape[1:])
+        return
+    stream = Stream(share)
+    for residues, prime in zip(elements, ring.primes, strict=True):
+        residues -= stream.unreduced(prime, len(residues))
 
 
 def summand(ring: Ring, share: Floats, place: int, places: Sequence[int]) -> Floats:
@@ -48,6 +57,26 @@ def summand(ring: Ring, share: Floats, place: int, places: Sequence[int]) -> Flo
     points = tuple(each + 1 for each in places)
     coefficients = _lagrange(ring.primes, points, 0)[:, list(places).index(place)]
     return share * coefficients.reshape(-1, *[1] * (share.ndim - 1))
+
+
+def _is_key(share: Any) -> bool:
+    """No packed share is as long as one."""
+    return isinstance(share, bytes) and len(share) == KEY_BYTES
+
+
+def _interpolated(
+    ring: Ring, secret: Floats, streams: Sequence[Stream], weights: Floats
+) -> NDArray[np.int32]:
+    """(holders, primes, size) from the secret and the drawn shares, in blocks that fit the cache."""
+    size = secret.shape[1]
+    shares = np.empty((weights.shape[1], ring.size, size), dtype=np.int32)
+    for number, prime in enumerate(ring.primes):
+        rows = [secret[number], *(stream.unreduced(prime, size) for stream in streams)]
+        for first in range(0, size, _BLOCK):
+            known = np.array([row[first : first + _BLOCK] for row in rows], dtype=np.float64)
+            found = weights[number] @ reduce(known, prime)
+            shares[:, number, first : first + _BLOCK] = reduce(found, prime)
+    return shares
 
 
 @cache

@@ -35,6 +35,7 @@ class SessionState(MutableMapping[str, Any]):
     def __init__(self, folder: Path, session: str = "") -> None:
         self._folder, self.session = folder, session
         self.step, self.step_name, self.request, self._reply_size = 0, "", b"", 0
+        self._reply: bytes | None = None
         self._values: dict[str, Any] = {}
         self._changed: set[str] = set()
         self._files: dict[str, tuple[str, int]] = {}
@@ -57,7 +58,7 @@ class SessionState(MutableMapping[str, Any]):
     def commit(self, step_name: str, request: bytes, reply: bytes) -> None:
         """Record the next step."""
         self.step, self.step_name, self.request = self.step + 1, step_name, request
-        self._reply_size = len(reply)
+        self._reply, self._reply_size = reply, len(reply)
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         while self._changed:
             self._put_aside(self._changed.pop())
@@ -79,6 +80,8 @@ class SessionState(MutableMapping[str, Any]):
         return packets.count_parts(self._reply_size)
 
     def reply_part(self, part: int) -> bytes:
+        if self._reply is not None:
+            return packets.part_of(self._reply, part)
         with _whole(self._reply_path, self._reply_size).open("rb") as file:
             file.seek(part * packets.PART_BYTES)
             return file.read(min(self._reply_size, packets.PART_BYTES))

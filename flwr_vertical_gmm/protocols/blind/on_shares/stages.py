@@ -155,7 +155,7 @@ class Stages(State):
 
     def _hide(self, held: Held) -> Requests:
         sums, _ = self._sums_and_counts()
-        return {HIDDEN: ToOpen(inverse.hidden(held["mask"].within(sums.ring), sums), NOISE_BITS)}
+        return {HIDDEN: ToOpen(held["mask"].within(sums.ring).congruent(sums), NOISE_BITS)}
 
     def _forms(self, held: Held) -> Requests:
         """The triangles of `H_j`, with `z' H_j z = log w_j + log N(y; mu_j, Sigma_j)`."""
