@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from flwr_vertical_gmm.protocols.blind.committees import committee_count
+from flwr_vertical_gmm.protocols.blind.on_shares import cost
+from flwr_vertical_gmm.protocols.blind.on_shares.sizes import Sizes
 from flwr_vertical_gmm.protocols.blind.precision import Precision
 from flwr_vertical_gmm.protocols.blind.setup import MULTIPLIERS, SLOT_RING
 from flwr_vertical_gmm.protocols.paper.secure_sum import RING
@@ -118,6 +120,18 @@ def blind(size: Size) -> dict[str, Cost]:
         RELEASE: Cost(2, 0, nodes * model),
         FORECAST: Cost(5, forecast, forecast + _NUMBER * times * nodes),
     }
+
+
+def on_shares(size: Size, folds: int) -> dict[str, Cost]:
+    """The rounds of a blind fit with no trust in the strategy, whose E-step has so many folds."""
+    sizes = Sizes(size.rows, size.width, size.components, size.threshold, size.sharp)
+
+    def round_of(*, kmeans: bool) -> Cost:
+        loads = cost.round_of(sizes, folds, kmeans=kmeans)
+        sent = sum(load.in_all(size.threshold) for load in loads)
+        return Cost(len(loads), sent + cost.ticket_bytes(sizes, kmeans=kmeans), sent)
+
+    return {KMEANS: round_of(kmeans=True), ITERATION: round_of(kmeans=False)}
 
 
 FORMULAS = {"pooled": pooled, "paper": paper, "blind": blind}

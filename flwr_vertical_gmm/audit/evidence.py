@@ -15,6 +15,7 @@ from flwr_vertical_gmm.audit.party_view import PartyView
 from flwr_vertical_gmm.mixture.scaling import Scaling
 from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.protocols.steps import State
+from flwr_vertical_gmm.wire import Fields
 
 
 class Reading(NamedTuple):
@@ -67,6 +68,22 @@ class Moments(NamedTuple):
     sums: Floats
 
 
+class Spectra(NamedTuple):
+    """One round's sums of scaled rows, with their ridge, beside the final ones without it.
+
+    Attributes:
+        counts: (J,) in that round.
+        eigenvalues: (J, D + 1) what seem to be those of its sums.
+        final: (J, D + 1, D + 1).
+        ridges: (D,) for each row that a component has.
+    """
+
+    counts: Floats
+    eigenvalues: Floats
+    final: Floats
+    ridges: Floats
+
+
 class MessageReader:
     """One party's messages of a fit. A protocol's reader overrides the kinds that it has.
 
@@ -86,6 +103,11 @@ class MessageReader:
         self, party_view: PartyView, session: Session, rows: int, scaling: Scaling
     ) -> None:
         self.party_view, self.session, self.rows, self.scaling = party_view, session, rows, scaling
+
+    @staticmethod
+    def abridged(step_name: str, request: Fields, reply: Fields) -> tuple[Fields, Fields]:
+        """What the transcript must keep of a request and of its reply's fields."""
+        return request, reply
 
     @property
     def to_scaled(self) -> Floats:
@@ -115,6 +137,9 @@ class MessageReader:
 
     def starts(self) -> Iterator[Moments]:
         """Each start's partition, and its sums of scaled rows under a rotation for each part."""
+        return iter(())
+
+    def spectra(self) -> Iterator[Spectra]:
         return iter(())
 
     def filling(self) -> FilledGaps | None:

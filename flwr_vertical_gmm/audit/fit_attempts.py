@@ -8,6 +8,7 @@ from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.audit import fit_methods, lying_strategy
 from flwr_vertical_gmm.audit.evidence import MessageReader
 from flwr_vertical_gmm.audit.guess import Guess
+from flwr_vertical_gmm.audit.moved_rows import find_moved_rows
 from flwr_vertical_gmm.audit.party_view import Party, PartyView
 from flwr_vertical_gmm.audit.scores import Attempts, Reconstruction
 from flwr_vertical_gmm.audit.subset_sums import solve_subset_sums
@@ -26,6 +27,7 @@ MESSAGE_METHODS = {
     "responsibilities": fit_methods.solve_log_odds,
     "differences": fit_methods.compare_iterations,
     "subset_sums": solve_subset_sums,
+    "moved_rows": find_moved_rows,
 }
 _LIARS_RIDGE = 1e-6
 # Each column costs a lying strategy one round, so it shows its method on a few.

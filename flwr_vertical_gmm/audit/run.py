@@ -49,6 +49,7 @@ class Audit:
         rows: The rows that the federation fitted on, of the farms' `common_rows`.
         refusals: Why nodes with the default policy would refuse the job, on all those rows.
         owners: Each farm's owner.
+        on_shares: Whether the nodes ran EM among themselves.
     """
 
     settings: Settings
@@ -63,6 +64,7 @@ class Audit:
     findings: list[Finding]
     refusals: list[str] = field(default_factory=list)
     owners: dict[str, str] = field(default_factory=dict)
+    on_shares: bool = False
 
     @property
     def passed(self) -> bool:
@@ -117,7 +119,7 @@ def audit(
         )
     with TemporaryDirectory(prefix="vgmm-") as work:
         most_rows = rows or reader.MOST_ROWS
-        trial = run_trial(settings, simulated, Path(work), most_rows, reader.WATCHED, listener)
+        trial = run_trial(settings, simulated, Path(work), most_rows, reader, listener)
         findings = []
         for view in views_of(trial):
             if views is None or view.key in views:
@@ -139,6 +141,7 @@ def audit(
             session.settings, trial.model, trial.common_rows, trial.stages
         ).refusals(),
         owners=outcome.owners,
+        on_shares=outcome.on_shares,
     )
 
 

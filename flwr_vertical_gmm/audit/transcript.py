@@ -17,6 +17,7 @@ from flwr_vertical_gmm.protocols.steps import State
 from flwr_vertical_gmm.wire import Fields
 
 Kept = TypeVar("Kept", bound=State)
+Abridger = Callable[[str, Fields, Fields], tuple[Fields, Fields]]
 
 
 @dataclass
@@ -71,19 +72,24 @@ class Recorder:
     Args:
         node_folder: Finds a node's own folder by its name.
         watched: The states to copy from the nodes' memories, beside their channels' keys.
+        abridged: Takes a step's name, request and reply, and gives what to keep of the two.
 
     Attributes:
         transcripts: Each session so far, in the order of their starts.
     """
 
     def __init__(
-        self, folder: Path, node_folder: Callable[[str], Path], watched: Collection[type[State]]
+        self,
+        folder: Path,
+        node_folder: Callable[[str], Path],
+        watched: Collection[type[State]],
+        abridged: Abridger = lambda _, request, reply: (request, reply),
     ) -> None:
         folder.mkdir(parents=True)
         self._watched = Dispatcher.stored_keys() + [
             key for each in watched for key in each.stored_keys()
         ]
-        self._folder, self._node_folder = folder, node_folder
+        self._folder, self._node_folder, self._abridged = folder, node_folder, abridged
         self._sessions: dict[str, Transcript] = {}
         self._requests: defaultdict[str, list[bytes]] = defaultdict(list)
         self._replies: defaultdict[str, list[bytes]] = defaultdict(list)
@@ -105,8 +111,10 @@ class Recorder:
         store = SessionState.load(self._node_folder(name) / "state" / sent.purpose)
         secrets = {key: store[key] for key in self._watched if key in store}
         fields = wire.decode(b"".join(self._replies.pop(name))).get("fields", {})
+        request = wire.decode(b"".join(self._requests.pop(name)))
+        request, fields = self._abridged(store.step_name, request, fields)
         transcript = self._sessions.setdefault(sent.session, Transcript(self._folder))
         transcript.step_names[sent.step] = store.step_name
-        transcript.add(sent.step, name, "request", b"".join(self._requests.pop(name)))
+        transcript.add(sent.step, name, "request", wire.encode(request))
         transcript.add(sent.step, name, "reply", wire.encode(fields))
         transcript.add(sent.step, name, "secrets", wire.encode(secrets))

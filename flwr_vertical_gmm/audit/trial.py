@@ -1,7 +1,7 @@
 """The run that an audit examines: a real federation, with everything written down."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from pathlib import Path
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.audit.evidence import MessageReader
 from flwr_vertical_gmm.audit.party_view import Party
 from flwr_vertical_gmm.audit.recording_holding import RecordingHolding
 from flwr_vertical_gmm.audit.transcript import Recorder, Transcript
@@ -27,7 +28,6 @@ from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.paper.setup import TrainingRows
 from flwr_vertical_gmm.protocols.pooled.coordinator import training_rows
 from flwr_vertical_gmm.protocols.session import Session
-from flwr_vertical_gmm.protocols.steps import State
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.layout import seconds
 from flwr_vertical_gmm.simulation import fleet
@@ -97,7 +97,7 @@ def run_trial(
     simulated: SimulatedFleet,
     work: Path,
     most_rows: int,
-    watched: Collection[type[State]],
+    reader: type[MessageReader],
     listener: Listener,
 ) -> Trial:
     """Fit and forecast as `simulate` does. The transcripts last as long as the folder `work`."""
@@ -119,7 +119,8 @@ def run_trial(
     recorder = Recorder(
         work / "messages",
         lambda name: nodes.model_file(name).parent,
-        [Dealing, TrainingRows, *watched],
+        [Dealing, TrainingRows, *reader.WATCHED],
+        reader.abridged,
     )
     strategy = VerticalGMMStrategy(
         settings,

@@ -44,6 +44,9 @@ def views_of(trial: Trial) -> list[Viewpoint]:
     def nodes(party: Party) -> str:
         return f"{len(party.nodes)} {owner if set(party.nodes) <= set(owners) else 'node'}s"
 
+    # On shares, the strategy may pool what it sees with as many nodes as may collude.
+    allies = most if session.on_shares else one
+    trustless = session.on_shares or session.needs_one_product
     views = [
         Viewpoint("farm", f"One {owner}", True, [one], on_fit),
         Viewpoint("t_farms", f"{nodes(most)} together", True, [most], on_fit),
@@ -59,12 +62,12 @@ def views_of(trial: Trial) -> list[Viewpoint]:
         Viewpoint("too_many", f"{nodes(too_many)} together", False, [too_many], on_fit),
         Viewpoint(
             "strategy_and_farm",
-            f"The strategy with {an_owner}",
-            False,
-            [Party(one.nodes, True)],
+            f"The strategy with {an_owner if allies == one else nodes(allies)}",
+            session.on_shares,
+            [allies._replace(strategy=True)],
             on_fit,
         ),
-        Viewpoint("lying", "A strategy that lies", session.needs_one_product, [strategy], by_lying),
+        Viewpoint("lying", "A strategy that lies", trustless, [strategy], by_lying),
     ]
     # With t = 1, t owners are one owner. A protocol with no threshold has no t at all.
     pointless = ["t_farms", "t_models", "t_forecasts"] * (t < 2)

@@ -35,6 +35,7 @@ _METHODS = {
     "responsibilities": "solve responsibilities",
     "differences": "compare iterations",
     "subset_sums": "solve the starts' sums",
+    "moved_rows": "find rows that moved",
     "equations": "solve its equations",
     "refit": "compare two fits",
     "refit_rows": "  beyond their spread",
@@ -69,8 +70,12 @@ and the final model, and 0 is exact. "Worst" is for the farm that is most expose
 Values found: those within 1 % of capacity, or of its range for a column that a local stage made. \
 The guess alone finds the share in brackets.
 "Given history" is also taught the other farms' true output for half of the test period.
-The strategy is the coordinator's program. With a node, it finds more with every further component \
-and iteration."""
+The strategy is the coordinator's program."""
+_TRUSTED = " With a node, it finds more with every further component and iteration."
+_LYING_NODE = (
+    "Not tried: a node that alters its program in a fit on shares. Assume that it gets the others' "
+    "rows with their blur, as if it had marked them all. max_components = 1 rules that out."
+)
 
 
 @with_settings()
@@ -96,7 +101,8 @@ def _print(found: "Audit") -> None:
         label += f" of {len(set(found.owners.values()))} owners"
     sample = f" (a sample of {found.common_rows:,})" if found.rows < found.common_rows else ""
     console.output.print(
-        f"Protocol {found.settings.protocol.name}: {len(found.farms)} {label}, {found.rows:,} rows"
+        f"Protocol {found.settings.protocol.name}{' on shares' * found.on_shares}: "
+        f"{len(found.farms)} {label}, {found.rows:,} rows"
         f"{sample} by {found.columns} columns, J = {found.n_components}, {found.n_iter} "
         f"iterations, blur {found.settings.data.blur:g}, forecast noise {found.forecast_noise:g}, "
         f"min_error_left {found.settings.data.min_error_left:g}.",
@@ -112,7 +118,7 @@ def _print(found: "Audit") -> None:
             "\nError left to each owner about the others' farms (worst)", style="bold"
         )
         console.output.print(_owners_table(found))
-    console.output.print(f"\n{_LEGEND}\n")
+    console.output.print(f"\n{_LEGEND}{'' if found.on_shares else _TRUSTED}\n")
     console.output.print(_acceptance(found), markup=False)
     console.output.print(_verdict(found), style="bold green" if found.passed else "bold red")
     for finding in found.findings:
@@ -120,6 +126,8 @@ def _print(found: "Audit") -> None:
             console.output.print(_marked_note(finding))
         elif finding.recovers_data and not finding.within_assumptions:
             console.output.print(console.printable(_why_not_counted(found, finding)))
+    if found.on_shares:
+        console.output.print(_LYING_NODE)
 
 
 def _table(findings: "list[Finding]") -> Table:

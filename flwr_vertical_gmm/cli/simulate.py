@@ -65,7 +65,8 @@ def _show_results(out: Path, summary: dict[str, Any]) -> None:
     console.output.print(
         f"{farms}, {summary['rows']:,} rows by {summary['columns']} columns, "
         f"J = {summary['n_components']}: {ending} in {iterations}. "
-        f"Protocol {summary['settings']['protocol']['name']}, {summary['seconds']:.0f} s.",
+        f"Protocol {summary['settings']['protocol']['name']}{' on shares' * summary['on_shares']}, "
+        f"{summary['seconds']:.0f} s.",
         soft_wrap=True,
     )
     print_farm_table(out)

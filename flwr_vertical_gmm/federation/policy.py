@@ -141,15 +141,19 @@ class Policy:
 
     @property
     def trust_statement(self) -> str:
-        """What the owner is trusting, in one sentence."""
+        """What the owner is trusting, in plain words."""
         if self.trust_coordinator:
             return (
                 "This node trusts the coordinator to run the protocol unaltered and to share "
                 "nothing with any node: one that does otherwise can get its farms' data."
             )
+        several = (
+            " In a fit of several components it also trusts them not to alter their program, a "
+            "trust that max_components = 1 in its policy withdraws."
+        )
         return (
-            "This node does not trust the coordinator. It trusts the other nodes to follow the "
-            "protocol, and that few enough of them collude."
+            "This node does not trust the coordinator. It trusts that few enough of the other "
+            f"nodes collude.{several * (self.max_components > 1)}"
         )
 
     def check_protocol(self, settings: ProtocolSettings, purpose: str) -> None:

@@ -67,7 +67,7 @@ def _is_key(share: Any) -> bool:
 def _interpolated(
     ring: Ring, secret: Floats, streams: Sequence[Stream], weights: Floats
 ) -> NDArray[np.int32]:
-    """(holders, primes, size) from the secret and the drawn shares, in blocks that fit the cache."""
+    """(holders, primes, size) from the secret and the drawn shares, in blocks for the cache."""
     size = secret.shape[1]
     shares = np.empty((weights.shape[1], ring.size, size), dtype=np.int32)
     for number, prime in enumerate(ring.primes):

@@ -9,7 +9,7 @@ from flwr_vertical_gmm.disclosure import rare_rows
 from flwr_vertical_gmm.protocols.blind import blinding
 from flwr_vertical_gmm.protocols.blind.blinding import Blinding
 from flwr_vertical_gmm.protocols.gap_filling import Gaps
-from flwr_vertical_gmm.secure import masking, sharing
+from flwr_vertical_gmm.secure import inverse, masking, rotation, sharing
 from flwr_vertical_gmm.secure.channels import Channels
 from flwr_vertical_gmm.secure.randomness import Stream, new_key
 
@@ -75,6 +75,10 @@ def too_low_a_degree(patch):
         return deal(ring, secret, threshold - 1, *more)
 
     patch.setattr(sharing, "deal", lower)
+
+
+def plain_rotations(patch):
+    patch.setattr(inverse, "draw_factors", lambda *size: rotation.haar(new_key(), *size))
 
 
 def no_noise_on_draws(patch):

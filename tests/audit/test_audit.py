@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from flwr_vertical_gmm import Policy
+from flwr_vertical_gmm.audit.evidence import MessageReader
 from flwr_vertical_gmm.audit.party_view import Party, PartyView
 from flwr_vertical_gmm.audit.run import audit
 from flwr_vertical_gmm.audit.trial import run_trial
@@ -98,6 +99,35 @@ def fleet_in(folder, change, days=60):
     change(table)
     table.to_csv(folder / "farms.csv")
     return DataSettings(str(folder / "farms.csv"), test_until="2023-02-19", **BARE)
+
+
+def one_row_that_moves(table):
+    """k-means puts it with the calm rows. Only the windy ones vary enough, so EM moves it."""
+    generator, windy = np.random.default_rng(0), np.arange(len(table))[:, None] // 2 % 2
+    shares = np.where(windy, 0.7, 0.1) + generator.normal(size=table.shape) * (0.01 + 0.09 * windy)
+    shares[100:102] = 0.38 + 0.04 * generator.normal(size=(2, 4))
+    table[:] = 100 * shares.clip(0, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [None, faults.plain_rotations])
+def test_on_shares_a_row_that_changes_component_shows_only_under_plain_rotations(
+    tmp_path, monkeypatch, fault
+):
+    fault and fault(monkeypatch)
+    layout, protocol = {"periods": 2}, {"trust_coordinator": False}
+    settings = small(layout=layout, protocol=protocol, kmeans_rounds=1, max_iter=1, reg_covar=1e-5)
+    settings = replace(settings, data=fleet_in(tmp_path, one_row_that_moves))
+    found, passed = scores(settings, "strategy", "strategy_and_farm", "too_many", "lying")
+    moved = found["strategy_and_farm"]["moved_rows"]
+    assert passed == (not fault)
+    if fault:
+        assert (moved.recovered, moved.values) == (1, 6)
+    else:
+        assert moved.error_left == found["lying"]["own_q_and_h"].error_left == 1
+        assert found["strategy_and_farm"]["payloads"].error_left == 1
+        assert applied(found["strategy"]) == set()
+        assert_exact(found["too_many"]["payloads"])
 
 
 def outages(table):
@@ -276,7 +306,7 @@ def test_too_few_forecasts_are_not_scored():
 def test_a_party_sees_its_own_messages_whole_and_no_others(tmp_path, monkeypatch):
     monkeypatch.setattr(packets, "PART_BYTES", 9000)
     settings = small(max_iter=1, kmeans_rounds=0)
-    fit = run_trial(settings, fleet.load(settings), tmp_path, 1000, [], QUIET).fit
+    fit = run_trial(settings, fleet.load(settings), tmp_path, 1000, MessageReader, QUIET).fit
     step, farm, strategy = fit.steps("store")[0], Party((2,)), Party(strategy=True)
     letters = list(PartyView(fit, farm).letters(step))
     assert [letter[:2] for letter in letters] == [(sender, 2) for sender in range(4)]

@@ -6,6 +6,7 @@ import pytest
 from experiments import traffic_formulas as formulas
 from flwr_vertical_gmm import EmbeddedGrid, make_client_app, wire
 from flwr_vertical_gmm.federation.packets import Packet
+from flwr_vertical_gmm.secure import series
 from tests.harness import Federation, clustered
 
 # Round 1 gets the start's number in place of responsibilities.
@@ -84,3 +85,48 @@ def test_bytes_and_exchanges_follow_the_formulas(
     assert reported["exchanges"] * nodes == messages
     assert sum(each["up"] for each in reported["bytes"].values()) == up
     assert sum(each["down"] for each in reported["bytes"].values()) == down
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("threshold", "components"), [(1, 2), (1, 5), (2, 3), (3, 2)])
+def test_rounds_on_shares_follow_the_formulas(tmp_path, monkeypatch, threshold, components):
+    nodes, rows, columns, folds = 3 * threshold + 1, 900, 4, 9
+    federation = Federation.of(
+        tmp_path,
+        clustered(rows, 4 * columns, components=components),
+        [columns] * 4,
+        nodes - 4,
+        protocol={"trust_coordinator": False, "min_component_rows": 0},
+        model={"n_components": components, "kmeans_rounds": 1, "max_iter": 0},
+    )
+    needed = series.folds_for  # The secret factor could add one.
+    monkeypatch.setattr(series, "folds_for", lambda bound: max(needed(bound), folds))
+    rounds = {"1": formulas.KMEANS, "2": formulas.ITERATION}
+    measured, pending = defaultdict(lambda: np.zeros(4, dtype=int)), {}
+
+    def meter(message, reply):
+        """What a step sends up comes down with the next, and counts for the same round."""
+        down, up = (Packet.of(each.content).body for each in (message, reply))
+        request, node = wire.decode(down), message.metadata.dst_node_id
+        items = 1 + len(request["fields"]) + len(request["mail"])
+        measured[pending.get(node)] += 0, 0, len(down), items
+        part = pending[node] = rounds.get(message.metadata.group_id)
+        measured[part] += 1, len(up), 0, 0
+
+    with EmbeddedGrid(make_client_app(federation.client), nodes, workers=1, observer=meter) as grid:
+        federation.strategy().start(grid)
+    size = formulas.Size(nodes, 4, columns, rows, components, threshold)
+    for part, (exchanges, *expected) in formulas.on_shares(size, folds).items():
+        messages, up, down, items = measured[part]
+        assert messages == exchanges * nodes, part
+        for framing in np.subtract([up, down], expected):
+            assert 0 <= framing <= formulas.FRAMING_BYTES * items, part
+
+
+@pytest.mark.parametrize("threshold", [1, 2, 3])
+@pytest.mark.parametrize("components", range(2, 17))
+def test_a_round_on_shares_has_30_exchanges_and_25_more_for_each_doubling(threshold, components):
+    """With 17 folds, which take log-odds up to 13 million."""
+    size = formulas.Size(10, 10, 7, 17_520, components, threshold)
+    for cost in formulas.on_shares(size, folds=17).values():
+        assert cost.exchanges <= 30 + 25 * (np.ceil(np.log2(components)) - 1)

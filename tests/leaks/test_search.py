@@ -60,6 +60,7 @@ VALUES = {
         "threshold": [None, 1],
         "forecast_noise": [None, 0.2],
         "min_component_rows": [None, 50],
+        "trust_coordinator": [True, False],
     },
 }
 

@@ -106,6 +106,5 @@ def test_a_strategy_that_lies_gets_the_rows_unless_it_is_not_trusted(tmp_path):
     assert own_q_and_h(Fleet(tmp_path / "trusting", exact), 2) > 0.95
     fleet = Fleet(tmp_path / "one distrusts", UNBLURRED)
     fleet.policies[fleet.names[2]] = replace(UNBLURRED, trust_coordinator=False)
-    with pytest.raises(FederationError, match="trust_coordinator = false"):
-        own_q_and_h(fleet, 2)
+    assert own_q_and_h(fleet, 2) is None
     assert own_q_and_h(fleet, 1) is None

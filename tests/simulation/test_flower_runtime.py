@@ -44,3 +44,13 @@ def test_flwr_run_gets_the_embedded_grids_model(tmp_path):
         "farms",
         "summary.json",
     ]
+
+
+@pytest.mark.slow
+def test_the_run_config_asks_for_a_fit_on_shares(tmp_path):
+    short = {"model.n_components": 2, "model.kmeans_rounds": 0, "model.max_iter": 0}
+    trustless = {"protocol.trust_coordinator": False, "runtime.name": "flower"}
+    simulate(from_run_config(CONFIG | short), tmp_path / "trusted")
+    assert simulate(from_run_config(CONFIG | short | trustless), tmp_path / "flower")["on_shares"]
+    paths = (tmp_path / name / "farms/synthetic_02/model.npz" for name in ("flower", "trusted"))
+    assert_same_mixture(*(FarmModel.load(each).mixture for each in paths))

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.linalg import helmert
 
+from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.audit.evidence import MessageReader, Moments, Quadratics, Reading
+from flwr_vertical_gmm.audit.evidence import MessageReader, Moments, Quadratics, Reading, Spectra
 from flwr_vertical_gmm.audit.gap_methods import FilledGaps
 from flwr_vertical_gmm.mixture.moments import one_hot
 from flwr_vertical_gmm.protocols import start
@@ -22,23 +23,32 @@ from flwr_vertical_gmm.protocols.blind import blinding
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
 from flwr_vertical_gmm.protocols.blind.filling import Pilot
-from flwr_vertical_gmm.protocols.blind.phase import Secrets
+from flwr_vertical_gmm.protocols.blind.on_shares import turns
+from flwr_vertical_gmm.protocols.blind.on_shares.course import OnShares
+from flwr_vertical_gmm.protocols.blind.on_shares.sizes import SUM_BITS, Sizes
+from flwr_vertical_gmm.protocols.blind.on_shares.stages import COUNTS, HIDDEN, SPREAD, SUMS
+from flwr_vertical_gmm.protocols.blind.on_shares.turns import Turn
+from flwr_vertical_gmm.protocols.blind.phase import Secrets, seal_key
 from flwr_vertical_gmm.protocols.blind.precision import (
     DATA_BITS,
     LINEAR_BITS,
     PRODUCT_BITS,
+    RESOLUTION,
     RESPONSIBILITY_BITS,
     Precision,
 )
 from flwr_vertical_gmm.protocols.gap_filling import Gaps
 from flwr_vertical_gmm.protocols.session import Pass
-from flwr_vertical_gmm.secure import products, rotation, sharing
+from flwr_vertical_gmm.secure import products, rotation, sealed_sum, sharing
+from flwr_vertical_gmm.secure.inverse import MASK_BITS
 from flwr_vertical_gmm.secure.ring import Ring
+from flwr_vertical_gmm.secure.softmax import BITS, TOTAL
 from flwr_vertical_gmm.wire import Fields
 
 T = TypeVar("T")
 # The rounding of the data is the same in every equation, so only that of the forms is left.
 _ODDS_NOISE = 1e-9
+_COMPUTE, _OPENED = OnShares.steps[-1], (COUNTS, HIDDEN, SPREAD, SUMS, TOTAL)
 
 
 class _HalfStep(NamedTuple):
@@ -68,6 +78,14 @@ class _Replay(BlindCoordinator):
 
 class BlindReader(MessageReader):
     WATCHED = (Secrets, Pilot)
+
+    @staticmethod
+    def abridged(step_name: str, request: Fields, reply: Fields) -> tuple[Fields, Fields]:
+        """On shares, the masked values and their masks' shares would take gigabytes."""
+        if step_name != _COMPUTE:
+            return request, reply
+        totals = {name: each for name, each in request["fields"].items() if name in _OPENED}
+        return {"fields": totals, "mail": []}, {k: v for k, v in reply.items() if k == "turn"}
 
     def readings(self) -> Iterator[Reading]:
         """Interpolate through the shares that it has, however few. Too few give noise."""
@@ -132,6 +150,34 @@ class BlindReader(MessageReader):
             fields = self.party_view.fields(step)
             if "start" in fields and (plan := Pass(*fields["plan"])).rows == self.rows:
                 yield self._partition(plan, fields["start"])
+        for turn in dict.fromkeys(self._turns.values()):
+            if (turn.kind, turn.rounds, turn.plan.rows) == (turns.M_STEP, 1, self.rows):
+                yield self._partition(turn.plan, turn.attempt)
+
+    def spectra(self) -> Iterator[Spectra]:
+        """Those of the released start. They take a node's key, and its totals or the strategy's."""
+        view, width = self.party_view, self.session.width + 1
+        if not (self._turns and (secrets := view.state(Secrets, self._dealt))):
+            return
+        sizes, (*_, (last, released)) = self._sizes, self._turns.items()
+
+        def opened(step: int, name: str, ring: Ring, bits: int, each: int) -> Floats:
+            total, key = view.fields(step)[name]["total"], seal_key(secrets.group, step - 1, name)
+            elements = sealed_sum.opened(ring, total, released.plan.components * each, key)
+            return ring.decode(elements, bits).reshape(-1, each)
+
+        entries, counts = products.triangle_size(width), None
+        final = products.unfold(opened(last, SUMS, sizes.hidden_ring, SUM_BITS, entries), width)
+        ridges = self.session.settings.model.reg_covar / np.square(self.scaling.scales)
+        for step, turn in self._turns.items():
+            if (turn.plan, turn.attempt) != (released.plan, released.attempt):
+                continue
+            if COUNTS in (names := view.fields(step)):
+                counts = opened(step, COUNTS, sizes.moments_ring, BITS + 2 * DATA_BITS, 1)[:, 0]
+            if HIDDEN in names and counts is not None:
+                hidden = opened(step, HIDDEN, sizes.hidden_ring, 2 * MASK_BITS + SUM_BITS, entries)
+                eigenvalues = np.linalg.eigvalsh(products.unfold(hidden, width)).astype(np.float64)
+                yield Spectra(counts, eigenvalues, final, np.maximum(ridges, RESOLUTION))
 
     def filling(self) -> FilledGaps | None:
         view, farms = self.party_view, self.session.farms
@@ -164,6 +210,16 @@ class BlindReader(MessageReader):
             found[self.party_view.step_name(step)].append(
                 _HalfStep(step, plan, *replay.dealt, replay.opened)
             )
+        return found
+
+    @cached_property
+    def _turns(self) -> dict[int, Turn]:
+        """On shares, the turn of each step. A party with no member of the committee has none."""
+        found = {}
+        for step in self.party_view.steps(_COMPUTE):
+            for reply in self.party_view.replies(step - 1).values():
+                if "turn" in reply:
+                    found[step] = wire.restored(Turn, reply["turn"])
         return found
 
     def _replayed(self, dialogue: Dialogue[T], step: int) -> T:
@@ -208,7 +264,11 @@ class BlindReader(MessageReader):
         """That of the data's shares."""
         if self.session.needs_one_product:
             return Precision(self.rows, self.session.width, sharp=False).product
-        return self._precision.forms
+        return self._sizes.data_ring if self.session.on_shares else self._precision.forms
+
+    @property
+    def _sizes(self) -> Sizes:
+        return Sizes.of(self.session, sharp=self._precision.sharp)
 
     @cached_property
     def _precision(self) -> Precision:

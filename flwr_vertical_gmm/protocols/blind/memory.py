@@ -1,10 +1,12 @@
-"""Refusing a fit that the strategy's machine cannot hold, before any data is shared."""
+"""Refusing a fit that a machine cannot hold, before any data is shared."""
 
 from contextlib import suppress
 from pathlib import Path
 
 from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.protocols.blind.committees import Committees
+from flwr_vertical_gmm.protocols.blind.on_shares import cost
+from flwr_vertical_gmm.protocols.blind.on_shares.sizes import Sizes
 from flwr_vertical_gmm.protocols.blind.precision import Precision
 from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.secure.products import triangle_size
@@ -12,6 +14,8 @@ from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES
 
 # The strategy holds an exchange's payloads as they came, as it routes them and as they leave.
 _COPIES = 3
+# A member also holds them as floats, while it works on them.
+_MEMBER_COPIES, _AT_ONCE = 6, 2
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
@@ -19,9 +23,21 @@ def memory_needed(session: Session) -> int:
     """Bytes for the largest exchange: the data's shares, or one step's sums."""
     rows, width, committees = session.rows, session.width, Committees.of(session, factors=3)
     shares = (committees.size - committees.threshold) * rows * width
+    if session.on_shares:
+        sizes, loads = _on_shares(session)
+        largest = max(load.in_all(session.threshold) for load in loads) + cost.ticket_bytes(sizes)
+        return _COPIES * max(RESIDUE_BYTES * sizes.data_ring.size * shares, largest)
     each_sum = session.settings.model.n_components * max(rows, triangle_size(width + 1))
     primes = Precision(rows, width, sharp=False).forms.size
     return _COPIES * RESIDUE_BYTES * primes * max(shares, len(committees.computing) * each_sum)
+
+
+def member_needs(session: Session) -> int:
+    """Bytes for a member of the committee on shares: z, and a dealer's largest exchange."""
+    sizes, loads = _on_shares(session)
+    z = session.rows * (session.width + 1) * sizes.data_ring.size * RESIDUE_BYTES
+    dealers = max(load.summed + (2 * session.threshold + 1) * load.dealt for load in loads)
+    return _MEMBER_COPIES * max(z, dealers)
 
 
 def memory_available() -> int:
@@ -34,10 +50,28 @@ def memory_available() -> int:
 
 
 def require_room(session: Session, available: int | None = None) -> None:
-    needed, available = memory_needed(session), available or memory_available()
+    """On the strategy's machine. Without `available` it is this one, with a simulation's nodes."""
+    nodes = _AT_ONCE * member_needs(session) if session.on_shares and not available else 0
+    require(
+        session,
+        memory_needed(session) + nodes,
+        available or memory_available(),
+        "the strategy's machine",
+    )
+
+
+def require(session: Session, needed: int, available: int, machine: str) -> None:
     if needed > available:
         raise RefusalError(
             f"{session.rows:,} rows by {session.width:,} columns need about "
-            f"{needed / 1e9:,.1f} GB on the strategy's machine, which has {available / 1e9:,.1f} "
-            "GB free. Use a shorter period, fewer lags or horizons, or a larger machine."
+            f"{needed / 1e9:,.1f} GB on {machine}, which has {available / 1e9:,.1f} "
+            "GB free. Use a shorter period, fewer lags, horizons or components, or a larger "
+            "machine."
         )
+
+
+def _on_shares(session: Session) -> tuple[Sizes, list[cost.Load]]:
+    """At their worst, since the folds depend on the data."""
+    sizes = Sizes.of(session, sharp=True)
+    sizes = sizes._replace(components=max(sizes.components, 2), rows=max(sizes.rows, 1))
+    return sizes, cost.round_of(sizes, sizes.most_folds)

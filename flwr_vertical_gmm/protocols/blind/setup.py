@@ -10,10 +10,10 @@ import numpy as np
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.protocols import start
+from flwr_vertical_gmm.protocols.blind import memory
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.blind.filling import Filling
-from flwr_vertical_gmm.protocols.blind.memory import memory_needed
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase, Secrets
 from flwr_vertical_gmm.protocols.blind.precision import is_sharp
 from flwr_vertical_gmm.protocols.owner import Training
@@ -30,15 +30,21 @@ MULTIPLIERS = 2
 
 
 class SetUp(BlindPhase[Training]):
-    """`room` is the strategy's free memory, and `fullest` the most rows that any farm has."""
+    """`room` is the strategy's free memory, and `rooms` each node's where the fit may be on shares.
+
+    `fullest` is the most rows that any farm has.
+    """
 
     room: int
+    rooms: list[int]
     fullest: int
 
     @step
     def agree(self) -> None:
         """Send every node a part of the group secret. That also says: this node takes the job."""
-        self.room, mail = self.node.asked["room"], {"part": new_key(), "token": self.owner.token()}
+        self.room = self.node.asked["room"]
+        room = 0 if self.session.trusted else memory.memory_available()
+        mail = {"part": new_key(), "token": self.owner.token(), "room": room}
         for peer in self.session.everyone:
             self.node.send(peer, mail)
 
@@ -48,6 +54,7 @@ class SetUp(BlindPhase[Training]):
         session, secrets = self.session, Secrets(self.memory)
         agreed = [self.node.received(peer) for peer in session.everyone]
         secrets.group = derive(b"".join(each["part"] for each in agreed), "group")
+        self.rooms = [each["room"] for each in agreed]
         self.owner.open_job([each["token"] for each in agreed])
         tables, mail = self.owner.tables, Fields()
         secrets.tables = {name: self.owner.secret(name) for name in tables}
@@ -100,8 +107,13 @@ class SetUp(BlindPhase[Training]):
         session = self.session.for_rows(len(slots))
         lacking = [] if counts is None else np.flatnonzero(counts.diagonal() < len(slots)).tolist()
         reply = {"rows": len(slots), "fullest": self.fullest, "fills": bool(lacking)}
-        if not len(slots) or memory_needed(session) > self.room:
+        if not len(slots) or memory.memory_needed(session) > self.room:
             return reply
+        if session.on_shares:
+            room, node = min((self.rooms[k], k) for k in Committees.of_fit(session).computing)
+            memory.require(
+                session, memory.member_needs(session), room, repr(session.members[node].name)
+            )
         filled = [session.farms[farm].name for farm in lacking]
         agreed = wire.encode({"start": Secrets(self.memory).start, "counts": counts})
         self.owner.approve(len(slots), slots, filled, agreed)

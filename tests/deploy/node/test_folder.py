@@ -166,7 +166,9 @@ def test_init_writes_each_option_and_a_new_nodes_defaults(tmp_path, monkeypatch)
         tracking=False,
         sql=QueryConfig("SELECT 1", url),
     )
-    expected = NodeConfig(data=data, forecast_sql=TableConfig("s.t", url))
+    expected = NodeConfig(
+        data=data, policy=Policy(trust_coordinator=False), forecast_sql=TableConfig("s.t", url)
+    )
     assert NodeFolder.open(Path("b")).config == expected
 
 
@@ -210,11 +212,13 @@ def test_abandoned_shares_are_deleted_and_live_ones_kept(tmp_path):
     assert [path.name for path in (tmp_path / "state").iterdir()] == ["forecast"]
 
 
-def test_an_owner_can_withhold_trust_and_is_told_what_is_left(farms):
-    made = vgmm("init", farms.folder / "x", "--name", "x", "--helper", "--no-trust-coordinator")
-    assert "does not trust the coordinator" in made.output
-    assert farms.node("x").config.policy == Policy(trust_coordinator=False)
-    assert "does not trust the coordinator" in vgmm("check", farms.folder / "x").output
+@pytest.mark.parametrize("flag", [[], ["--no-trust-coordinator"], ["--trust-coordinator"]])
+def test_a_new_node_trusts_the_coordinator_only_if_told_to_and_says_so(farms, flag):
+    trusts = flag == ["--trust-coordinator"]
+    words = "trusts the coordinator" if trusts else "does not trust the coordinator"
+    assert words in vgmm("init", farms.folder / "x", "--name", "x", "--helper", *flag).output
+    assert farms.node("x").config.policy == Policy(trust_coordinator=trusts)
+    assert words in vgmm("check", farms.folder / "x").output
 
 
 def test_check_names_a_damaged_ledger_and_the_remedy_mends_it(farms):

@@ -4,9 +4,7 @@ Each lie goes to one node, whose folder is put back afterwards. A lie that the n
 the fit. One that it takes is carried through a whole run, which must give the honest result.
 """
 
-import copy
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +13,7 @@ from flwr_vertical_gmm import FarmModel, FederationError, Policy, wire
 from flwr_vertical_gmm.federation.node import training
 from flwr_vertical_gmm.secure import sealed_sum
 from tests.harness import HOURLY, Federation, correlated, step_name_of
+from tests.protocols.blind.lies import lies_about
 
 VICTIM = "farm 01"
 ROWS = correlated(700, 8)
@@ -28,49 +27,6 @@ def new_federation(folder):
     federation = Federation.of(folder, ROWS, [2] * 4, layout=layout, model={"n_components": 1})
     federation.policies = dict.fromkeys(federation.names, Policy(trust_coordinator=False))
     return federation
-
-
-def paths(value, path=()):
-    """The place of every field, at every depth."""
-    if isinstance(value, dict | list):
-        for key in value if isinstance(value, dict) else range(len(value)):
-            yield (*path, key)
-            yield from paths(value[key], (*path, key))
-
-
-def altered(value):
-    if isinstance(value, bytes):
-        middle = len(value) // 3
-        return value[:middle] + bytes([value[middle] ^ 1]) + value[middle + 1 :]
-    if isinstance(value, str):
-        return value[:-1] + chr(ord(value[-1]) ^ 1)
-    if isinstance(value, np.ndarray):
-        return value + 3600
-    if isinstance(value, bool | None):
-        return not value
-    return type(value)() if isinstance(value, dict | list) else value + 1
-
-
-def lie(request, earlier, path, kind):
-    """The request with one field changed, or None if that kind of change does not apply."""
-    request = copy.deepcopy(request)
-    parent, old = request, earlier
-    try:
-        for key in path[:-1]:
-            parent = parent[key]
-        if kind == "alter":
-            parent[path[-1]] = altered(parent[path[-1]])
-        elif kind == "drop":
-            del parent[path[-1]]
-        elif kind == "reorder":
-            parent[path[-1]] = parent[path[-1]][::-1]
-        else:
-            for key in path:
-                old = old[key]
-            parent[path[-1]] = old
-    except (KeyError, IndexError, TypeError):
-        return None
-    return request
 
 
 class Liar:
@@ -88,14 +44,7 @@ class Liar:
         if request["name"] != self.step_name or self.taken or self.refused:
             return deliver(packet)
         sources = {"replay a step": last, "replay a run": self.other_run[self.step_name]}
-        lies = {
-            (path, kind): replace(packet, body=wire.encode(told))
-            for path in paths(request)
-            for kind in ("alter", "drop", "reorder", *sources)
-            if (told := lie(request, sources.get(kind), path, kind))
-        }
-        for key in ("session", "purpose", "step", "part", "parts", "fetch"):
-            lies[key, "alter"] = replace(packet, **{key: altered(getattr(packet, key))})
+        lies = lies_about(packet, sources)
         if self.chosen:
             self.refused = 1
             return deliver(lies[self.chosen])

@@ -52,10 +52,20 @@ def test_a_trusted_strategy_is_told_the_likelihood(tmp_path):
     assert (outcome.n_iter, outcome.converged) == (expected.n_iter_, True)
 
 
-@pytest.mark.parametrize("earlier", [1, 2])
-def test_a_refit_works_without_trust(tmp_path, earlier):
+def test_one_wary_node_keeps_the_likelihood_from_the_strategy(tmp_path):
+    federation = Federation.of(tmp_path, correlated(800, 8), [2] * 4, model={"n_components": 1})
+    federation.policies["farm 02"] = replace(
+        federation.policies["farm 02"], trust_coordinator=False
+    )
+    replies = []
+    federation.relay = lambda _, packet, deliver: replies.append(deliver(packet)) or replies[-1]
+    federation.fit()
+    assert not any(b"likelihoods" in each.body for each in replies)
+
+
+def test_a_refit_works_without_trust(tmp_path):
     rows = correlated(2400, 8)
-    federation = wary(tmp_path, rows[:800], model={"n_components": earlier, "max_iter": 1})
+    federation = wary(tmp_path, rows[:800], model={"n_components": 1, "max_iter": 1})
     federation.policies = dict.fromkeys(federation.names, Policy())
     federation.fit()
     federation.policies["farm 01"] = WARY
@@ -65,12 +75,11 @@ def test_a_refit_works_without_trust(tmp_path, earlier):
     assert_same_mixture(federation.model().mixture, GaussianMixture(reg_covar=1e-3).fit(rows))
 
 
-@pytest.mark.parametrize("model", [{"n_components": 2}, {"n_components": 1, "select": "heldout"}])
-def test_one_node_that_insists_refuses_any_other_fit_at_once(tmp_path, model):
-    federation, steps = wary(tmp_path, correlated(800, 8), model=model), set()
-    federation.policies = dict.fromkeys(federation.names, Policy()) | {"farm 02": WARY}
+def test_an_owner_can_keep_to_one_component(tmp_path):
+    federation, steps = wary(tmp_path, correlated(800, 8), model={"n_components": 2}), set()
+    federation.policies = federation.policies | {"farm 02": replace(WARY, max_components=1)}
     federation.relay = lambda _, packet, deliver: steps.add(step_name_of(packet)) or deliver(packet)
-    with pytest.raises(FederationError, match=r"'farm 02'.*trust_coordinator = false"):
+    with pytest.raises(FederationError, match=r"'farm 02'.*max_components is 1"):
         federation.fit()
     assert steps == {"announce", "close"}
 

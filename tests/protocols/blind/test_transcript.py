@@ -14,6 +14,7 @@ import pytest
 from scipy.stats import kstest, spearmanr
 
 from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.audit.evidence import MessageReader
 from flwr_vertical_gmm.audit.party_view import Party, PartyView
 from flwr_vertical_gmm.audit.transcript import Recorder
 from flwr_vertical_gmm.audit.trial import run_trial
@@ -33,6 +34,7 @@ from tests.audit import faults
 from tests.audit.small import small
 
 WATCHED = (Secrets, Course)
+READER = type("Reader", (MessageReader,), {"WATCHED": WATCHED})
 KEYS = ("Secrets.group", "Course.rotation_key", "Dispatcher.private_key")
 
 
@@ -61,7 +63,7 @@ class Run:
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(masking, "masked", noting)
             farms, quiet = fleet.load(settings), Listener(on_round=lambda _: None)
-            self.trial = trial = run_trial(settings, farms, folder, 1000, WATCHED, quiet)
+            self.trial = trial = run_trial(settings, farms, folder, 1000, READER, quiet)
             self.forecast = recorded_forecast(trial, folder)
         self.fit, self.nodes = trial.fit, trial.session.everyone
         self.rows, self.width = trial.rows.shape

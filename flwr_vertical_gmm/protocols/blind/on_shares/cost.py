@@ -59,6 +59,15 @@ def round_of(sizes: Sizes, folds: int, *, kmeans: bool = False) -> list[Load]:
     return [*loads, _sum(*odds), _load(1, sizes.spread_ring), *_tree(softmax, rows)]
 
 
+def ticket_bytes(sizes: Sizes, *, kmeans: bool = False) -> int:
+    """Of all members' shares of one estimate, which go to the checkpoint as float32."""
+    width = sizes.width + 1
+    entries, ring = (
+        (width, sizes.centres_ring) if kmeans else (triangle_size(width), sizes.hidden_ring)
+    )
+    return (3 * sizes.threshold + 1) * 4 * sizes.components * entries * ring.size
+
+
 def expectation(sizes: Sizes) -> str:
     """What a user should know before the rounds begin."""
     loads, threshold = round_of(sizes, USUAL_FOLDS), sizes.threshold

@@ -18,7 +18,7 @@ from flwr_vertical_gmm.protocols.base import Estimate
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.blind.on_shares import turns
 from flwr_vertical_gmm.protocols.blind.on_shares.committee import Exchanges, HeldShares
-from flwr_vertical_gmm.protocols.blind.on_shares.sizes import SUM_BITS
+from flwr_vertical_gmm.protocols.blind.on_shares.sizes import LEAST_COUNT, SUM_BITS
 from flwr_vertical_gmm.protocols.blind.on_shares.stages import COUNTS, SPREAD, SUMS, Stages
 from flwr_vertical_gmm.protocols.blind.on_shares.turns import Turn
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase, Secrets
@@ -37,8 +37,6 @@ from flwr_vertical_gmm.settings.parsing import groups_of
 from flwr_vertical_gmm.wire import Fields
 
 _LOG = getLogger(__name__)
-# No policy lets a component have less, since the E-step divides by its count.
-_LEAST_ROWS = 0.5
 
 
 class OnShares(BlindPhase[Training]):
@@ -48,7 +46,6 @@ class OnShares(BlindPhase[Training]):
         smallest: The fewest rows that all nodes allow in a component.
         origin: Names the M-step that the fit resumes from, until the members have compared it.
         place: That of the turn's next stage.
-        opened: All that the last exchange opened.
     """
 
     attempts: list[Attempt]
@@ -56,7 +53,6 @@ class OnShares(BlindPhase[Training]):
     origin: bytes | None = None
     turn: Turn
     place: int
-    opened: dict[str, Floats]
 
     def is_due(self) -> bool:
         return self.session.on_shares
@@ -70,7 +66,7 @@ class OnShares(BlindPhase[Training]):
         ticket = self.node.asked.get("ticket")
         kept: Fields = self._tickets.redeem(ticket) if ticket else {"origin": b"", "attempts": []}
         self.attempts = wire.restored(list[Attempt], kept["attempts"])
-        self.smallest, self.origin = max(*limits, _LEAST_ROWS), kept["origin"]
+        self.smallest, self.origin = max(*limits, LEAST_COUNT), kept["origin"]
         for member in Dealing(self.node).committees.computing:
             self.node.send(member, {"origin": self.origin})
         Exchanges(self.node).awaited = {}
@@ -86,7 +82,7 @@ class OnShares(BlindPhase[Training]):
         turn, place, exchanges = self.turn, self.place, Exchanges(self.node)
         if (turn.kind, place) == (turns.M_STEP, 0):
             self.owner.note_round(turn.plan.start_name(turn.attempt), turn.rounds)
-        opened = self.opened = exchanges.receive()
+        opened = exchanges.receive()
         if (turn.kind, place) == (turns.RELEASE, 1):
             return self._keep(opened[SUMS])
         if not self._computes:
@@ -133,7 +129,8 @@ class OnShares(BlindPhase[Training]):
             return {}
         sums = wire.plain(HeldShares(self.memory).pop(SUMS))
         attempt.estimate, attempt.rounds = Estimate(opened[COUNTS], {SUMS: sums}), self.turn.rounds
-        attempt.finished = not self._search.is_releasable(attempt)
+        # k-means opens nothing of a cluster but its count, and a small one often grows again.
+        attempt.finished = not (plan.kmeans or self._search.is_releasable(attempt))
         self._store()
         origin = derive(Secrets(self.memory).group, "origin", self.node.step)
         kept = {"origin": origin, "attempts": wire.plain(self._search.attempts)}

@@ -18,6 +18,8 @@ from flwr_vertical_gmm.secure.softmax import BITS, Softmax
 SUM_BITS, FORM_BITS, FACTOR_BITS = 40, 34, 24
 # k-means divides by the square of a count.
 COUNT_BITS = 90
+# A component with less is empty, whatever the policies allow.
+LEAST_COUNT = 0.5
 # Each dealer adds up to this much to a factor of 1.
 FACTOR_PART = 3
 # A warm start's moments may be 2^this times as large as the data's.

@@ -24,6 +24,7 @@ from flwr_vertical_gmm.protocols.blind.on_shares.sizes import (
     FACTOR_PART,
     FORM_BITS,
     KMEANS_FOLDS,
+    LEAST_COUNT,
     SUM_BITS,
     WARM_BITS,
 )
@@ -125,7 +126,8 @@ class Stages(State):
     def _centres(self, held: Held) -> Requests:
         """k-means' forms `(-|c|^2 / 2, c)`, which are largest for the nearest centre c."""
         sums, counts = self._sums_and_counts()
-        sums, inverses = sums[:, 1:], 1 / counts[:, None]
+        # As on the trusted path, an empty cluster moves to the middle.
+        sums, inverses = sums[:, 1:], 1 / np.where(counts < LEAST_COUNT, np.inf, counts)[:, None]
         halves = Shared.public(sums.ring, inverses * inverses / -2, COUNT_BITS)
         lengths = (sums * sums).sum(1)[:, None] * halves
         centres = (sums * Shared.public(sums.ring, inverses, COUNT_BITS)).with_bits(lengths.bits)
