@@ -6,6 +6,8 @@ component's weight is the product of the parts on its path, and the root is the 
 
 The stages take `odds`, (J - 1, n) against the first component. `base` is that component's sum
 over the rows.
+
+A *hard* softmax, for k-means, needs no series: beyond the edge, the folds leave only the sign.
 """
 
 from dataclasses import dataclass, replace
@@ -32,7 +34,8 @@ class Softmax:
     """The stages for J components, none of whose log-odds differ by more than the folds reach.
 
     Attributes:
-        total_bound: No sum of log-densities exceeds 2^total_bound. None leaves that sum closed.
+        total_bound: No sum of log-densities exceeds 2^total_bound. None makes it hard,
+            with no such sum and no `base`.
         weights_ring: The ring in which the weights are wanted.
     """
 
@@ -46,8 +49,11 @@ class Softmax:
         stages: list[Stage] = []
         for level in range(self.levels):
             stages += [partial(self._fold, number) for number in range(self.folds)]
-            stages += [partial(self._powers, number) for number in range(len(series.POWERS))]
-            stages.append(self._series)
+            if self.hard:
+                stages.append(self._sign)
+            else:
+                stages += [partial(self._powers, number) for number in range(len(series.POWERS))]
+                stages.append(self._series)
             if level or self._merges(level):
                 stages.append(partial(self._weigh, level))
             if self._merges(level):
@@ -58,6 +64,10 @@ class Softmax:
         """(J - 1, n) after the stages. The first component has what the others leave."""
         weights = held["series"][:1] if self.components == 2 else held["weights"]
         return weights.within(self.weights_ring)
+
+    @property
+    def hard(self) -> bool:
+        return self.total_bound is None
 
     @property
     def levels(self) -> int:
@@ -74,14 +84,14 @@ class Softmax:
     def fold_ring(self, number: int) -> Ring:
         """That in which this fold is worked out. After the last comes the series."""
         if number == self.folds:
-            return self.series_ring
+            return self.cubic_ring if self.hard else self.series_ring
         fold = series.folds(self.folds)[number]
         return self.ring_for(3 * BITS + fold.bits + fold.bound)
 
     @property
     def cubic_ring(self) -> Ring:
         """For a cubic of numbers up to 1, whose result is no larger."""
-        return self.ring_for(3 * BITS + 1)
+        return self.ring_for(3 * (BITS + self.hard) + 1)
 
     @property
     def series_ring(self) -> Ring:
@@ -102,7 +112,7 @@ class Softmax:
         return max(self.fold_ring(0), self.merging_ring)
 
     def _merges(self, level: int) -> bool:
-        return level < self.levels - 1 or self.total_bound is not None
+        return level < self.levels - 1 or not self.hard
 
     def _fold(self, number: int, held: Held) -> Requests:
         fold, ring = series.folds(self.folds)[number], self.fold_ring(number)
@@ -125,6 +135,11 @@ class Softmax:
         values = series.evaluate(_known(held, len(series.POWERS)), self.folds)
         return {"series": ToCut(values, 1, BITS, self.sigmoid_ring)}
 
+    def _sign(self, held: Held) -> Requests:
+        sign = held["folded"][None]
+        half = replace(sign + Shared.public(sign.ring, 1.0, BITS), bits=BITS + 1)
+        return {"series": ToCut(series.step(half), 1, BITS, self.sigmoid_ring)}
+
     def _weigh(self, level: int, held: Held) -> Requests:
         """Multiply each component's weight by its side's part of its pair."""
         sigmoid, requests = held["series"][0], Requests()
@@ -146,12 +161,11 @@ class Softmax:
         """The next level's `odds`, or at the root the sum of the rows' log-densities."""
         ring, bits = self.merging_ring, BITS + STEP_BITS
         first, second, unpaired = _pairs(held["odds"].within(ring))
-        step, remainder = (
-            each.within(ring).reshape(*first.shape) for each in (held["step"], held["series"][1])
-        )
-        merged = (first + remainder).with_bits(bits) + (second - first) * step
+        merged = first.with_bits(bits) + (second - first) * held["step"].reshape(*first.shape)
+        if not self.hard:
+            merged += held["series"][1].within(ring).reshape(*first.shape).with_bits(bits)
         merged = Shared.joined([merged, unpaired.with_bits(bits)])
-        if self.total_bound is not None:  # The first group is the new reference.
+        if not self.hard:  # The first group is the new reference.
             held["base"] = held["base"].within(ring).with_bits(bits) + merged[:1].sum(1)
         if merged.shape[0] == 1:
             return {TOTAL: ToOpen(held["base"], BITS)}

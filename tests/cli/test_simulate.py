@@ -149,3 +149,15 @@ def test_bad_input_gives_a_cause_and_leaves_nothing(
     assert code == 2
     assert all(each in text for each in words), text
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_with_no_trust_it_says_what_to_expect_and_counts_the_exchanges(vgmm, tmp_path):
+    options = "--farms", 2, "--days", 20, "--components", 2, "--no-trust-coordinator"
+    code, text = vgmm(*options, "--out", "out", *QUICK)
+    assert code == 0
+    assert text.index("exchanges in each round") < text.index(
+        "Round 1: k-means with J = 2, 35 exch"
+    )
+    assert "Protocol blind on shares" in text
+    assert "Log-likelihood in each round" not in (tmp_path / "out/report.html").read_text()

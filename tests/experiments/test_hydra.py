@@ -213,3 +213,13 @@ def test_the_paper_protocol_runs_on_flowers_simulation_runtime(tmp_path):
     assert done.returncode == 0, done.stderr
     (rows,) = tmp_path.glob(f"outputs/equivalence/*/{ROWS}")
     assert differences(pd.read_csv(rows)).max() < 1e-6
+
+
+@pytest.mark.slow
+def test_a_fit_with_no_trust_in_the_coordinator_equals_the_centralised_one(tmp_path):
+    overrides = *SMALL, "model.n_components=2", "protocol.trust_coordinator=false"
+    done = command("equivalence", *overrides, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "fitted on shares" in done.stdout + done.stderr
+    (rows,) = tmp_path.rglob(ROWS)
+    assert differences(pd.read_csv(rows))[["weights", "means", "covariances"]].max() < 1e-6

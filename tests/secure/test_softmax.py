@@ -35,11 +35,12 @@ def test_weights_and_likelihood_are_those_of_plain_floats(components, threshold,
     assert total == pytest.approx(logsumexp(odds, axis=0).sum() - 7, rel=1e-15, abs=2e-7)
 
 
-@pytest.mark.parametrize("components", [2, 3])
-def test_without_the_likelihood_nothing_is_opened(components):
-    odds = log_odds(components, 50, seed=0)
-    stages, committee = Softmax(components, 6, 1, None, Ring(5)), Committee(1)
+@pytest.mark.parametrize("components", [2, 5])
+def test_a_hard_one_finds_the_largest_and_opens_nothing(components):
+    ranks = np.random.default_rng(0).permuted(np.tile(np.arange(components), (ROWS, 1)), axis=1).T
+    odds = (ranks - ranks[0]) * np.rint(np.geomspace(26, 3e8, ROWS))
+    stages, committee = Softmax(components, 22, 1, None, Ring(5)), Committee(1)
     committee.share("odds", odds[1:], stages.odds_ring, BITS)
     assert not any(committee.run(stage) for stage in stages.stages())
-    weights = committee.read(stages.weights)
-    np.testing.assert_allclose(weights, softmax(odds, axis=0)[1:], rtol=0, atol=1e-8)
+    largest = ranks[1:] == components - 1
+    np.testing.assert_allclose(committee.read(stages.weights), largest, rtol=0, atol=2e-9)

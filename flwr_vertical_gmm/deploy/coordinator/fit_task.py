@@ -72,7 +72,7 @@ def _fit(run: Run, nodes: Sequence[NodeState], usual: Settings) -> None:
         on_round=run.round,
         on_warning=run.warn,
         on_notice=run.tell,
-        on_exchange=lambda count: run.notes.add("exchange", count),
+        on_exchange=run.exchange,
     )
     grid, began = run.grid_of(nodes, patient=True), time.perf_counter()
     if run.task != "resume":

@@ -43,7 +43,7 @@ class Run:
             if key.startswith("data.") or key in ("run.out", "run.nodes"):
                 raise InputError(f"{key} is for simulations. Here the nodes decide: leave it out.")
         self.task = str(self.stated.get("run.task", "fit"))
-        self.stopped, self._waited = False, 0.0
+        self.stopped, self._waited, self._exchanges = False, 0.0, 0
 
     def admitted(self) -> list[NodeState]:
         with control(self.folder) as link:
@@ -75,8 +75,15 @@ class Run:
         return asked
 
     def round(self, done: Round) -> None:
-        _log.info("Round %d: %s, log-likelihood %s", done.round, done.kind, done.log_likelihood)
+        told = f"log-likelihood {done.log_likelihood}"
+        if self._exchanges:
+            told = f"{self._exchanges} exchanges so far"
+        _log.info("Round %d: %s, %s", done.round, done.kind, told)
         self.notes.add("round", done)
+
+    def exchange(self, count: int) -> None:
+        self._exchanges = count
+        self.notes.add("exchange", count)
 
     def tell(self, notice: str) -> None:
         self.notes.add(type(notice).__name__, notice)

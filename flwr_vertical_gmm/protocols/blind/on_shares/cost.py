@@ -15,7 +15,7 @@ from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES, Ring
 from flwr_vertical_gmm.secure.softmax import BITS, STEP_BITS, Softmax
 
 # Wind farms' log-odds need about so many folds, and a start about so many rounds.
-USUAL_FOLDS, USUAL_ROUNDS = 10, 20
+USUAL_FOLDS, USUAL_ROUNDS = 11, 15
 # In a deployment: an idle exchange, a byte on a link of 100 Mbit/s, and a node's work on a byte.
 _EXCHANGE_SECONDS, _LINK_SECONDS, _WORK_SECONDS = 0.6, 8e-8, 1e-8
 
@@ -93,15 +93,18 @@ def _mixing(sizes: Sizes, values: int) -> Iterator[Load]:
 
 
 def _tree(softmax: Softmax, rows: int) -> Iterator[Load]:
-    groups, scores = softmax.components, softmax.total_bound is not None
+    groups, scores = softmax.components, not softmax.hard
     while groups > 1:
         values, first = groups // 2 * rows, groups == softmax.components
         groups -= groups // 2
         for number in range(softmax.folds):
             yield _load(values, softmax.fold_ring(number), softmax.fold_ring(number + 1))
-        for sums in series.POWERS:
-            yield _load(len(sums) * values, softmax.cubic_ring, softmax.series_ring)
-        yield _load(2 * values, softmax.series_ring, softmax.sigmoid_ring)
+        if scores:
+            for sums in series.POWERS:
+                yield _load(len(sums) * values, softmax.cubic_ring, softmax.series_ring)
+            yield _load(2 * values, softmax.series_ring, softmax.sigmoid_ring)
+        else:
+            yield _load(values, softmax.cubic_ring, softmax.sigmoid_ring)
         weighing = []
         if not first:
             cut_in = softmax.ring_for(2 * BITS + 1)

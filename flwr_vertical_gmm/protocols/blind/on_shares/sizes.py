@@ -26,7 +26,7 @@ FACTOR_PART = 3
 WARM_BITS = 16
 # With so many folds, a row is split between two centres only if it lies within 1e-7 of the
 # distances' root sum of squares from their border.
-KMEANS_FOLDS = 19
+KMEANS_FOLDS = 22
 
 
 class Sizes(NamedTuple):

@@ -85,7 +85,7 @@ def test_k_means_and_em_stop_where_the_pooled_fit_does_in_flowers_phases(tmp_pat
     assert Ledger.load(tmp_path / "farm 4/ledger").entries[0].rounds == {
         "2 components, 300 rows, start 0": len(found.rounds)
     }
-    assert "22 exchanges in each round" in told[0] and "minutes" in told[0]
+    assert "23 exchanges in each round" in told[0] and "minutes" in told[0]
     assert counts == list(range(counts[0], strategy.traffic()["exchanges"]))
 
 
