@@ -73,8 +73,9 @@ The guess alone finds the share in brackets.
 The strategy is the coordinator's program."""
 _TRUSTED = " With a node, it finds more with every further component and iteration."
 _LYING_NODE = (
-    "Not tried: a node that alters its program in a fit on shares. Assume that it gets the others' "
-    "rows with their blur, as if it had marked them all. max_components = 1 rules that out."
+    "Not tried: a node that alters its program or forges totals in this fit on shares. It can get "
+    "the others' rows with their blur, as if it had marked them all. max_components = 1 in an "
+    "owner's policy rules that out."
 )
 
 

@@ -21,6 +21,8 @@ class Scaling(NamedTuple):
         Both figures are rounded to a few bits, since other nodes get to see them.
         """
         spreads = np.sqrt(rows.var(axis=0) + reg_covar)
+        # A spread within the mean's last digits would leave the centre many scales off.
+        spreads = np.maximum(spreads, (spreads > 0) * 2.0**-40 * np.abs(rows.mean(axis=0)))
         # The 1 % leaves room for the rounded centre, which is off by a sixteenth at most.
         mantissas, exponents = np.frexp(np.where(spreads > 0, 1.01 * spreads, 1.0))
         scales = np.ldexp(np.ceil(16 * mantissas), exponents - 4)

@@ -43,6 +43,8 @@ def whiteners(matrices: Floats, bound: int) -> tuple[Floats, Floats]:
     The squares of each K sum to at most 2^bound, whatever B is: a B that is too narrow for that is
     widened. So every later bound rests on this check, and not on the data or on rounding.
     """
+    if not np.isfinite(matrices).all():
+        raise ArithmeticError("No widening helps a matrix that is not finite.")
     found, identity = [], np.eye(matrices.shape[1])
     for matrix in matrices:
         widening = 0.0

@@ -22,7 +22,7 @@ from flwr_vertical_gmm.secure.shared import Shared
 
 # The folds end in [-2^TOP_BITS, 2^TOP_BITS], with all that lay beyond the edge this near its ends.
 TOP_BITS, _NEAR = 3, 2.0**-22
-COEFFICIENT_BITS = 40
+COEFFICIENT_BITS = 46
 # The Chebyshev polynomials that each exchange adds, as `T_(a + b) = 2 T_a T_b - T_(b - a)`.
 POWERS = (
     {2: (1, 1), 3: (1, 2)},
@@ -134,6 +134,8 @@ def coefficients(count: int) -> Floats:
         basis.append(2 * nodes * basis[-1] - basis[-2])
     series = np.cumsum(values[:, None] * basis, axis=2)[:, :, -1] * (2 / len(nodes))
     series[:, 0] /= 2
+    # All that lies beyond the edge ends at -1 or 1, so the sigmoid is made exact there.
+    series[0, 1] += 1 - np.cumsum(series[0])[-1]
     table: Floats = series.reshape(2, _GIANTS, _BABY)
     for giant in reversed(range(1, _GIANTS)):  # T_(9k + a) = 2 T_a T_9k - T_(9k - a)
         table[:, giant - 1, :0:-1] -= table[:, giant, 1:]

@@ -22,8 +22,8 @@ from flwr_vertical_gmm.secure.exchange import Held, Requests, Stage, ToCut, ToOp
 from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.shared import Shared
 
-# The fraction bits of log-odds, of weights and of all between them.
-BITS = 32
+# The fraction bits of log-odds. A weight has more, since its noise on far rows widens a component.
+BITS, WEIGHT_BITS = 32, 38
 # The step multiplies log-odds that may be in the billions, so it keeps more.
 STEP_BITS = 60
 TOTAL = "total"
@@ -91,11 +91,11 @@ class Softmax:
     @property
     def cubic_ring(self) -> Ring:
         """For a cubic of numbers up to 1, whose result is no larger."""
-        return self.ring_for(3 * (BITS + self.hard) + 1)
+        return self.ring_for(3 * WEIGHT_BITS + 1)
 
     @property
     def series_ring(self) -> Ring:
-        return self.ring_for(3 * BITS + series.COEFFICIENT_BITS + 1)
+        return self.ring_for(3 * WEIGHT_BITS + series.COEFFICIENT_BITS + 1)
 
     @property
     def merging_ring(self) -> Ring:
@@ -122,23 +122,24 @@ class Softmax:
             first, second, _ = _pairs(held["odds"].within(ring))
             folded = fold((second - first).reshape(-1))
         # The series takes it in units of the range that the folds end in.
-        shift = series.TOP_BITS * (number == self.folds - 1)
+        last = number == self.folds - 1
+        shift, bits = series.TOP_BITS * last, WEIGHT_BITS if last and not self.hard else BITS
         scaled = replace(folded, bits=folded.bits + shift)
-        return {"folded": ToCut(scaled, fold.bound - shift, BITS, self.fold_ring(number + 1))}
+        return {"folded": ToCut(scaled, fold.bound - shift, bits, self.fold_ring(number + 1))}
 
     def _powers(self, number: int, held: Held) -> Requests:
         known = {k: each.within(self.cubic_ring) for k, each in _known(held, number).items()}
         powers = series.powers(known, series.POWERS[number])
-        return {f"powers {number}": ToCut(powers, 1, BITS, self.series_ring)}
+        return {f"powers {number}": ToCut(powers, 1, WEIGHT_BITS, self.series_ring)}
 
     def _series(self, held: Held) -> Requests:
         values = series.evaluate(_known(held, len(series.POWERS)), self.folds)
-        return {"series": ToCut(values, 1, BITS, self.sigmoid_ring)}
+        return {"series": ToCut(values, 1, WEIGHT_BITS, self.sigmoid_ring)}
 
     def _sign(self, held: Held) -> Requests:
         sign = held["folded"][None]
         half = replace(sign + Shared.public(sign.ring, 1.0, BITS), bits=BITS + 1)
-        return {"series": ToCut(series.step(half), 1, BITS, self.sigmoid_ring)}
+        return {"series": ToCut(series.step(half), 1, WEIGHT_BITS, self.sigmoid_ring)}
 
     def _weigh(self, level: int, held: Held) -> Requests:
         """Multiply each component's weight by its side's part of its pair."""
@@ -148,11 +149,11 @@ class Softmax:
             requests["step"] = ToCut(step, 1, STEP_BITS, self.merging_ring)
         seconds = sigmoid.reshape(-1, held["odds"].shape[1])
         (pairs, rows), groups = seconds.shape, np.arange(1, self.components) >> level
-        whole = Shared.public(sigmoid.ring, np.ones((1, rows)), BITS)
+        whole = Shared.public(sigmoid.ring, np.ones((1, rows)), WEIGHT_BITS)
         places = np.where(groups < 2 * pairs, groups % 2 * pairs + groups // 2, 2 * pairs)
         parts = Shared.joined([whole - seconds, seconds, whole]).take(places)
         if level:
-            requests["weights"] = ToCut(held["weights"] * parts, 1, BITS, self.sigmoid_ring)
+            requests["weights"] = ToCut(held["weights"] * parts, 1, WEIGHT_BITS, self.sigmoid_ring)
         elif self.components > 2:
             held["weights"] = parts.compact()
         return requests

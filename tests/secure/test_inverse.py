@@ -39,6 +39,11 @@ def test_a_whitener_keeps_its_bound_whatever_was_opened(matrix):
     assert logarithm == pytest.approx(-2 * np.log(whitener.diagonal()).sum())
 
 
+def test_a_matrix_that_is_not_finite_is_not_widened_for_ever():
+    with pytest.raises(ArithmeticError):
+        inverse.whiteners(np.full((1, 2, 2), np.nan), 20)
+
+
 def test_no_factor_stretches_beyond_its_bound(monkeypatch):
     monkeypatch.setattr(inverse, "DRAWS", 1)  # Then one in three would.
     norms = [np.linalg.norm(inverse.draw_factors(2, 3), 2, axis=(1, 2)) for _ in range(100)]

@@ -25,6 +25,8 @@ def test_folds_and_series_give_the_sigmoid_and_the_remainder(count):
     giants = [t[0], t[9], t[18], t[27], t[9] * t[27], t[18] * t[27], t[27] * t[27]]
     sigmoid, remainder = np.einsum("kga,gn,an->kn", series.coefficients(count), giants, t[:9])
     np.testing.assert_allclose(sigmoid, expit(numbers), rtol=0, atol=1e-10)
+    beyond = np.abs(numbers) > 40  # There the error is a quarter of a weight's last digit.
+    np.testing.assert_allclose(sigmoid[beyond], numbers[beyond] > 0, rtol=0, atol=2.0**-40)
     sizes, tail = np.abs(numbers), expit(-np.abs(numbers))
     expected = np.log1p(np.exp(-sizes)) + sizes * (3 * tail**2 - 2 * tail**3)
     np.testing.assert_allclose(remainder, expected, rtol=0, atol=3e-9)
@@ -40,7 +42,7 @@ def test_it_takes_the_fewest_folds_that_reach(bound):
 def test_every_machine_gets_the_same_coefficients():
     """Nodes that rounded one of them differently would open noise."""
     whole = np.rint(np.ldexp(series.coefficients(12), series.COEFFICIENT_BITS)).astype("<i8")
-    assert sha256(whole.tobytes()).hexdigest()[:16] == "49690d6c205059cb"
+    assert sha256(whole.tobytes()).hexdigest()[:16] == "434c488ad1b90b7f"
 
 
 def test_exp_is_numpys():

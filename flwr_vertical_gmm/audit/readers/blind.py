@@ -42,7 +42,7 @@ from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.secure import products, rotation, sealed_sum, sharing
 from flwr_vertical_gmm.secure.inverse import MASK_BITS
 from flwr_vertical_gmm.secure.ring import Ring
-from flwr_vertical_gmm.secure.softmax import BITS, TOTAL
+from flwr_vertical_gmm.secure.softmax import TOTAL, WEIGHT_BITS
 from flwr_vertical_gmm.wire import Fields
 
 T = TypeVar("T")
@@ -173,7 +173,9 @@ class BlindReader(MessageReader):
             if (turn.plan, turn.attempt) != (released.plan, released.attempt):
                 continue
             if COUNTS in (names := view.fields(step)):
-                counts = opened(step, COUNTS, sizes.moments_ring, BITS + 2 * DATA_BITS, 1)[:, 0]
+                counts = opened(step, COUNTS, sizes.moments_ring, WEIGHT_BITS + 2 * DATA_BITS, 1)[
+                    :, 0
+                ]
             if HIDDEN in names and counts is not None:
                 hidden = opened(step, HIDDEN, sizes.hidden_ring, 2 * MASK_BITS + SUM_BITS, entries)
                 eigenvalues = np.linalg.eigvalsh(products.unfold(hidden, width)).astype(np.float64)

@@ -26,6 +26,7 @@ from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.session import Pass, Session
 from flwr_vertical_gmm.protocols.steps import Node, State, out_of_order, step
 from flwr_vertical_gmm.secure import products, reproducible, rotation
+from flwr_vertical_gmm.secure.randomness import derive
 from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.rotation import ROTATION_BITS
 from flwr_vertical_gmm.secure.shared import Shared
@@ -75,8 +76,10 @@ class Storing(BlindPhase[Training]):
         if self.session.on_shares:  # The committee then keeps every node's limit, and the job's.
             stated = self.session.settings.protocol.min_component_rows
             limit = max(smallest, least_component_rows(self.session) if stated is None else stated)
+            # It binds the members' tickets to the rows of the nodes that have none.
+            rows = derive(self.owner.key("dealt"), dealing.digest or b"")
             for member in dealing.committees.computing:
-                self.node.send(member, {"smallest": limit})
+                self.node.send(member, {"smallest": limit, "rows": rows})
         return {"sharp": dealing.sharp, "smallest": smallest}
 
     def total_moments(self, plan: Pass) -> Shared:

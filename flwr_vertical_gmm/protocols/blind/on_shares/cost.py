@@ -12,7 +12,7 @@ from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS
 from flwr_vertical_gmm.secure import inverse, series
 from flwr_vertical_gmm.secure.products import triangle_size
 from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES, Ring
-from flwr_vertical_gmm.secure.softmax import BITS, STEP_BITS, Softmax
+from flwr_vertical_gmm.secure.softmax import BITS, STEP_BITS, WEIGHT_BITS, Softmax
 
 # Wind farms' log-odds need about so many folds, and a start about so many rounds.
 USUAL_FOLDS, USUAL_ROUNDS = 11, 15
@@ -39,7 +39,7 @@ def round_of(sizes: Sizes, folds: int, *, kmeans: bool = False) -> list[Load]:
     counts = _load(j, sizes.moments_ring)
     odds = [_load(1, None, sizes.spread_ring)]
     if kmeans:
-        cut_in = sizes.ring_for(BITS + DATA_BITS + sizes.sum_bound)
+        cut_in = sizes.ring_for(WEIGHT_BITS + DATA_BITS + sizes.sum_bound)
         loads = [
             _sum(_load(j * width, cut_in, sizes.centres_ring), counts),
             _load(j * width, sizes.centres_ring, sizes.data_ring),
@@ -107,7 +107,7 @@ def _tree(softmax: Softmax, rows: int) -> Iterator[Load]:
             yield _load(values, softmax.cubic_ring, softmax.sigmoid_ring)
         weighing = []
         if not first:
-            cut_in = softmax.ring_for(2 * BITS + 1)
+            cut_in = softmax.ring_for(2 * WEIGHT_BITS + 1)
             weighing.append(_load((softmax.components - 1) * rows, cut_in, softmax.sigmoid_ring))
         if groups > 1 or scores:
             weighing.append(_load(values, softmax.cubic_ring, softmax.merging_ring))

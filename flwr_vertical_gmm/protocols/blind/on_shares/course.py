@@ -12,7 +12,7 @@ import numpy as np
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import RefusalError, TooFewRowsError
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.protocols.base import Estimate
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
@@ -43,13 +43,13 @@ class OnShares(BlindPhase[Training]):
     """All members have the same state but for their shares.
 
     Attributes:
-        smallest: The fewest rows that all nodes allow in a component.
+        brought: From each node, the `smallest` component that it allows, and a hash of its `rows`.
         origin: Names the M-step that the fit resumes from, until the members have compared it.
         place: That of the turn's next stage.
     """
 
     attempts: list[Attempt]
-    smallest: float
+    brought: list[Fields]
     origin: bytes | None = None
     turn: Turn
     place: int
@@ -62,11 +62,15 @@ class OnShares(BlindPhase[Training]):
         """Begin afresh, or from the member's ticket of an M-step."""
         if not self._computes:
             return {}
-        limits = [self.node.received(node)["smallest"] for node in self.session.everyone]
+        self.brought = [self.node.received(node) for node in self.session.everyone]
         ticket = self.node.asked.get("ticket")
         kept: Fields = self._tickets.redeem(ticket) if ticket else {"origin": b"", "attempts": []}
         self.attempts = wire.restored(list[Attempt], kept["attempts"])
-        self.smallest, self.origin = max(*limits, LEAST_COUNT), kept["origin"]
+        self.origin = kept["origin"]
+        try:
+            self._search.require_rows()
+        except TooFewRowsError as error:
+            raise RefusalError(str(error)) from None
         for member in Dealing(self.node).committees.computing:
             self.node.send(member, {"origin": self.origin})
         Exchanges(self.node).awaited = {}
@@ -219,7 +223,8 @@ class OnShares(BlindPhase[Training]):
     @cached_property
     def _search(self) -> Search:
         """Its attempts are changed in place, and last once they are stored."""
-        return Search(self.session, self.smallest, self.attempts)
+        smallest = max(LEAST_COUNT, *(each["smallest"] for each in self.brought))
+        return Search(self.session, smallest, self.attempts)
 
     def _store(self) -> None:
         self.attempts = self._search.attempts
@@ -237,7 +242,6 @@ class OnShares(BlindPhase[Training]):
 
     @property
     def _tickets(self) -> Tickets:
-        """Shares mean something only to the same committee, in the same fit."""
+        """Shares mean something only among the same nodes, with the same rows and settings."""
         job = groups_of(self.session.asked, "model", "protocol")
-        members = [member.name for member in self.session.members]
-        return Dealing(self.node).tickets(job=job, members=members, sharp=Dealing(self.node).sharp)
+        return Dealing(self.node).tickets(job=job, brought=self.brought)

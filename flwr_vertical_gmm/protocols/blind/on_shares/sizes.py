@@ -12,10 +12,10 @@ from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.secure import inverse, series
 from flwr_vertical_gmm.secure.cut import ring_for
 from flwr_vertical_gmm.secure.ring import Ring
-from flwr_vertical_gmm.secure.softmax import BITS, Softmax
+from flwr_vertical_gmm.secure.softmax import BITS, WEIGHT_BITS, Softmax
 
 # Fraction bits: of the M-step's sums, of the forms, and of the secret factor on the odds' size.
-SUM_BITS, FORM_BITS, FACTOR_BITS = 40, 34, 24
+SUM_BITS, FORM_BITS, FACTOR_BITS = 46, 34, 24
 # k-means divides by the square of a count.
 COUNT_BITS = 90
 # A component with less is empty, whatever the policies allow.
@@ -23,7 +23,7 @@ LEAST_COUNT = 0.5
 # Each dealer adds up to this much to a factor of 1.
 FACTOR_PART = 3
 # A warm start's moments may be 2^this times as large as the data's.
-WARM_BITS = 16
+WARM_BITS = 12
 # With so many folds, a row is split between two centres only if it lies within 1e-7 of the
 # distances' root sum of squares from their border.
 KMEANS_FOLDS = 22
@@ -78,7 +78,7 @@ class Sizes(NamedTuple):
 
     @property
     def moments_ring(self) -> Ring:
-        return self.ring_for(BITS + 2 * DATA_BITS + self.sum_bound)
+        return self.ring_for(WEIGHT_BITS + 2 * DATA_BITS + self.sum_bound)
 
     @property
     def centres_ring(self) -> Ring:

@@ -30,7 +30,7 @@ from flwr_vertical_gmm.protocols.blind.on_shares.sizes import (
 )
 from flwr_vertical_gmm.protocols.blind.phase import Secrets
 from flwr_vertical_gmm.protocols.blind.plain_forms import LOG_2_PI
-from flwr_vertical_gmm.protocols.blind.precision import NOISE_BITS, RESOLUTION
+from flwr_vertical_gmm.protocols.blind.precision import RESOLUTION
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.session import Pass
 from flwr_vertical_gmm.protocols.steps import Node, State
@@ -38,7 +38,7 @@ from flwr_vertical_gmm.secure import inverse, products, reproducible, series
 from flwr_vertical_gmm.secure.exchange import Held, Requests, Stage, ToCut, ToDeal, ToOpen
 from flwr_vertical_gmm.secure.randomness import Stream, new_key
 from flwr_vertical_gmm.secure.shared import Shared
-from flwr_vertical_gmm.secure.softmax import BITS, TOTAL, Softmax
+from flwr_vertical_gmm.secure.softmax import BITS, TOTAL, WEIGHT_BITS, Softmax
 
 COUNTS, HIDDEN, SPREAD, SUMS = "counts", "hidden", "spread", "sums"
 
@@ -112,14 +112,14 @@ class Stages(State):
             weights = self._softmax.weights(held)
         else:
             labels = start.partition(Secrets(self.memory).start, plan, start_number or 0)
-            weights = Shared.public(ring, one_hot(labels, plan.components).T[1:], BITS)
+            weights = Shared.public(ring, one_hot(labels, plan.components).T[1:], WEIGHT_BITS)
         whole = z.sum(1) if plan.kmeans else Storing(self._node).total_moments(plan).within(ring)
         others = weights @ z.T if plan.kmeans else z.moments(weights)
         sums = Shared.joined([(whole.with_bits(others.bits) - others.sum(0))[None], others])
         kept_in = sizes.centres_ring if plan.kmeans else sizes.hidden_ring
         requests: Requests = {
             SUMS: ToCut(sums, sizes.sum_bound, SUM_BITS, kept_in),
-            COUNTS: ToOpen(sums[:, 0], BITS),
+            COUNTS: ToOpen(sums[:, 0], WEIGHT_BITS),
         }
         return requests if plan.kmeans else requests | self._draw_factors(held)
 
@@ -157,7 +157,7 @@ class Stages(State):
 
     def _hide(self, held: Held) -> Requests:
         sums, _ = self._sums_and_counts()
-        return {HIDDEN: ToOpen(held["mask"].within(sums.ring).congruent(sums), NOISE_BITS)}
+        return {HIDDEN: ToOpen(held["mask"].within(sums.ring).congruent(sums), SUM_BITS)}
 
     def _forms(self, held: Held) -> Requests:
         """The triangles of `H_j`, with `z' H_j z = log w_j + log N(y; mu_j, Sigma_j)`."""
@@ -165,8 +165,9 @@ class Stages(State):
         hidden = products.unfold(self._opened[HIDDEN], self._width) / counts[:, None, None]
         whiteners, log_determinants = inverse.whiteners(hidden, sizes.whitener_bound)
         forms = inverse.inverted(whiteners, held["mask"]) * Shared.public(ring, -0.5, 1)
-        weights = reproducible.log(counts / np.cumsum(counts)[-1])
-        peaks = weights + (1 - log_determinants - sizes.width * LOG_2_PI) / 2
+        parts = counts if self._estimate else self._dealing.warm_start().weights.clip(1e-300)
+        log_weights = reproducible.log(parts / np.cumsum(parts)[-1])
+        peaks = log_weights + (1 - log_determinants - sizes.width * LOG_2_PI) / 2
         constants = held["volumes"].sum(0) + Shared.public(ring, peaks, SUM_BITS)
         forms = forms.plus_at(np.s_[:, 0], constants.with_bits(forms.bits))
         return {"forms": ToCut(forms, sizes.steepness, FORM_BITS, sizes.data_ring)}
@@ -201,8 +202,9 @@ class Stages(State):
 
     @property
     def _counts(self) -> Floats:
+        """A warm start's sums are those of all rows, so that a light component keeps its digits."""
         if self._estimate is None:
-            return self._dealing.warm_start().weights * self._plan.rows
+            return np.full(self._plan.components, float(self._plan.rows))
         return self._estimate.counts
 
     def _sums_and_counts(self) -> tuple[Shared, Floats]:
@@ -227,7 +229,7 @@ class Stages(State):
         sums = products.fold(moments * counts[:, None, None])
         if not np.abs(sums).max() <= 2.0 ** (self._sizes.sum_bound + WARM_BITS):
             raise RefusalError(
-                "The model that it holds lies hundreds of spreads away from the rows, which is "
+                "The model that it holds lies sixty spreads or more from the rows, which is "
                 "too far for a warm start on shares. Fit from the start."
             )
         return Shared.public(self._sizes.hidden_ring, sums, SUM_BITS)

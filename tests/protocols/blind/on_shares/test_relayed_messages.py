@@ -9,7 +9,8 @@ from scipy.stats import kstest
 from flwr_vertical_gmm import FederationError, wire
 from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.federation.server.checkpoint import Checkpoint
-from flwr_vertical_gmm.secure import masking, sealed_sum
+from flwr_vertical_gmm.federation.server.fit_run import FitRun
+from flwr_vertical_gmm.secure import exchange, masking, sealed_sum
 from flwr_vertical_gmm.secure.ring import Ring
 from tests.harness import clustered, edited, step_name_of
 from tests.protocols.blind.lies import lies_about
@@ -85,20 +86,31 @@ def test_that_check_fails_without_the_pad(tmp_path, monkeypatch):
     assert not sums_are_uniform(recorded(tmp_path)[1])[1]
 
 
-def harmful_lies(folder, victim, chosen=lambda step: True, **model):
+def harmful_lies(folder, patch, victim, chosen=lambda step: True, **model):
     """Tell one node every lie at every step, and put its folder back each time.
 
-    Returns those that it took and that left it in another state, and how many it refused.
+    Returns those that left it with other shares or opened values, and how many it refused.
     """
     other_run = recorded(folder / "other", **model)[0]
     federation, harmful, refused, last = new_federation(folder, **model), [], [], [None]
-    own = folder / victim
+    own, opened, store = folder / victim, [None], exchange.store
+
+    def noting(results, held):
+        opened[0] = store(results, held)
+        return opened[0]
+
+    patch.setattr(exchange, "store", noting)
 
     def state():
         kept = SessionState.load(own / "state/fit")
         models = [np.load(path)["means"] for path in sorted(own.glob("model*"))]
         return wire.encode(
-            {"step": kept.step, "models": models, **{k: kept[k] for k in sorted(kept)}}
+            {
+                "step": kept.step,
+                "models": models,
+                "opened": opened,
+                **{k: kept[k] for k in sorted(kept)},
+            }
         )
 
     def relay(name, packet, deliver):
@@ -133,8 +145,8 @@ def harmful_lies(folder, victim, chosen=lambda step: True, **model):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("victim", "kmeans_rounds"), [("farm 1", 1), ("farm 4", 0)])
-def test_every_lie_stops_the_run_or_changes_nothing(tmp_path, victim, kmeans_rounds):
-    harmful, refused = harmful_lies(tmp_path, victim, kmeans_rounds=kmeans_rounds)
+def test_every_lie_stops_the_run_or_changes_nothing(tmp_path, monkeypatch, victim, kmeans_rounds):
+    harmful, refused = harmful_lies(tmp_path, monkeypatch, victim, kmeans_rounds=kmeans_rounds)
     assert harmful == []
     assert refused > 400
 
@@ -144,7 +156,7 @@ def test_without_the_tags_a_lie_gets_through(tmp_path, monkeypatch):
     monkeypatch.setattr(
         sealed_sum, "_tags", lambda ring, *_: np.zeros((ring.size, sealed_sum.TAGS))
     )
-    assert harmful_lies(tmp_path, "farm 1", lambda step: step in (9, 10, 11))[0]
+    assert harmful_lies(tmp_path, monkeypatch, "farm 1", lambda step: step == 11)[0]
 
 
 @pytest.mark.parametrize("name", ["m_step", "warm_e_step", "e_step", "release"])
@@ -155,6 +167,21 @@ def test_the_trusted_steps_are_refused_by_a_node_that_itself_trusts(tmp_path, na
     federation.meddle("farm 1", "ready", lie)
     with pytest.raises(FederationError, match=f"'farm 1': The step '{name}' is out of order"):
         federation.fit()
+
+
+def test_the_nodes_refuse_too_few_held_out_rows_themselves(tmp_path, monkeypatch):
+    federation = new_federation(tmp_path, select="heldout").with_policies(min_component_rows=50)
+    monkeypatch.setattr(FitRun, "fit", unchecked(FitRun.fit))
+    with pytest.raises(FederationError, match=r"'farm 3': The farms have 200 .* needs 250"):
+        federation.fit()
+
+
+def unchecked(fit):
+    def with_no_limit(run, *more):
+        run._coordinator.smallest = 0
+        return fit(run, *more)
+
+    return with_no_limit
 
 
 @pytest.mark.parametrize(

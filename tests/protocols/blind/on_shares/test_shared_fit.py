@@ -10,6 +10,7 @@ import pytest
 from sklearn.mixture import GaussianMixture
 
 from flwr_vertical_gmm import (
+    ArrayHolding,
     FederationError,
     InputError,
     ModelSettings,
@@ -183,6 +184,18 @@ def test_a_stored_checkpoint_of_tickets_resumes(tmp_path):
     federation = stopped_fit(shutil.copytree(STOPPED, tmp_path / "copy"))
     federation.fit(checkpoint=federation.folder / "checkpoint", resume=True)
     assert_same_mixture(federation.model().mixture, pooled(tmp_path, clustered(300, 4), **SHORT)[1])
+
+
+@pytest.mark.parametrize("change", ["rows", "limit"])
+def test_a_checkpoint_does_not_outlive_a_change_outside_the_committee(tmp_path, change):
+    federation = wary(tmp_path, rows := clustered(300, 5), 5, **SHORT)
+    path = stop_at(federation, 11)
+    if change == "rows":
+        federation.holdings["farm 4"] = ArrayHolding(rows[::-1, 4:])
+    else:
+        federation.policies["farm 4"] = replace(federation.policies["farm 4"], min_component_rows=9)
+    with pytest.raises(FederationError, match="other training data"):
+        federation.fit(checkpoint=path, resume=True)
 
 
 def test_a_checkpoint_does_not_outlive_a_change_of_trust(tmp_path):
