@@ -37,6 +37,8 @@ class Options:
 def rows(job: Job) -> Iterator[Row]:
     if job.settings.protocol.name != "blind" or job.settings.runtime.name != "embedded":
         raise InputError("This measures the blind protocol on the embedded grid. Leave both as is.")
+    if not job.settings.protocol.trust_coordinator:
+        raise InputError("The cost model is for a trusted coordinator. Use experiments.speed.")
     if job.settings.data.owners:
         raise InputError("The cost model has one farm on each node. Leave out data.owners.")
     with fresh_process() as process:  # So that the peak memory is this job's alone.

@@ -37,7 +37,10 @@ def rows(job: Job) -> Iterator[Row]:
         (ITERATION, MEASURED): (_per_node(whole["fit"]) - _per_node(start["fit"])) / iterations,
         (FORECAST, MEASURED): _per_node(whole) - _per_node(whole["fit"]),
     }
-    if name in FORMULAS and not (settings.data.stages or settings.data.owners):
+    # On shares, the formula needs the number of folds, which varies from round to round.
+    if name in FORMULAS and not (
+        settings.data.stages or settings.data.owners or whole["on_shares"]
+    ):
         nodes, columns = len(whole["bytes"]), whole["columns"] // farms
         size = Size(nodes, farms, columns, whole["rows"], model.n_components, whole["threshold"])
         exchanges, up, down = FORMULAS[name](size)[ITERATION]
