@@ -62,7 +62,9 @@ def rows(job: Job) -> Iterator[Row]:
     warnings.simplefilter("ignore", UserWarning)  # The fits stop early, and one is not private.
     for number, shape in enumerate(job.options.shapes):
         parts, components = _parts(shape, job.settings)
-        model = replace(job.settings.model, n_components=components, tol=0.0)
+        # Left open, the ridge of plain arrays would not be the one that scikit-learn and SPU get.
+        ridge = float(job.settings.model.reg_covar)
+        model = replace(job.settings.model, n_components=components, tol=0.0, reg_covar=ridge)
         options = replace(job.options, whole_iterations=0) if number else job.options
         for measure, contender, value in _contest(
             parts, replace(job.settings, model=model), options

@@ -2,6 +2,7 @@
 
 A computation on shares is a list of *stages*. A stage works on the shares that a node holds, and
 asks for some of these three by name. The next stage finds the results under the same names.
+What that stage removes again is never written to disk.
 """
 
 from collections.abc import Callable, Mapping, MutableMapping, Sequence

@@ -26,7 +26,7 @@ _CACHED_ELEMENTS = 1 << 16
 _LIMB_BITS = 50
 
 
-def reduce(values: Floats, prime: int, scratch: Floats | None = None) -> Floats:
+def reduce(values: Floats, prime: int | Floats, scratch: Floats | None = None) -> Floats:
     """Centre whole numbers below 2^53 modulo `prime`, in place."""
     quotients = np.multiply(values, 1 / prime, out=scratch)
     np.rint(quotients, out=quotients)
@@ -42,6 +42,11 @@ def multiply(left: Floats, right: Floats, prime: int) -> Floats:
         total += left[..., first : first + TERMS] @ right[..., first : first + TERMS, :]
         reduce(total, prime)
     return total
+
+
+@cache
+def _column_of_primes(count: int) -> Floats:
+    return np.array(PRIMES[:count], dtype=np.float64)[:, None]
 
 
 def centred(number: int, prime: int) -> int:
@@ -65,7 +70,7 @@ class Ring:
     @property
     def bits(self) -> int:
         """Magnitudes up to 2^bits decode exactly, with room to spare for centring."""
-        return prod(self.primes).bit_length() - 2
+        return 23 * self.size - 2
 
     @staticmethod
     @cache
@@ -103,7 +108,10 @@ class Ring:
     def reduce(self, elements: Floats) -> Floats:
         """Centre every residue. A contiguous array is changed in place."""
         elements = np.ascontiguousarray(elements)
-        scratch = np.empty(min(_CACHED_ELEMENTS, elements.size))
+        if elements.size <= _CACHED_ELEMENTS:
+            reduce(elements.reshape(self.size, -1), _column_of_primes(self.size))
+            return elements
+        scratch = np.empty(_CACHED_ELEMENTS)
         for residues, prime in zip(elements.reshape(self.size, -1), self.primes, strict=True):
             for first in range(0, len(residues), _CACHED_ELEMENTS):
                 block = residues[first : first + _CACHED_ELEMENTS]

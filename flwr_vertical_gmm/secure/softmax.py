@@ -117,7 +117,7 @@ class Softmax:
     def _fold(self, number: int, held: Held) -> Requests:
         fold, ring = series.folds(self.folds)[number], self.fold_ring(number)
         if number:
-            folded = fold(held["folded"])
+            folded = fold(held.pop("folded"))
         else:
             first, second, _ = _pairs(held["odds"].within(ring))
             folded = fold((second - first).reshape(-1))

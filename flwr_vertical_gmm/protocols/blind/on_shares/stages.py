@@ -149,9 +149,10 @@ class Stages(State):
     def _mix(self, done: int, held: Held) -> Requests:
         """Multiply the mask, which has so many dealers' matrices in it, by up to two more."""
         sizes, factors = self._sizes, held["factors"]
-        mask = held["mask"] if done > 1 else factors[0]
-        for dealer in range(done, min(done + 2, sizes.threshold + 1)):
+        mask, factors = (held.pop("mask"), factors) if done > 1 else (factors[0], factors[1:])
+        for dealer in range(min(2, factors.shape[0])):
             mask = mask @ factors[dealer]
+        held["factors"] = factors[2:]
         ring = sizes.factors_ring if done + 2 <= sizes.threshold else sizes.inverse_ring
         return {"mask": ToCut(mask, sizes.mask_bound, inverse.MASK_BITS, ring)}
 
