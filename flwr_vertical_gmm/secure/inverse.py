@@ -37,21 +37,21 @@ def draw_factors(count: int, width: int) -> Floats:
     return rounded
 
 
-def whiteners(matrices: Floats, bound: int) -> tuple[Floats, Floats]:
-    """K, with `K' K = B^-1`, and `log det B`, for opened matrices B (J, W, W).
+def whiteners(matrices: Floats, bound: int) -> tuple[Floats, Floats, bool]:
+    """K with `K' K = B^-1`, `log det B`, and whether any B was widened, for opened B (J, W, W).
 
     The squares of each K sum to at most 2^bound, whatever B is: a B that is too narrow for that is
     widened. So every later bound rests on this check, and not on the data or on rounding.
     """
     if not np.isfinite(matrices).all():
         raise ArithmeticError("No widening helps a matrix that is not finite.")
-    found, identity = [], np.eye(matrices.shape[1])
+    found, widened, identity = [], False, np.eye(matrices.shape[1])
     for matrix in matrices:
         widening = 0.0
         while not (each := _whitener(matrix + widening * identity, bound)):
-            widening = 4 * widening or 2.0**-bound
+            widening, widened = 4 * widening or 2.0**-bound, True
         found.append(each)
-    return np.stack([each[0] for each in found]), np.array([each[1] for each in found])
+    return np.stack([each[0] for each in found]), np.array([each[1] for each in found]), widened
 
 
 def inverted(whitener: Floats, mask: Shared) -> Shared:

@@ -90,7 +90,7 @@ def test_bytes_and_exchanges_follow_the_formulas(
 @pytest.mark.slow
 @pytest.mark.parametrize(("threshold", "components"), [(1, 2), (1, 5), (2, 3), (3, 2)])
 def test_rounds_on_shares_follow_the_formulas(tmp_path, monkeypatch, threshold, components):
-    nodes, rows, columns, folds = 3 * threshold + 1, 900, 4, 9
+    nodes, rows, columns, folds = 3 * threshold + 1, 900, 4, 12
     federation = Federation.of(
         tmp_path,
         clustered(rows, 4 * columns, components=components),

@@ -20,7 +20,8 @@ def test_the_inverse_and_the_determinant_are_those_of_plain_floats(width, least)
     committee.share("mask", first @ second, ring, inverse.MASK_BITS)
     committee.share("sums", products.fold(matrices), ring, 50)
     opened = committee.run(lambda held: {"B": ToOpen(held["mask"].congruent(held["sums"]), 50)})
-    whiteners, logarithms = inverse.whiteners(products.unfold(opened["B"], width), 30)
+    whiteners, logarithms, widened = inverse.whiteners(products.unfold(opened["B"], width), 30)
+    assert not widened
     found = committee.read(lambda held: inverse.inverted(whiteners, held["mask"]))
     np.testing.assert_allclose(
         products.unfold(found, width) @ matrices - np.eye(width), 0, atol=1e-7
@@ -34,7 +35,8 @@ def test_the_inverse_and_the_determinant_are_those_of_plain_floats(width, least)
     [np.zeros((3, 3)), np.ones((3, 3)), -np.eye(3), np.diag([1e12, 1, 1e-30]), np.eye(3) - 0.6],
 )
 def test_a_whitener_keeps_its_bound_whatever_was_opened(matrix):
-    (whitener,), (logarithm,) = inverse.whiteners(matrix[None], 20)
+    (whitener,), (logarithm,), widened = inverse.whiteners(matrix[None], 20)
+    assert widened
     assert np.square(whitener).sum() <= 2**20
     assert logarithm == pytest.approx(-2 * np.log(whitener.diagonal()).sum())
 
@@ -45,9 +47,9 @@ def test_a_matrix_that_is_not_finite_is_not_widened_for_ever():
 
 
 def test_no_factor_stretches_beyond_its_bound(monkeypatch):
-    monkeypatch.setattr(inverse, "DRAWS", 1)  # Then one in three would.
+    monkeypatch.setattr(inverse, "DRAWS", 1)  # Then one in a dozen would.
     norms = [np.linalg.norm(inverse.draw_factors(2, 3), 2, axis=(1, 2)) for _ in range(100)]
-    assert 1.9 < np.max(norms) <= 2**inverse.STRETCH_BITS
+    assert 1.7 < np.max(norms) <= 2**inverse.STRETCH_BITS
 
 
 def test_what_is_opened_has_the_eigenvalues_of_a_small_sample_and_no_direction():

@@ -60,13 +60,15 @@ class Sizes(NamedTuple):
 
     @property
     def whitener_bound(self) -> int:
-        """It leaves room for 256 directions in which a component has nothing but its ridge."""
-        return (46 if self.sharp else 30) + self.threshold + 1
+        return self.steepness - 2 * self.mask_bound
 
     @property
     def steepness(self) -> int:
-        """Of a form's eigenvalues."""
-        return self.whitener_bound + 2 * self.mask_bound
+        """Of a form's eigenvalues. They reach `(1 + |mean|^2) / ridge`, in scaled units.
+
+        Each dealer's matrix takes three bits of the room, and the rings are sized for four dealers.
+        """
+        return (46 if self.sharp else 30) + 3 * max(self.threshold + 1, 4)
 
     @property
     def odds_bound(self) -> int:

@@ -6,6 +6,7 @@ Mahalanobis distance from the component, and `det M` is the determinant of its c
 
 from collections.abc import Mapping
 from functools import cache, partial
+from logging import getLogger
 from math import sqrt
 
 import numpy as np
@@ -41,6 +42,11 @@ from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.secure.softmax import BITS, TOTAL, WEIGHT_BITS, Softmax
 
 COUNTS, HIDDEN, SPREAD, SUMS = "counts", "hidden", "spread", "sums"
+_TOO_STEEP = (
+    "A component is too narrow for its distance from the other rows, and an E-step widened it. The "
+    "likelihood is then rough, and EM may not settle. A larger reg_covar (--reg-covar) avoids it."
+)
+_LOG = getLogger(__name__)
 
 
 class Stages(State):
@@ -164,7 +170,9 @@ class Stages(State):
         """The triangles of `H_j`, with `z' H_j z = log w_j + log N(y; mu_j, Sigma_j)`."""
         sizes, ring, counts = self._sizes, self._sizes.inverse_ring, self._counts
         hidden = products.unfold(self._opened[HIDDEN], self._width) / counts[:, None, None]
-        whiteners, log_determinants = inverse.whiteners(hidden, sizes.whitener_bound)
+        whiteners, log_determinants, widened = inverse.whiteners(hidden, sizes.whitener_bound)
+        if widened:
+            _LOG.warning(_TOO_STEEP)
         forms = inverse.inverted(whiteners, held["mask"]) * Shared.public(ring, -0.5, 1)
         parts = counts if self._estimate else self._dealing.warm_start().weights.clip(1e-300)
         log_weights = reproducible.log(parts / np.cumsum(parts)[-1])

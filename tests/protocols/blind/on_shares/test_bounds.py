@@ -121,7 +121,7 @@ def test_a_component_with_nothing_but_its_ridge_does_not_disturb_the_others(tmp_
 
 
 @pytest.mark.slow
-def test_a_few_stuck_rows_far_from_all_others_get_their_narrow_component(tmp_path):
+def test_a_few_stuck_rows_far_from_all_others_get_their_narrow_component(tmp_path, caplog):
     """The least noise on the weights of 3,000 far rows would outweigh its ridge."""
     rows = 0.3 * np.random.default_rng(0).normal(size=(3000, 16))
     rows[:20] = 12
@@ -130,6 +130,7 @@ def test_a_few_stuck_rows_far_from_all_others_get_their_narrow_component(tmp_pat
     federation = wary(tmp_path, rows, warm_start=True, reg_covar=1e-6, max_iter=5)
     give_start(federation, replace(expected, covariances=np.stack([np.eye(16)] * 2)))
     assert federation.fit().outcome.n_iter == 3
+    assert "widened" not in caplog.text
     assert_same_mixture(federation.model().mixture, expected)
 
 
