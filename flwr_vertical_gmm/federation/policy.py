@@ -38,7 +38,8 @@ class Policy:
 
     Attributes:
         trust_coordinator: With false, its data stays private even from a coordinator that departs
-            from the protocol. A fit of several components then runs on shares, which is slower.
+            from the protocol. A fit of several components then runs on shares, which is slower,
+            and where a node that lies can read blurred rows. max_components = 1 rules that out.
         blur: The noise that the node adds to every value that it shares for a fit, as a part of
             its column's spread. Plain arrays get none unless it is given. 0 lifts it, but for
             the little that `values_per_equation` keeps where one model could show a row.
