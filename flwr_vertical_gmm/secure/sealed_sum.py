@@ -2,7 +2,7 @@
 
 The parties share a key that the relay lacks. Each appends tags to its part, which are secret linear
 combinations of it, so the tags of the parts add up to the tags of the total. One party also adds a
-one-time pad. A relay that changes the total must guess the change of each tag: one chance in 2^88.
+one-time pad. A relay that changes the total must guess the change of each tag: one chance in 2^110.
 A key must serve for one sum only.
 """
 
@@ -18,8 +18,8 @@ from flwr_vertical_gmm.secure.randomness import Stream, derive
 from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES, TERMS, Ring
 from flwr_vertical_gmm.wire import Fields, wrong_shape
 
-# For each prime, which has 23 bits.
-TAGS = 4
+# For each prime. A tag is worth 22 bits, since it is made in two steps.
+TAGS = 5
 
 
 def sealed(ring: Ring, part: Floats, key: bytes, *, pads: bool) -> Floats:

@@ -15,7 +15,7 @@ from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
 from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, RESOLUTION, WIDENED, is_resolved
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.steps import step
-from flwr_vertical_gmm.secure import products
+from flwr_vertical_gmm.secure import products, reproducible
 from flwr_vertical_gmm.wire import Fields
 
 _LOG = getLogger(__name__)
@@ -50,7 +50,10 @@ class OneComponent(BlindPhase[Training]):
         fitted = Mixture(np.ones(1), mean[None], covariance[None])
         earlier = [dealing.warm_start()] if model.warm_start else []
         log_volume = np.log(scales).sum()
-        likelihoods = [_likelihood(each, mean, scatter) - log_volume for each in [*earlier, fitted]]
+        # A forged covariance has no likelihood, and must reach the owner's check in `keep`.
+        forged = widened and not reproducible.is_positive_definite(covariance)
+        scored = [] if forged else [*earlier, fitted]
+        likelihoods = [_likelihood(each, mean, scatter) - log_volume for each in scored]
         # A further iteration would change nothing.
         dealing.keep(fitted, likelihoods[-1:] * 2)
         if self.session.trusted:
