@@ -44,7 +44,7 @@ class Options:
 
 def rows(job: Job) -> Iterator[Row]:
     """The shortest fit, the earliest refit after it, and the shortest whose blur hides refits."""
-    farms, _, owners = fleet.load(job.settings)
+    farms, _, owners, _ = fleet.load(job.settings)
     settings = fleet.scheduled(job.settings, farms)
     layout, policy, components = settings.layout, Policy(), int(settings.model.n_components)
     settings = replace(settings, model=replace(settings.model, n_components=components))

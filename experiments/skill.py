@@ -27,7 +27,8 @@ from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, Quantiles, read_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.layouts import row_span
-from flwr_vertical_gmm.forecasting.scoring import baselines, scores
+from flwr_vertical_gmm.forecasting.scoring import scores
+from flwr_vertical_gmm.forecasting.scoring.baselines import Baselines
 from flwr_vertical_gmm.forecasting.scoring.own_fleet import OwnFleet
 from flwr_vertical_gmm.forecasting.series import Series, usable
 from flwr_vertical_gmm.forecasting.stages.history import OutputHistory
@@ -165,7 +166,7 @@ def _labelled(rows: pd.DataFrame) -> pd.DataFrame:
 def _joined(job: Job) -> list[Member]:
     """Run the federation on the farms with their gaps."""
     settings, run = job.settings, job.folder / "run"
-    whole, _, owners = fleet.load(settings)
+    whole, _, owners, _ = fleet.load(settings)
     if job.options.lost or job.options.outages or job.options.newcomers:
         settings = fleet.scheduled(settings, whole)
         farms = job.options.applied(whole, settings.layout.end_time)
@@ -233,12 +234,14 @@ def _own_methods(member: Member, own_fleet: OwnFleet | None) -> dict[str, Floats
     asked = model, made.issue_times, made.horizons
     found = {
         JOINED: made.values / forecaster.series(model).capacity_ahead(made.target_times, [0]),
-        ALONE: baselines.alone(forecaster, *asked),
-        UNTRACKED: baselines.alone(untracked, *asked),
-        PERSISTENCE: baselines.persistence(forecaster, *asked),
+        ALONE: Baselines(forecaster, *asked).alone(),
+        UNTRACKED: Baselines(untracked, *asked).alone(),
+        PERSISTENCE: Baselines(forecaster, *asked).persistence(),
     }
     if own_fleet:
-        found[OWN_FLEET] = baselines.own_fleet(own_fleet, found[ALONE], forecaster, *asked)
+        found[OWN_FLEET] = Baselines(forecaster, *asked).own_fleet(
+            lambda _: own_fleet, found[ALONE]
+        )
     return found
 
 

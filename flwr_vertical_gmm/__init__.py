@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from flwr_vertical_gmm.mixture.conditional import ConditionalMixture as ConditionalMixture
     from flwr_vertical_gmm.mixture.gaussian import Mixture as Mixture
     from flwr_vertical_gmm.model import FarmModel as FarmModel
+    from flwr_vertical_gmm.portfolio import Portfolio as Portfolio
     from flwr_vertical_gmm.settings import DataSettings as DataSettings
     from flwr_vertical_gmm.settings import LayoutSettings as LayoutSettings
     from flwr_vertical_gmm.settings import ModelSettings as ModelSettings

@@ -1,8 +1,8 @@
 """`backtest`: from a DataFrame of farms to DataFrames of forecasts and scores."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import astuple, dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,18 +13,24 @@ import pandas as pd
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.fleet import load_fleet
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.federation.node.client import MODEL_FILE
+from flwr_vertical_gmm.data.portfolios import read_portfolios
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.node.client import MODEL_FILE, PORTFOLIOS_FOLDER
 from flwr_vertical_gmm.federation.server.listener import Listener
-from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, read_forecast
-from flwr_vertical_gmm.forecasting.scoring import scorecard
+from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, SCENARIO_FILE
+from flwr_vertical_gmm.forecasting.scoring.comparing import EXPORT_FILE
+from flwr_vertical_gmm.forecasting.scoring.portfolios import metered_total
+from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Scorecard, TotalCard
 from flwr_vertical_gmm.forecasting.series import on_grid, usable
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation import results
+from flwr_vertical_gmm.simulation.fleet import with_availability
 from flwr_vertical_gmm.simulation.run import simulate
 
 _SCORES = ["rows", "loss", "loss_alone", "loss_persistence", "gain", "gain_margin", "coverage"]
-_OWNERS_SCORES = ["owner", "loss_own_fleet", "gain_own_fleet", "gain_own_fleet_margin"]
+_SCORES += ["owner", "loss_own_fleet", "gain_own_fleet", "gain_own_fleet_margin"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,15 @@ class Backtest:
             and are equal to these for an owner of one farm. `coverage` is the share of outcomes
             from `q05` to `q95`.
         summary: What `summary.json` holds: the settings, the course of the fit and its traffic.
+        totals: As `forecasts`, for each `portfolio`, in MW.
+        total_scores: A row for each `portfolio` and `horizon`, with the `loss` and `coverage` of
+            the total, of its farms' quantiles `added` up, and of `independent` draws.
+        scenarios: With `data.scenarios`, a row for each `farm` or `portfolio`, `issue_time` and
+            `horizon`, and the columns `s1`, `s2` and so on, in MW.
+        baselines: With `data.export_baselines`, the `mean` and the quantiles of each `method`.
+
+    With `data.cost_short` and `data.cost_long`, both tables of scores have each method's `cost` of
+    imbalance per year. A farm with a bought forecast has `loss_bought` and `gain_bought`.
 
     Examples:
         >>> import pandas as pd
@@ -57,6 +72,10 @@ class Backtest:
     forecasts: pd.DataFrame = field(repr=False)
     scores: pd.DataFrame
     summary: dict[str, Any] = field(repr=False)
+    totals: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    total_scores: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    scenarios: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    baselines: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
 
 def backtest(
@@ -66,6 +85,8 @@ def backtest(
     capacities: Mapping[str, float] | str | Path | None = None,
     options: ReadOptions | None = None,
     owners: Mapping[str, str] | None = None,
+    portfolios: Sequence[Portfolio] | pd.DataFrame | None = None,
+    availability: pd.DataFrame | None = None,
 ) -> Backtest:
     """Fit on the earlier part of the farms' record, then forecast the rest and score it.
 
@@ -81,6 +102,8 @@ def backtest(
             farm's largest output in training stands in.
         options: How to read the table, such as its unit and time zone.
         owners: Each farm's owner by the farm's name. A farm that is not listed is its own owner.
+        portfolios: Those whose totals to forecast, or a table as for `data.portfolios`.
+        availability: Known outages and export limits, with the columns of `data.availability`.
 
     Examples:
         >>> import numpy as np, pandas as pd
@@ -95,39 +118,103 @@ def backtest(
         0  north        1    99
         1  south        1    99
     """
-    fleet = load_fleet(farms, capacities, options)
-    said: list[str] = []
+    fleet, settings, said = (
+        load_fleet(farms, capacities, options),
+        settings or Settings(),
+        list[str](),
+    )
+    names = [farm.name for farm in fleet.farms]
     listener = Listener(on_notice=said.append, on_warning=said.append, on_round=lambda _: None)
-    with TemporaryDirectory(prefix="vgmm-") as out:
+    with TemporaryDirectory(prefix="vgmm-") as name:
         try:
+            if availability is not None:
+                if settings.data.availability:
+                    raise InputError(
+                        "The availability is given twice. Leave out data.availability."
+                    )
+                reading = ReadOptions(timezone=options.timezone if options else None)
+                fleet = replace(
+                    fleet, farms=with_availability(fleet.farms, availability, reading, said, names)
+                )
+            if isinstance(portfolios, pd.DataFrame):
+                portfolios = read_portfolios(portfolios, ReadOptions(), said, names)
             summary = simulate(
-                settings or Settings(), out, listener=listener, fleet=fleet, owners=owners
+                settings, name, listener=listener, fleet=fleet, owners=owners, portfolios=portfolios
             )
         finally:  # What was assumed may be the reason why the run failed.
             for text in said:
                 warnings.warn(text, stacklevel=2)
-        joined = [farm for farm in fleet.farms if farm.name in summary["farms"]]
-        folders = [results.folder_of(Path(out), farm.name) for farm in joined]
-        forecasts = pd.concat(map(_forecasts, joined, folders), ignore_index=True)
-        scores = [row for folder in folders for row in _scores(folder)]
-    table = pd.DataFrame(scores, columns=["farm", "horizon", *_SCORES, *_OWNERS_SCORES])
-    gains = {name: float for name in table if str(name).startswith("gain")}
-    return Backtest(forecasts, table.astype(gains), summary)
+        return _result(Path(name), [e for e in fleet.farms if e.name in summary["farms"]], summary)
 
 
-def _forecasts(farm: FarmData, folder: Path) -> pd.DataFrame:
-    rows = read_forecast(folder / results.FORECASTS)
-    farm = usable(on_grid(farm, FarmModel.load(folder / MODEL_FILE).layout))
-    times = (pd.to_datetime(each, unit="s", utc=True) for each in rows[:2])
-    columns = dict(zip(COLUMNS, [*times, rows.horizons, *rows.values.T], strict=True))
-    outcomes = pd.Series(farm.power, farm.times).reindex(rows.target_times)
-    return pd.DataFrame({"farm": farm.name, **columns, "outcome": np.asarray(outcomes)})
+def _result(out: Path, farms: Sequence[FarmData], summary: dict[str, Any]) -> Backtest:
+    folders = {("farm", farm.name): results.folder_of(out, farm.name) for farm in farms}
+    layout = FarmModel.load(next(iter(folders.values())) / MODEL_FILE).layout
+    metered = {farm.name: usable(on_grid(farm, layout)) for farm in farms}
+    cards = [Scorecard.load(folder / FILE_NAME) for folder in folders.values()]
+    forecasts = [_forecasts(key, folder, metered[key[1]]) for key, folder in folders.items()]
+    totals, total_scores = [], list[dict[str, object]]()
+    for path in sorted(out.glob(f"{PORTFOLIOS_FOLDER}/*/{FILE_NAME}")):
+        card = TotalCard.load(path)
+        folders[key := ("portfolio", card.name)] = path.parent
+        totals.append(_forecasts(key, path.parent, metered_total(card.weights, metered).farm))
+        total_scores += _total_scores(card)
+    rows = [row for card in cards for row in _scores(card)]
+    scores = pd.DataFrame(rows, columns=None if rows else ["farm", "horizon", *_SCORES])
+    gains = {name: float for name in scores if str(name).startswith("gain")}
+    scenarios, baselines = (
+        _joined([_read(key, path) for key, e in folders.items() if (path := e / name).exists()])
+        for name in (SCENARIO_FILE, EXPORT_FILE)
+    )
+    tables = _joined(totals), pd.DataFrame(total_scores), scenarios, baselines
+    return Backtest(_joined(forecasts), scores.astype(gains), summary, *tables)
 
 
-def _scores(folder: Path) -> Iterator[tuple[object, ...]]:
-    card = scorecard.Scorecard.load(folder / scorecard.FILE_NAME)
+def _read(key: tuple[str, str], path: Path) -> pd.DataFrame:
+    """`key` is the name of a first column, and its value."""
+    table = pd.read_csv(path, engine="pyarrow")
+    times = {name: pd.to_datetime(table[name], utc=True).dt.as_unit("s") for name in COLUMNS[:2]}
+    numbers = {name: float for name in table if name not in ("method", *COLUMNS[:3])}
+    table = table.assign(**times).astype({"horizon": int, **numbers})
+    return pd.concat([pd.Series(key[1], table.index, name=key[0]), table], axis=1)
+
+
+def _forecasts(key: tuple[str, str], folder: Path, metered: FarmData) -> pd.DataFrame:
+    table = _read(key, folder / results.FORECASTS)
+    outcomes = pd.Series(metered.power, metered.times).reindex(
+        table["target_time"].astype(np.int64)
+    )
+    return table.assign(outcome=np.asarray(outcomes))
+
+
+def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """A column of portfolios goes beside that of farms."""
+    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+    return table[sorted(table, key=lambda name: name not in ("farm", "portfolio"))]
+
+
+def _scores(card: Scorecard) -> Iterator[dict[str, object]]:
     for horizon, each in card.horizons.items():
         losses = (method.pinball for method in (each.joint, each.alone, each.persistence))
-        gain = astuple(each.over_alone)
         owners = (card.owner, each.own_fleet.pinball, *astuple(each.over_own_fleet))
-        yield card.name, horizon, each.rows, *losses, *gain, each.joint.coverage, *owners
+        values = each.rows, *losses, *astuple(each.over_alone), each.joint.coverage, *owners
+        row = {"farm": card.name, "horizon": horizon, **dict(zip(_SCORES, values, strict=True))}
+        if duel := each.beside_bought:
+            row |= {"loss_bought": duel.bought.pinball, "gain_bought": duel.over_bought.share}
+        if card.costs:
+            row |= _by_method("cost", "cost", each, "own_fleet", "alone")
+        yield row
+
+
+def _total_scores(card: TotalCard) -> Iterator[dict[str, object]]:
+    figures = {"loss": "pinball", "coverage": "coverage"} | ({"cost": "cost"} if card.costs else {})
+    for horizon, each in card.horizons.items():
+        row: dict[str, object] = {"portfolio": card.name, "horizon": horizon, "rows": each.rows}
+        for title, figure in figures.items():
+            row |= _by_method(title, figure, each, "added", "independent")
+        yield row
+
+
+def _by_method(title: str, figure: str, scores: object, *baselines: str) -> dict[str, object]:
+    columns = {title: "joint"} | {f"{title}_{name}": name for name in baselines}
+    return {column: getattr(getattr(scores, name), figure) for column, name in columns.items()}

@@ -1,7 +1,7 @@
 """What passes between a farm's own work and a protocol: columns in, forecasts out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -52,6 +52,7 @@ class Answer:
         mixture: The distribution of the view's targets, in the units of the farm's columns.
         told: Under a guard, the one noisy mean for each target that the node was sent. It has made
             `mixture` from all its farms' means and current values.
+        level: If the farm itself is missing, its first given column as the others' values suggest.
     """
 
     times: Integers
@@ -59,3 +60,14 @@ class Answer:
     missing: tuple[str, ...]
     mixture: ConditionalMixture = field(repr=False)
     told: ConditionalMixture | None = field(default=None, repr=False)
+    level: ConditionalMixture | None = field(default=None, repr=False)
+
+    def with_level_apart(self) -> "Answer":
+        """For an answer whose last target is the farm's level."""
+        targets, told = slice(-1), self.told
+        return replace(
+            self,
+            mixture=self.mixture.marginal(targets),
+            told=told.marginal(targets) if told else None,
+            level=self.mixture.marginal(slice(-1, None)),
+        )

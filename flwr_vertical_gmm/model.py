@@ -16,6 +16,7 @@ from flwr_vertical_gmm.settings import LayoutSettings
 
 FORMAT = Format("model file", 3, "Restore it from a backup, or fit again.", ARRAYS, private=True)
 _LOCAL = "local."
+_EARLIER, _KEPT_SECONDS = "earlier-models", 5 * 366 * 86_400
 # In `local`, after a fit with no trust in the coordinator: each iteration's mean log-likelihood.
 LIKELIHOODS = "likelihoods"
 
@@ -123,3 +124,18 @@ class FarmModel:
                 {key[len(_LOCAL) :]: arrays[key] for key in arrays if key.startswith(_LOCAL)},
                 joined and wire.restored(Membership, joined),
             )
+
+
+def keep_for_scoring(model: FarmModel, folder: Path) -> None:
+    """Keep a farm's model that no longer serves, so that its forecasts get fair baselines."""
+    end = model.layout.end_time
+    model.save(folder / _EARLIER / f"{end}.npz")
+    for path in (folder / _EARLIER).glob("*.npz"):
+        if path.stem.isdecimal() and int(path.stem) < end - _KEPT_SECONDS:
+            path.unlink()
+
+
+def earlier_models(folder: Path) -> list[FarmModel]:
+    """Those that are kept in a farm's folder, by the end of their training."""
+    models = map(FarmModel.load, (folder / _EARLIER).glob("*.npz"))
+    return sorted(models, key=lambda each: each.layout.end_time)

@@ -20,6 +20,10 @@ class Outage(Caution):
     """A farm made forecasts without its weather, extras or bought forecast."""
 
 
+class Contradiction(Caution):
+    """A farm produced more than its schedule of outages allows."""
+
+
 class NotConverged(Caution):
     """EM reached its last iteration before it met its tolerance."""
 

@@ -34,7 +34,7 @@ LAYERS = [
     ["data"],
     ["secure"],
     ["model"],
-    ["farm_columns"],
+    ["farm_columns", "portfolio"],
     ["mixture", "settings"],
     ["formats"],
     ["files", "wire"],

@@ -26,6 +26,7 @@ from flwr_vertical_gmm.federation.node.ledger import Ledger
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.forecasting.layouts import row_seconds, views_at
+from flwr_vertical_gmm.forecasting.stale import LEVEL_LINE
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings import LayoutSettings, ModelSettings, Settings
 from flwr_vertical_gmm.simulation.nodes import SimulatedNodes
@@ -115,6 +116,27 @@ class Cheat:
         truths = [trial.exact[later][:, trial.columns([farm])] for farm in victims]
         alone = trial.exact[later][:, trial.columns(self.farms)]
         return _learned(draws, alone, truths, [trial.witnesses[farm].spans for farm in victims])
+
+    def by_level(self) -> list[Reconstruction]:
+        """Its level is a copy of another farm's, which it is forecast if it claims no reading."""
+        trial, (victim,) = self._trial, self._victims(1)
+        if len(self._places) < LEAST_FORECASTS:
+            return []
+        copy = trial.exact[self._rows][:, self._given(trial.model, [victim])[:1]]
+        target = np.random.default_rng(0).standard_normal(copy.shape)
+        nodes, own = self._nodes("level", np.hstack([copy, target]), 1)
+        own.training, own.values[:] = replace(own.training, local={LEVEL_LINE: np.ones(3)}), np.nan
+        with nodes.grid() as grid:
+            self._strategy(nodes).start(grid)
+            self._ask(nodes, grid)
+        times, witnesses = self._times[self._places], trial.witnesses
+        (answer,) = (e for e in own.batches[0] if e.view == 0 and np.isin(times, e.times).all())
+        assert answer.level
+        readings = answer.level.moments()[0][np.isin(answer.times, times)]
+        given = {k: list(witnesses[k].training.views[0].given) for k in (victim, *self.farms)}
+        alone = np.hstack([witnesses[k].values[self._places][:, given[k]] for k in self.farms])
+        truth = witnesses[victim].values[self._places][:, given[victim][:1]]
+        return _learned(readings, alone, [truth], [witnesses[victim].spans[given[victim][:1]]])
 
     def marked_rows(self) -> tuple[Integers, Floats]:
         """As many rows as the party has columns, and the others' values that it reads in them."""

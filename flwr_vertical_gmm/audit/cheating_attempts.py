@@ -19,6 +19,7 @@ def by_making_up(trial: Trial, _: type[MessageReader], party: Party) -> Attempts
     cheat = Cheat(trial, party)
     yield "copied_past", cheat.by_forecasts(forged=False)
     yield "claimed_gaps", cheat.by_draws()
+    yield "claimed_silence", cheat.by_level()
     # Each made-up column can read one row, so all fits together read so many.
     guess, count = _guess(trial, party), _most_fits(trial) * len(trial.columns(cheat.farms))
     read = np.unique(np.linspace(0, len(trial.rows) - 1, count, dtype=np.int64))

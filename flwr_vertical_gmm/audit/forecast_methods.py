@@ -116,8 +116,7 @@ def solve_forecasts(forecasts: Forecasts, guess: Guess) -> Floats:
 def regress_on_forecasts(forecasts: Forecasts, guess: Guess) -> Floats:
     """(n, G) learn the way back from forecasts to values, on cases drawn from the model."""
     generator, given = np.random.default_rng(0), guess.mixture
-    one_case = ConditionalMixture(given.weights[None], given.means[None], given.covariances)
-    values = one_case.sample(_DRAWS, generator)[:, 0]
+    values = given.sample(_DRAWS, generator)
     targets = range(guess.width, forecasts.mixture.means.shape[1])
     exact = forecasts.mixture.condition(range(guess.width), values, targets)
     on_weights = generator.standard_normal((len(forecasts.weights), *exact.weights.shape))

@@ -9,6 +9,7 @@ from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.audit.model_methods import Strand
 from flwr_vertical_gmm.farm_columns import Answer, Table
 from flwr_vertical_gmm.forecasting import layouts
+from flwr_vertical_gmm.forecasting.forecast import Forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings import LayoutSettings
@@ -23,6 +24,7 @@ class RecordingHolding:
         values: (n, width) its columns at those times.
         output: (n,) its output then, per unit of capacity.
         batches: Its answers, for each time that the forecasts were asked for.
+        in_totals: Whether it goes on to its forecasts, as a portfolio needs.
     """
 
     forecaster: Forecaster
@@ -31,6 +33,7 @@ class RecordingHolding:
     values: Floats = field(init=False, repr=False)
     output: Floats = field(init=False, repr=False)
     batches: list[list[Answer]] = field(default_factory=list)
+    in_totals: bool = False
 
     def table(self, layout: LayoutSettings) -> Table:
         return self.training
@@ -40,8 +43,9 @@ class RecordingHolding:
         self.output = self.forecaster.series(model).output(times, [0])[:, 0]
         return self.values
 
-    def receive(self, model: FarmModel, answers: Sequence[Answer]) -> None:
+    def receive(self, model: FarmModel, answers: Sequence[Answer]) -> Forecast | None:
         self.batches.append(list(answers))
+        return self.forecaster.forecast(model, answers) if self.in_totals else None
 
     def strands(self, layout: LayoutSettings, first: int) -> list[Strand]:
         """Which of its columns, counted from `first`, hold one series. The model shows that."""

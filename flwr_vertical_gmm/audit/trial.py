@@ -1,7 +1,8 @@
 """The run that an audit examines: a real federation, with everything written down."""
 
+import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from pathlib import Path
@@ -21,8 +22,10 @@ from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.outcome import FitOutcome
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.forecasting.forecast_file import FORECAST_FILE, Quantiles, read_as_written
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.paper.setup import TrainingRows
@@ -45,6 +48,8 @@ class Trial:
         common_rows: How many training rows the farms have, of which those may be a sample.
         slots: (I,) the rows' places in time.
         work: A folder for further runs.
+        totals: What each portfolio's receiver got.
+        subtracter: The guest that got two portfolios which differ by one owner.
     """
 
     session: Session
@@ -56,6 +61,8 @@ class Trial:
     fit: Transcript
     slots: Integers = field(repr=False)
     work: Path
+    totals: Mapping[Portfolio, Quantiles] = field(default_factory=dict, repr=False)
+    subtracter: str = ""
 
     @property
     def stages(self) -> list[str]:
@@ -114,7 +121,12 @@ def run_trial(
     for witness in witnesses.values() if len(slots) < len(common) else ():
         witness.training = only_slots(witness.training, slots)
 
-    nodes = SimulatedNodes(work / "nodes", witnesses, settings, owners=simulated.owners)
+    owners, given = simulated.owners, simulated.portfolios
+    shared = [each for each in given if {owners[k] for k in each.weights} != {each.receiver}]
+    portfolios = [*shared, *(pair := _overlapping_pair(shared, owners))]
+    for farm in {farm for each in portfolios for farm in each.weights}:
+        witnesses[farm].in_totals = True
+    nodes = SimulatedNodes(work / "nodes", witnesses, settings, None, owners, portfolios)
     answer_as_deployed(nodes)
     recorder = Recorder(
         work / "messages",
@@ -144,7 +156,25 @@ def run_trial(
     in_order = [witnesses[farm.name] for farm in session.farms]
     rows = _fitted_rows(session, fit)
     model = FarmModel.load(nodes.model_file(nodes.names[0]))
-    return Trial(session, strategy.outcome, model, in_order, rows, len(common), fit, slots, work)
+    files = {each: nodes.total_folder(each) / FORECAST_FILE for each in portfolios}
+    totals = {each: read_as_written(file) for each, file in files.items() if file.exists()}
+    run = session, strategy.outcome, model, in_order, rows, len(common), fit, slots, work
+    return Trial(*run, totals, pair[0].receiver if pair else "")
+
+
+def _overlapping_pair(shared: Sequence[Portfolio], owners: Mapping[str, str]) -> list[Portfolio]:
+    """The largest portfolio with its smallest owner, and without, for a guest of their own."""
+    if not shared:
+        return []
+    weights = max(shared, key=lambda each: len(each.weights)).weights
+    lone = Counter(owners[farm] for farm in weights).most_common()[-1][0]
+    rest = {farm: weight for farm, weight in weights.items() if owners[farm] != lone}
+    guest = f"audit {os.urandom(4).hex()}"
+    return (
+        [Portfolio(f"{guest} {k}", each, guest) for k, each in enumerate([weights, rest])]
+        if rest
+        else []
+    )
 
 
 def answer_as_deployed(nodes: SimulatedNodes) -> None:
@@ -160,6 +190,8 @@ def _recorded(
 ) -> Transcript:
     """The fit's transcript. Afterwards the witnesses hold the forecasts that they have seen."""
     with nodes.grid(recorder) as grid:
+        for guest in range(len(nodes.guests)):  # They have no part in a fit, nor in its transcript.
+            grid.disconnect(len(nodes.names) + guest)
         strategy.start(grid)
     listener.on_fitted()
     outcome, data = strategy.outcome, strategy.settings.data

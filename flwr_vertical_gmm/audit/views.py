@@ -1,6 +1,7 @@
 """Whose view an audit takes, and what each method gets from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from flwr_vertical_gmm.audit.cheating_attempts import (
@@ -15,6 +16,7 @@ from flwr_vertical_gmm.audit.forecast_attempts import on_forecasts
 from flwr_vertical_gmm.audit.model_attempts import on_models
 from flwr_vertical_gmm.audit.party_view import Party
 from flwr_vertical_gmm.audit.scores import Attempts
+from flwr_vertical_gmm.audit.total_attempts import by_subtracting, on_totals
 from flwr_vertical_gmm.audit.trial import Trial
 
 
@@ -55,6 +57,7 @@ def views_of(trial: Trial) -> list[Viewpoint]:
         Viewpoint("t_models", f"{nodes(most)} with models", True, [most], on_models),
         Viewpoint("forecasts", f"{who} with its forecasts", True, each, on_forecasts),
         Viewpoint("t_forecasts", f"{nodes(most)} with forecasts", True, [most], on_forecasts),
+        *_receivers(trial),
         Viewpoint("made_up", f"{who} that makes up data", True, [cheat], by_making_up),
         Viewpoint("forger", f"{who} that forges totals", True, [forger], by_forging),
         Viewpoint("marking", f"{who} that marks rows", False, [cheat], by_marking_rows),
@@ -69,7 +72,20 @@ def views_of(trial: Trial) -> list[Viewpoint]:
         ),
         Viewpoint("lying", "A strategy that lies", trustless, [strategy], by_lying),
     ]
+    if trial.subtracter:
+        views.append(
+            Viewpoint("subtracting", "A receiver with two totals", False, [Party()], by_subtracting)
+        )
     # With t = 1, t owners are one owner. A protocol with no threshold has no t at all.
     pointless = ["t_farms", "t_models", "t_forecasts"] * (t < 2)
     pointless += ["made_up", "forger", "marking", "told", "too_many", "lying"] * (t < 1)
     return [view for view in views if view.key not in pointless]
+
+
+def _receivers(trial: Trial) -> Iterator[Viewpoint]:
+    names = trial.session.names
+    for name in sorted({each.receiver for each in trial.totals} - {trial.subtracter}):
+        party = Party((names.index(name),) if name in names else ())
+        yield Viewpoint(
+            "totals", f"{name!r} with its totals", True, [party], partial(on_totals, name)
+        )

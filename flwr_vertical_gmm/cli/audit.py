@@ -55,12 +55,24 @@ _METHODS = {
     "repeated": "the same, asked twice",
     "copied_past": "bring a neighbour's past",
     "claimed_gaps": "claim gaps, for draws",
+    "claimed_silence": "claim to have no reading",
+    "one_total": "regress on the largest",
+    "all_totals": "regress on all of them",
+    "subtracted": "subtract, for one owner",
     "all_fits": "read rows in every fit",
     "forged_total": "forge, with the strategy",
     "behind_a_third": "hide behind that farm",
     "marked_rows": "read the marked rows",
     "marked_again": "the same, in every fit",
 }
+_NOT_AUDITED = (
+    "scenarios",
+    "refit_every",
+    "refit_window",
+    "cost_short",
+    "cost_long",
+    "export_baselines",
+)
 _SINGLE_OWNERS = ("models", "forecasts", "made_up", "forger")
 # A sample of a few hundred rows can come this much nearer by luck.
 _NOTHING_NEW = 0.95
@@ -72,6 +84,11 @@ The guess alone finds the share in brackets.
 "Given history" is also taught the other farms' true output for half of the test period.
 The strategy is the coordinator's program."""
 _TRUSTED = " With a node, it finds more with every further component and iteration."
+_SUBTRACTING = (
+    '"A receiver with two totals" gets the largest portfolio with one owner and without. It is not '
+    "counted, since that owner is warned before it agrees, and holds back unless it saw both. "
+    "It also shows what is left if all other members tell the receiver their forecasts."
+)
 _LYING_NODE = (
     "Not tried: a node that alters its program or forges totals in this fit on shares. It can get "
     "the others' rows with their blur, as if it had marked them all. max_components = 1 in an "
@@ -79,7 +96,7 @@ _LYING_NODE = (
 )
 
 
-@with_settings()
+@with_settings(without=_NOT_AUDITED)
 def audit(settings: Settings, rows: Rows = None, as_json: AsJson = False) -> None:
     """Try to rebuild the farms' data from what each party receives. Exits 1 if that works."""
     from flwr_vertical_gmm.audit import run
@@ -125,6 +142,8 @@ def _print(found: "Audit") -> None:
     for finding in found.findings:
         if finding.view == "marking":
             console.output.print(_marked_note(finding))
+        elif finding.view == "subtracting":
+            console.output.print(_SUBTRACTING)
         elif finding.recovers_data and not finding.within_assumptions:
             console.output.print(console.printable(_why_not_counted(found, finding)))
     if found.on_shares:
@@ -202,6 +221,10 @@ def _verdict(found: "Audit") -> str:
         advice = ""
         if all(each.view.endswith(("forecasts", "made_up", "forger")) for each in failed):
             advice = " A larger --min-error-left, --blur or --forecast-noise would disclose less."
+        if all(each.view == "totals" for each in failed):
+            advice = (
+                " Give each portfolio more owners, and let none differ from another by just a few."
+            )
         return f"FAILED. Other farms' data was recovered by: {who}.{advice}"
     tried = sum(bool(score) for each in counted for score in each.scores.values())
     untested = [each.title.lower() for each in counted if not any(each.scores.values())]

@@ -1,6 +1,7 @@
 """`vgmm coordinator`: the SuperLink, and the runs on it."""
 
 import json
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +12,8 @@ import typer
 from flwr_vertical_gmm.cli import console, services
 from flwr_vertical_gmm.cli.model_options import with_settings
 from flwr_vertical_gmm.errors import FederationError, InputError, Kind
-from flwr_vertical_gmm.settings import RuntimeSettings, Settings
+from flwr_vertical_gmm.settings import DataSettings, RuntimeSettings, Settings
+from flwr_vertical_gmm.settings.layout import iso, seconds
 
 if TYPE_CHECKING:
     from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
@@ -135,10 +137,60 @@ def fit(
     """Fit a model from the start, with every admitted node."""
     from flwr_vertical_gmm.deploy.coordinator.submit import config_of
 
-    if settings.data.stages:
-        raise InputError("A farm's own stage is its owner's choice, in its node.toml.")
+    _require_no_stages(settings)
     stated = {"layout.end": train_until, "runtime.timeout": timeout}
     _fit(folder, "fit", {**config_of(settings), **stated}, afresh=afresh)
+
+
+@app.command()
+@with_settings(data=False)
+def backtest(
+    settings: Settings,
+    folder: Folder,
+    first: Annotated[
+        str,
+        typer.Option(
+            "--from", metavar="DATE", help="Fit before this UTC time, and forecast from it."
+        ),
+    ],
+    last: Annotated[
+        str | None, _date("The last issue time, in UTC.", "the newest", "--until")
+    ] = None,
+    refit_every: Annotated[
+        float | None, typer.Option(metavar="DAYS", help="Refit on the way, as the service would.")
+    ] = None,
+    refit_window: Annotated[
+        float | None, typer.Option(metavar="DAYS", help="Train those refits on the last DAYS.")
+    ] = None,
+    timeout: Timeout = None,
+) -> None:
+    """Fit and forecast a past period, so that each owner can make its own report.
+
+    Do it before going live: nodes give no forecasts for a period that they have trained on.
+    """
+    from flwr_vertical_gmm.deploy.coordinator import backtest as runs
+    from flwr_vertical_gmm.deploy.coordinator.submit import config_of
+    from flwr_vertical_gmm.federation.server.refitting import SETTLED_SECONDS, Schedule
+
+    schedule = Schedule.of(DataSettings(refit_every=refit_every, refit_window=refit_window))
+    opened, newest = _opened(folder), int(time.time()) - SETTLED_SECONDS
+    begin, end = seconds(first), min(seconds(last), newest) if last else newest
+    if end < begin:
+        raise InputError(
+            f"The period would end at {iso(end)}, before it begins. Give an earlier --from."
+        )
+    _require_no_stages(settings)
+    if runs.needs_fit(opened, begin):
+        stated = {"layout.end": iso(begin), "runtime.timeout": timeout}
+        _fit(folder, "fit", {**config_of(settings), **stated}, afresh=False)
+    else:
+        services.end_tidily()
+        services.say(
+            "The model is trained up to there, so it serves as it is, with its own settings."
+        )
+    patience = timeout or RuntimeSettings.timeout
+    list(runs.forecasts(opened, begin, end, schedule, patience, services.listener()))
+    services.say("Each owner now runs `vgmm node report DIR`, and sees its own farms alone.")
 
 
 @app.command()
@@ -214,7 +266,8 @@ def forecast(
     ] = None,
 ) -> None:
     """Have each farm add its forecasts to its own file."""
-    from flwr_vertical_gmm.deploy.coordinator import forecast_service, refits, submit
+    from flwr_vertical_gmm.deploy.coordinator import forecast_service, submit
+    from flwr_vertical_gmm.federation.server.refitting import Schedule
 
     stated = {"runtime.timeout": timeout, "protocol.forecast_noise": forecast_noise}
     _require_valid({**stated, "data.test_from": first, "data.test_until": last})
@@ -225,7 +278,7 @@ def forecast(
     if (refit_every is not None and not follow) or (refit_window is not None and not refit_every):
         raise InputError("--refit-window needs --refit-every, which needs --follow.")
     if follow:
-        schedule = None if refit_every is None else refits.Schedule(refit_every, refit_window)
+        schedule = None if refit_every is None else Schedule(refit_every, refit_window)
         with services.until_stopped():
             wait = _DELAY_SECONDS if delay is None else delay
             forecast_service.follow(_opened(folder), wait, stated, services.listener(), schedule)
@@ -256,6 +309,11 @@ def _opened(folder: Path) -> "CoordinatorFolder":
     from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 
     return CoordinatorFolder(folder)
+
+
+def _require_no_stages(settings: Settings) -> None:
+    if settings.data.stages:
+        raise InputError("A farm's own stage is its owner's choice, in its node.toml.")
 
 
 def _require_valid(stated: Mapping[str, Any]) -> None:

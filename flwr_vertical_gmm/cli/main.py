@@ -6,7 +6,17 @@ from typing import Annotated
 import typer
 
 from flwr_vertical_gmm import __version__
-from flwr_vertical_gmm.cli import audit, console, coordinator, data, node, read, report, simulate
+from flwr_vertical_gmm.cli import (
+    audit,
+    console,
+    coordinator,
+    data,
+    node,
+    portfolios,
+    read,
+    report,
+    simulate,
+)
 from flwr_vertical_gmm.cli.model_options import with_settings
 from flwr_vertical_gmm.data.wording import FLAGS, worded
 from flwr_vertical_gmm.errors import VgmmError
@@ -22,6 +32,8 @@ app.command()(read.read)
 app.add_typer(data.app, name="data")
 app.add_typer(deploy, name="deploy")
 app.add_typer(coordinator.app, name="coordinator")
+node.app.command()(portfolios.agree)
+node.app.command()(portfolios.withdraw)
 app.add_typer(node.app, name="node")
 
 

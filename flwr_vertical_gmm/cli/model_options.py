@@ -64,6 +64,35 @@ _PANELS = {
         "tracking": _Option(
             "data.tracking", bool, "", "Correct forecasts by how the recent ones turned out.", "on"
         ),
+        "availability": _Option(
+            "data.availability",
+            str,
+            "FILE",
+            "Known outages and export limits: farm,start,end,available_mw, and optionally "
+            "known_at and kind.",
+        ),
+    },
+    "Totals and backtest": {
+        "portfolios": _Option(
+            "data.portfolios",
+            str,
+            "FILE",
+            "Forecast totals too: a table with portfolio,farm, and optionally weight and receiver.",
+        ),
+        "scenarios": _Option("data.scenarios", int, "N", "Trajectories for each farm and total."),
+        "refit_every": _Option(
+            "data.refit_every", float, "DAYS", "Refit in the test period.", "never"
+        ),
+        "refit_window": _Option(
+            "data.refit_window", float, "DAYS", "Train those refits on the last DAYS.", "all rows"
+        ),
+        "cost_short": _Option(
+            "data.cost_short", float, "PRICE", "Per MWh delivered below the bid."
+        ),
+        "cost_long": _Option("data.cost_long", float, "PRICE", "Per MWh delivered above the bid."),
+        "export_baselines": _Option(
+            "data.export_baselines", bool, "", "Write every method's mean and quantiles.", "off"
+        ),
     },
     "Layout": {
         "lags": _Option("layout.lags", int, "N", "Recent values of each farm in a window."),

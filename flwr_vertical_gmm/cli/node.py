@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from flwr_vertical_gmm.cli import console, reading_options, services
+from flwr_vertical_gmm.cli.report import CostLong, CostShort, ExportBaselines
 from flwr_vertical_gmm.errors import InputError
 
 if TYPE_CHECKING:
@@ -103,6 +104,16 @@ def init(
         ),
     ] = False,
     owner: Owner = None,
+    guest: Annotated[
+        bool, typer.Option("--guest", help="A node that only receives totals, and gets no model.")
+    ] = False,
+    availability: Annotated[
+        Path | None,
+        _forecasting("Known outages and export limits, kept up to date.", metavar="FILE"),
+    ] = None,
+    scenarios: Annotated[
+        int, _forecasting("Trajectories to write with each forecast.", metavar="N")
+    ] = 0,
 ) -> None:
     """Create the node's keys, its public card and its configuration.
 
@@ -119,12 +130,13 @@ def init(
         read, time=time, power=power, farm=farm, timezone=timezone, unit=unit
     )
     several = farms is not None or all_farms
-    if [helper, data is not None, query is not None].count(True) != 1 or (
-        helper
-        and (items or capacity is not None or capacities or several or weather or forecast_table)
+    if [helper, guest, data is not None, query is not None].count(True) != 1 or (
+        (helper or guest)
+        and (items or capacity is not None or capacities or several or weather or availability)
     ):
         raise InputError(
-            "Give a farm --data, or else --query. A helper takes --helper, and no option for data."
+            "Give a farm --data, or else --query. A helper takes --helper, a guest --guest, and "
+            "neither an option for data."
         )
     if (several and (farm or capacity is not None)) or (farms is not None and all_farms):
         raise InputError(
@@ -141,7 +153,7 @@ def init(
         database = f"{FILE}{_absolute(database.removeprefix(FILE))}"
     options, weather_options, scoped = _reading(items)
     own, tables = None, {}
-    if not helper:
+    if not (helper or guest):
         common = DataConfig(
             _absolute(data),
             capacity,
@@ -152,6 +164,7 @@ def init(
             share_implied=share_implied,
             tracking=tracking,
             sql=None if query is None else QueryConfig(query, database),
+            availability=_absolute(availability),
         )
         export = Export(common, scoped, capacities, console.notice)
         if farms is not None:
@@ -162,7 +175,14 @@ def init(
     table = None if forecast_table is None else TableConfig(forecast_table, database)
     policy = Policy(trust_coordinator=trust_coordinator)
     config = NodeConfig(
-        coordinator, data=own, policy=policy, forecast_sql=table, owner=owner, farms=tables
+        coordinator,
+        data=own,
+        policy=policy,
+        forecast_sql=table,
+        owner=owner,
+        farms=tables,
+        scenarios=scenarios,
+        guest=guest,
     )
     node = NodeFolder.create(folder, name, certificate, config)
     if tables:
@@ -170,7 +190,9 @@ def init(
     for farm_name, each in tables.items():
         size = f"{each.capacity_mw:g} MW" if each.capacity_mw else "no capacity given"
         services.say(f"  {farm_name}: {size}{', with weather' if each.weather else ''}")
-    services.say(f"Configuration: {node.path / CONFIG_FILE}\n{policy.trust_statement}")
+    services.say(f"Configuration: {node.path / CONFIG_FILE}")
+    if not guest:
+        services.say(policy.trust_statement)
     _show_card(node)
 
 
@@ -309,12 +331,19 @@ def report(
     folder: Folder,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page.")] = Path("report.html"),
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
+    cost_short: CostShort = None,
+    cost_long: CostLong = None,
+    export_baselines: ExportBaselines = False,
 ) -> None:
     """Make one HTML page that shows what the node's farms gain, read as node.toml says."""
     from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+    from flwr_vertical_gmm.forecasting.scoring.comparing import Scoring
     from flwr_vertical_gmm.report.own_files import files_of, write_own_report
 
-    node = NodeFolder.open(folder)
+    node, scoring = (
+        NodeFolder.open(folder),
+        Scoring.of(cost_short, cost_long, export=export_baselines),
+    )
     if not node.farms:
         raise InputError("A helper gets no forecasts, so it has no report. Give a farm's folder.")
     forecast = any(farm.forecast_file.exists() for farm in node.farms.values())
@@ -325,7 +354,7 @@ def report(
     farms = files_of(node, model, list(node.farms), console.notice)
     if not any(farm.forecast_file.exists() for farm in farms):
         raise InputError("No farm's forecasts can be scored. Mend what the warnings above name.")
-    services.say(write_own_report(out, farms, console.notice, node.config.policy))
+    services.say(write_own_report(out, farms, console.notice, node.config.policy, scoring=scoring))
     services.say(f"Report: {out}")
 
 

@@ -18,6 +18,17 @@ def _farm_option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="One farm's own files")
 
 
+CostShort = Annotated[
+    float | None, typer.Option(metavar="PRICE", help="Per MWh delivered below the bid.")
+]
+CostLong = Annotated[
+    float | None, typer.Option(metavar="PRICE", help="Per MWh delivered above the bid.")
+]
+ExportBaselines = Annotated[
+    bool, typer.Option("--export-baselines", help="Write baselines.csv beside each forecast file.")
+]
+
+
 def report(
     run: Annotated[
         Path | None, typer.Argument(metavar="[DIR]", help="A folder written by vgmm simulate.")
@@ -47,6 +58,9 @@ def report(
     weather_delay: Annotated[
         str | None, _farm_option("DURATION", "How long a run takes to arrive, such as 6h.")
     ] = None,
+    cost_short: CostShort = None,
+    cost_long: CostLong = None,
+    export_baselines: ExportBaselines = False,
 ) -> None:
     """Make one HTML page that shows what joining gains, for a simulation or for one farm.
 
@@ -55,11 +69,17 @@ def report(
     from flwr_vertical_gmm.deploy.node.farm_folder import farms_in
     from flwr_vertical_gmm.files import write_atomically
     from flwr_vertical_gmm.forecasting.scoring.assessment import FarmFiles
+    from flwr_vertical_gmm.forecasting.scoring.comparing import Scoring
     from flwr_vertical_gmm.model import FarmModel
     from flwr_vertical_gmm.report.findings import headline
     from flwr_vertical_gmm.report.own_files import checked, files_of, write_own_report
     from flwr_vertical_gmm.report.page import page_of_run, read_run
 
+    scoring = Scoring.of(cost_short, cost_long, export=export_baselines)
+    if run and scoring != Scoring():
+        raise InputError(
+            "A simulation's folder lacks the data. Give these options to vgmm simulate."
+        )
     out = out or (run or Path()) / "report.html"
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists. Give --out another file, or add --overwrite.")
@@ -82,10 +102,10 @@ def report(
             sisters = [each for each in sisters if each in node.farms and each != fitted.name]
             farms += files_of(node, fitted, sisters, console.notice)
         policy = node.config.policy if node else None
-        finding = write_own_report(out, farms, console.notice, policy, only=fitted.name)
+        finding = write_own_report(out, farms, console.notice, policy, fitted.name, scoring)
     else:
         raise InputError("Give either a simulation's folder, or --model, --forecast and --data.")
-    console.output.print(finding, soft_wrap=True)
+    console.output.print(console.printable(finding), soft_wrap=True)
     console.output.print(f"Report: {console.printable(str(out))}", soft_wrap=True)
 
 

@@ -1,5 +1,6 @@
 """`vgmm simulate` and `vgmm deploy local`: the whole federation on this machine."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,7 +15,7 @@ from flwr_vertical_gmm.cli.progress import fit_listener, progress_line
 from flwr_vertical_gmm.settings import Settings
 
 if TYPE_CHECKING:
-    from flwr_vertical_gmm.forecasting.scoring.scorecard import Comparison
+    from flwr_vertical_gmm.forecasting.scoring.scorecard import Comparison, TotalCard
 
 Out = Annotated[
     Path | None,
@@ -75,19 +76,24 @@ def _show_results(out: Path, summary: dict[str, Any]) -> None:
 
 def print_farm_table(run_folder: str | Path) -> None:
     """If an owner has several farms, they follow a row with their mean gains."""
-    from flwr_vertical_gmm.report.findings import by_owner, has_sisters, headline, mean_gain
-    from flwr_vertical_gmm.report.page import read_run
+    from flwr_vertical_gmm.report.costs import bills
+    from flwr_vertical_gmm.report.findings import (
+        by_owner,
+        further,
+        has_sisters,
+        headline,
+        leads,
+        mean_gain,
+    )
+    from flwr_vertical_gmm.report.page import read_run, read_totals
 
-    summary, cards = read_run(Path(run_folder))
+    (summary, cards), totals = read_run(Path(run_folder)), read_totals(Path(run_folder))
     grouped, first = has_sisters(cards), "Synthetic farm" if summary.synthetic else "Farm"
     titles = ["Loss\nalone", "Loss\njoined", "Gain by\njoining", "Gain over\npersistence"]
     if grouped:
         first = f"Owner and\n{first.lower()}"
         titles = ["Loss, own\nfleet", "Loss\njoined", "Gain over\nown fleet", "Gain over\nalone"]
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    table.add_column(first, overflow="fold")
-    for title in (*titles, "Within\n5-95 %"):
-        table.add_column(title, justify="right", no_wrap=True)
+    table = _table(first, *titles, "Within\n5-95 %")
     for owner, farms in by_owner(cards).items():
         if headed := grouped and [card.name for card in farms] != [owner]:
             means = (str(mean_gain(farms, over)) for over in ("own_fleet", "alone"))
@@ -98,7 +104,36 @@ def print_farm_table(run_folder: str | Path) -> None:
     console.output.print("Pinball loss over all horizons, in % of capacity. Margins are at 95 %.")
     if grouped:
         console.output.print("The own fleet is the owner's farms together, with nobody else.")
-    console.output.print(headline(cards, summary), style="bold", soft_wrap=True)
+    _print_totals(totals)
+    for bill in (tables := bills(cards, totals, leads(cards, 2) if not grouped else {})):
+        table = _table(*(title.replace(", ", ",\n") for title in bill.titles))
+        for name, cells in bill.rows:
+            table.add_row(_name(name), *cells)
+        console.output.print(table)
+    if tables:
+        console.output.print(tables[0].note)
+    for finding in (headline(cards, summary), *further(cards, totals)):
+        console.output.print(Text(console.printable(finding), "bold"), soft_wrap=True)
+
+
+def _print_totals(totals: "Sequence[TotalCard]") -> None:
+    titles = "Loss,\nadded", "Loss,\ntotal", "Gain over\nadded", "Within\n5-95 %", "Same,\nadded"
+    table = _table("Portfolio", *titles, "Same,\nindep.")
+    for total in totals:
+        if each := total.overall:
+            losses = (f"{100 * way.pinball:.2f}" for way in (each.added, each.joint))
+            held = (f"{100 * e.coverage:.1f} %" for e in (each.joint, each.added, each.independent))
+            table.add_row(_name(total.name), *losses, _plain(str(each.over_added)), *held)
+    if totals:
+        console.output.print(table)
+
+
+def _table(first: str, *titles: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column(first, overflow="fold")
+    for title in titles:
+        table.add_column(title, justify="right", no_wrap=True)
+    return table
 
 
 def _name(name: str) -> Text:

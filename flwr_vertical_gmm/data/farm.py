@@ -6,9 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.data.availability import Availability
+from flwr_vertical_gmm.data.columns.units import in_megawatts
 from flwr_vertical_gmm.data.weather.runs import WeatherRuns
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
+
+_FAR_ABOVE = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,7 @@ class FarmData:
         weather: The runs of the farm's weather forecast.
         share_implied: Whether the farm shares the output that its weather, extras or bought
             forecast imply. It never shares those values themselves.
+        availability: Its known outages and export limits.
 
     Examples:
         >>> import numpy as np
@@ -54,6 +59,7 @@ class FarmData:
     capacity_changes: tuple[tuple[int, float], ...] = ()
     weather: WeatherRuns | None = field(default=None, repr=False)
     share_implied: bool = True
+    availability: Availability | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         times = np.asarray(self.times)
@@ -85,6 +91,11 @@ class FarmData:
             return "its capacity changes, but has no first value. Give that as its capacity."
         if (np.diff([time for time, _ in self.capacity_changes]) <= 0).any():
             return "the dates of its capacities do not increase. Sort them, and give each once."
+        most = self.availability.megawatts.max(initial=0) if self.availability else 0
+        if most and self.capacity is None:
+            return "its availability is above 0 at times, which needs its capacity. Give that."
+        if most and most > _FAR_ABOVE * max(filter(None, capacities)) * in_megawatts(self.unit):
+            return "its availability lies far above its capacity. Give both in MW."
         return None
 
 

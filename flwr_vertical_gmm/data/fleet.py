@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import TypeAlias
@@ -33,11 +33,15 @@ Capacities: TypeAlias = "str | Path | Mapping[str, float] | pd.Series"
 
 @dataclass(frozen=True)
 class Fleet:
-    """Farms on one grid, the assumptions made in reading them, and how each table was read."""
+    """Farms on one grid, the assumptions made in reading them, and how each table was read.
+
+    `steps` has each farm's own step in seconds, before they were averaged to one.
+    """
 
     farms: tuple[FarmData, ...]
     notices: tuple[str, ...] = ()
     tables: tuple[Understanding, ...] = ()
+    steps: Mapping[str, int] = field(default_factory=dict)
 
 
 def load_fleet(
@@ -229,7 +233,8 @@ def _fleet(series: Sequence[Readings], step: int | None, place: str, findings: F
         if len(empty) == len(farms):
             raise InputError(text)
         notices.append(Caution(text))
-    return Fleet(tuple(farms), tuple(dict.fromkeys(notices)), tuple(findings.tables))
+    steps = {each.data.name: each.data.step for each in series}
+    return Fleet(tuple(farms), tuple(dict.fromkeys(notices)), tuple(findings.tables), steps)
 
 
 def _remedy_for_no_value(series: Readings) -> str:

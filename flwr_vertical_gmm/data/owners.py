@@ -1,27 +1,22 @@
 """Who owns which farm: a table with the columns `farm,owner`, or a mapping."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 from unicodedata import category
 
-import numpy as np
 import pandas as pd
 
 from flwr_vertical_gmm.data.columns import names
-from flwr_vertical_gmm.data.files.containers import open_cells
-from flwr_vertical_gmm.data.files.header import check_widths, text_rows
-from flwr_vertical_gmm.data.files.sources import File, read_files
-from flwr_vertical_gmm.data.files.text_table import TextTable
+from flwr_vertical_gmm.data.files.named_columns import FARM_SIGNS, Form, NamedTable, read_named
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.wording import scoped
 from flwr_vertical_gmm.errors import InputError
 
 SCOPE = "owners"
-_OWNER = {"owner", "owners", "company", "eigentümer"}
-_FARM = {"farm", "farms", "windfarm", "site", "plant", "station", "park", "windpark", "duid"}
-_FORM = "Write a line per farm, such as north,Acme, under the header farm,owner."
+_ADVICE = "Write a line per farm, such as north,Acme, under the header farm,owner."
+_SIGNS = {"owner": [{"owner", "owners", "company", "eigentümer"}], "farm": FARM_SIGNS}
+_FORM = Form(_SIGNS, ("farm", "owner"), _ADVICE)
 
 
 class Ownership(NamedTuple):
@@ -34,7 +29,7 @@ class Ownership(NamedTuple):
 
 def read_owners(source: str | Path, options: ReadOptions, notices: list[str]) -> list[Ownership]:
     with scoped(SCOPE):
-        tables = [_with_header(file, options, notices) for file in read_files(source, notices)]
+        tables = read_named(source, _FORM, options, notices)
         return [line for table in tables for line in _lines(table)]
 
 
@@ -93,50 +88,11 @@ def _require_clear_names(owners: Mapping[str, str], lines: Sequence[Ownership]) 
             )
 
 
-def _with_header(file: File, options: ReadOptions, notices: list[str]) -> TextTable:
-    """The lines below the header, whose columns for farms and owners get those names."""
-    raw = open_cells(file, options, _header, notices)
-    # The separator is guessed from the lines that hold digits, and this table may have few.
-    for separator in ",;\t|" if raw.separator and not options.separator else "":
-        if not _header(raw):
-            raw = open_cells(file, replace(options, separator=separator), _header, notices)
-    if (header := _header(raw)) is None:
-        raise InputError(f"{file.name}: no line names the columns farm and owner. {_FORM}")
-    top, labels = header
-    table = replace(raw.take(np.arange(top + 1, len(raw))), names=labels)
-    if raw.separator:
-        check_widths(table, raw, top, [])
-    return table
-
-
-def _header(raw: TextTable) -> tuple[int, list[str]] | None:
-    """The header's row, and its cells as `farm`, `owner` or nothing. Parquet's is row -1."""
-    for top, row in enumerate([raw.names, *text_rows(raw, 100)], -1):
-        owner = _column(row, "owner", _OWNER)
-        others = ["" if place == owner else cell for place, cell in enumerate(row)]
-        farm = _column(others, "farm", _FARM, {"name"})
-        if owner is not None and farm is not None:
-            return top, [{farm: "farm", owner: "owner"}.get(k, "") for k in range(len(row))]
-    return None
-
-
-def _column(row: Sequence[str], title: str, *signs: set[str]) -> int | None:
-    """The one cell that is the title, or else the one that has a word of the same meaning."""
-    found = names.matches(title, row)
-    for words in signs:
-        found = found or [place for place, cell in enumerate(row) if names.words(cell) & words]
-    return found[0] if len(found) == 1 else None
-
-
-def _lines(table: TextTable) -> list[Ownership]:
-    farm, owner = (table.names.index(title) for title in ("farm", "owner"))
-    lines = [
-        Ownership(names.tidy(row[farm]), names.tidy(row[owner]), table.places[number])
-        for number, row in enumerate(text_rows(table, len(table)))
-        if any(row) and not (row[0].startswith(("#", "```")) and not any(row[1:]))
-    ]
+def _lines(found: NamedTable) -> list[Ownership]:
+    pairs = enumerate(zip(found.texts("farm"), found.texts("owner"), strict=True))
+    lines = [Ownership(farm, owner, found.table.places[row]) for row, (farm, owner) in pairs]
     if not lines:
-        raise InputError(f"{table.source}: there are no lines below the header. {_FORM}")
+        raise InputError(f"{found.table.source}: there are no lines below the header. {_ADVICE}")
     if nameless := [line for line in lines if not line.farm]:
-        raise InputError(f"{nameless[0].place}: it names no farm. {_FORM}")
+        raise InputError(f"{nameless[0].place}: it names no farm. {_ADVICE}")
     return lines

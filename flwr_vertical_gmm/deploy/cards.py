@@ -28,10 +28,14 @@ class NodeCard:
 
     @classmethod
     def of(
-        cls, identity: Identity, key: ec.EllipticCurvePublicKey, owner: str | None = None
+        cls,
+        identity: Identity,
+        key: ec.EllipticCurvePublicKey,
+        owner: str | None = None,
+        guest: bool = False,
     ) -> "NodeCard":
         text = key.public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
-        card = replace(identity.card, owner=owner)
+        card = replace(identity.card, owner=owner, guest=guest)
         return cls(card, text.decode(), identity.sign(_statement(card, text.decode())))
 
     @property
@@ -78,5 +82,4 @@ class NodeCard:
 
 def _statement(card: Card, supernode_key: str) -> bytes:
     """The identity signs this, so that one fingerprint vouches for the whole card."""
-    owner = [card.owner] if card.owner else []
-    return json.dumps(["vgmm node card", card.name, supernode_key, *owner]).encode()
+    return json.dumps(["vgmm node card", card.name, supernode_key, *card.claims]).encode()

@@ -73,9 +73,7 @@ def federation_fingerprint(cards: Iterable[Card], authority: bytes) -> str:
 
     It is a whole digest. Whoever makes the bundles could search for two that share a short one.
     """
-    members = sorted(
-        (card.name, card.public_key.hex(), *filter(None, [card.owner])) for card in cards
-    )
+    members = sorted((card.name, card.public_key.hex(), *card.claims) for card in cards)
     trusted = [
         each.fingerprint(hashes.SHA256()).hex()
         for each in x509.load_pem_x509_certificates(authority)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.disclosure.equations import Demand
 from flwr_vertical_gmm.disclosure.history import History, period_of
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import ARRAY_RIDGE, FIT, JOB_GROUPS, Member, Session
 from flwr_vertical_gmm.secure.identity import Card, Identity
@@ -100,6 +101,8 @@ class Announcement:
         pending: One that waits for the other nodes.
         left_out: Why each farm of its own that it does not bring to a fit is left out.
         trusts: Whether it trusts the coordinator. It is signed, so no relay can change the path.
+        guest: Whether it only receives totals.
+        portfolios: Those that it has agreed to, and that involve other nodes.
     """
 
     member: Member
@@ -109,6 +112,13 @@ class Announcement:
     pending: HeldModel | None
     left_out: dict[str, str]
     trusts: bool
+    guest: bool = False
+    portfolios: tuple[Portfolio, ...] = ()
+
+    @property
+    def rank(self) -> tuple[bool, str]:
+        """Its place in a session: the members by name, and then the guests."""
+        return self.guest, self.member.name
 
     def signed_by(self, identity: Identity) -> Fields:
         content = wire.encode(wire.plain(self))
@@ -116,7 +126,10 @@ class Announcement:
 
     @classmethod
     def of(cls, signed: Fields) -> "Announcement":
-        return wire.restored(cls, wire.decode(signed["content"]))
+        try:
+            return wire.restored(cls, wire.decode(signed["content"]))
+        except InputError:  # A layout or a portfolio that no honest node would have.
+            raise wire.wrong_shape() from None
 
     def serving(self, everyone: Sequence["Announcement"]) -> HeldModel | None:
         """Once any node serves a new model, all have stored it, so this node can serve it too."""
@@ -140,6 +153,11 @@ def verified(
                 f"The key announced for {name!r} is not the one in its roster. Compare the card's "
                 "fingerprint with that node's owner: the relay may have swapped it."
             )
+        if announcement.guest != roster[name].guest:
+            raise RefusalError(
+                f"{name!r} is a guest by its card or by its own word, and not by both. Compare "
+                "the federation's fingerprint with its owner."
+            )
         if announcement.terms != terms:
             raise RefusalError(
                 f"{name!r} was shown other settings or another run. Start the run again."
@@ -159,6 +177,7 @@ def session_of(
 
     A model serves at its own threshold, whatever has become of the roster since its fit.
     """
+    everyone, announcements = announcements, [each for each in announcements if not each.guest]
     models = [each.serving(announcements) for each in announcements]
     if purpose != FIT and (
         fitted := [each.fitted_by for each in models if each and each.fitted_by]
@@ -168,12 +187,15 @@ def session_of(
         settings = replace(settings, protocol=protocol)
     wary = not all(each.trusts for each in announcements)
     session = Session(purpose, settings, nodes, tuple(e.member for e in announcements), wary=wary)
-    names = [member.name for member in session.members]
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
+    if takes_guests(purpose, settings):
+        guests = tuple(each.member.name for each in everyone if each.guest)
+        session = replace(session, guests=guests, agreed=tuple(e.portfolios for e in everyone))
+    if twice := [name for name, count in Counter(session.names).items() if count > 1]:
         raise RefusalError(f"Two nodes are named {twice[0]!r}. Stop one, or rename it.")
-    if names != sorted(names):
+    ranks = [each.rank for each in everyone]
+    if ranks != sorted(ranks) or len(ranks) != len(session.names):
         raise wire.wrong_shape()
-    require_enough(settings, nodes, purpose, len(names))
+    require_enough(settings, nodes, purpose, len(session.members))
     if len(session.owners) < (2 if purpose == FIT else 1):
         raise RefusalError("Too few of the nodes hold data. A fit needs two owners' farms or more.")
     if purpose == FIT:
@@ -182,6 +204,10 @@ def session_of(
     if needs_model and (others := without_common_model(announcements)):
         raise RefusalError(f"{', '.join(map(repr, others))}: {OTHER_MODEL}")
     return session
+
+
+def takes_guests(purpose: str, settings: Settings) -> bool:
+    return purpose != FIT and protocol_named(settings.protocol.name).totals is not None
 
 
 def _require_one_table(session: Session) -> None:
@@ -218,7 +244,9 @@ def require_enough(settings: Settings, nodes: int, purpose: str, present: int) -
 
 def without_common_model(announcements: Sequence[Announcement]) -> list[str]:
     """The nodes that do not hold the model that most nodes hold."""
-    serving = {each.member.name: each.serving(announcements) for each in announcements}
+    serving = {
+        each.member.name: each.serving(announcements) for each in announcements if not each.guest
+    }
     models = {name: model and model.fingerprint for name, model in serving.items()}
     usual = Counter(filter(None, models.values())).most_common(1)
     return [name for name, model in models.items() if not usual or model != usual[0][0]]

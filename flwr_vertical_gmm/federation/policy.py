@@ -29,7 +29,7 @@ from flwr_vertical_gmm.settings.unchosen import UnchosenFloat, is_chosen
 
 # A forecast takes its other settings from the model, whose fit was held to the pins.
 _FORECAST_KEYS = ("protocol.name", "protocol.threshold", "protocol.forecast_noise")
-_MOST_NOISE = 1000.0
+_MOST_NOISE, _MOST_TOTAL_NOISE = 1000.0, 100.0
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,8 @@ class Policy:
             lifts the limit.
         max_payload_bytes: The largest request that the node takes, in all its parts.
         pinned: Settings that a job must have exactly, by keys such as layout.stage.
+        total_noise: The least noise that the node adds to its farms' parts in a portfolio's total,
+            as a part of a usual forecast's spread.
         max_forecast_numbers: No longer used: min_error_left does its job.
 
     Examples:
@@ -106,6 +108,7 @@ class Policy:
     blur: float = UnchosenFloat(BLUR)
     min_error_left: float = MIN_ERROR_LEFT
     repeatable: bool = False
+    total_noise: float = 0.1
 
     def __post_init__(self) -> None:
         for key, limit in vars(self).items():
@@ -113,6 +116,8 @@ class Policy:
             if isinstance(limit, int | float) and not 0 <= limit <= most:
                 raise InputError(f"policy.{key} cannot be {limit}. Give 0 or more.")
         require_noise_in_range("policy.", self.blur, self.min_error_left)
+        if self.total_noise > _MOST_TOTAL_NOISE:
+            raise InputError(f"policy.total_noise can be {_MOST_TOTAL_NOISE:g} at most. Lower it.")
         self._pins()
 
     @classmethod
@@ -138,6 +143,7 @@ class Policy:
             backfill_days=inf,
             blur=0.0,
             repeatable=True,
+            total_noise=0.0,
         )
 
     @property

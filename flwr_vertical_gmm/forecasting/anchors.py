@@ -8,7 +8,6 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.farm_columns import Arrays
-from flwr_vertical_gmm.forecasting.forecast import compact_covariances
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 
 _LEAST_VARIANCE = 1e-4
@@ -47,5 +46,5 @@ def at_all_horizons(
         means += (np.einsum("nj,nja->na", mixture.weights, departures) @ (lines - slopes))[:, None]
     left = joint - joint[:, places] @ slopes
     return ConditionalMixture(
-        mixture.weights, means, slopes.T @ compact_covariances(mixture) @ slopes + left
+        mixture.weights, means, slopes.T @ mixture.compact_covariances @ slopes + left
     )

@@ -1,6 +1,7 @@
 """A farm's forecasts as full distributions, in the unit of its data."""
 
 from collections.abc import Callable, Sequence
+from datetime import UTC, date, datetime, time
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,8 +12,9 @@ from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.scale import Scale
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
-from flwr_vertical_gmm.settings.layout import iso
+from flwr_vertical_gmm.settings.layout import iso, seconds
 
+Time = int | np.integer | str | date | np.datetime64
 Seed = int | np.random.Generator | None
 # Few enough for the search for quantiles to stay in the processor's cache.
 _ROWS_AT_ONCE = 8192
@@ -33,7 +35,7 @@ class Block(NamedTuple):
 
     def take(self, kept: Flags | slice, targets: slice = slice(None)) -> "Block":
         """Some issue times, and a range of their horizons."""
-        covariances = compact_covariances(self.mixture)[..., targets, targets]
+        covariances = self.mixture.compact_covariances[..., targets, targets]
         mixture = ConditionalMixture(
             self.mixture.weights[kept],
             self.mixture.means[kept, :, targets],
@@ -52,7 +54,7 @@ class Block(NamedTuple):
 class Forecast:
     """One distribution for each of R rows, ordered by issue time and then by horizon.
 
-    Each has a point mass at zero, another at capacity, and a density between them.
+    Each has a point mass at zero, another at all that is available, and a density between them.
     `FarmHolding.forecast` makes it from the answers that a farm receives.
 
     Args:
@@ -67,6 +69,7 @@ class Forecast:
         target_times: (R,) the start of the interval that is forecast.
         capacities: (R,) the farm's capacity at each target time. In `unit`, as are all values.
         capacity: The largest of them.
+        available: (R,) the most that the farm can deliver, under its known outages and limits.
         missing: For each issue time at which some farms had no current values, their names.
 
     Examples:
@@ -100,9 +103,16 @@ class Forecast:
         for block, rows in zip(self._blocks, self._rows, strict=True):
             self.capacities[rows] = capacity if block.capacities is None else block.capacities
         self.capacity = float(self.capacities.max()) if len(self) else capacity
+        self.available: Floats = self.capacities
+        self._turning = self.capacities
 
     def __len__(self) -> int:
         return len(self.issue_times)
+
+    def restrict(self, shares: Floats, limits: Floats) -> None:
+        """Scale each row's output by `shares`, and cap it at `limits` times its capacity."""
+        self._turning = shares * self.capacities
+        self.available = np.minimum(shares, limits) * self.capacities
 
     def cdf(self, values: ArrayLike) -> Floats:
         """The probability of at most `values`, which broadcast against (..., R)."""
@@ -111,24 +121,24 @@ class Forecast:
             inside = block.mixture.cdf(block.scale.invert(output)[0])
             return np.where(output < 0, 0.0, np.where(output >= 1, 1.0, inside))
 
-        return self._at(values, probability)
+        return np.where(np.asarray(values) >= self.available, 1.0, self._at(values, probability))
 
     def pdf(self, values: ArrayLike) -> Floats:
-        """The density strictly between zero and capacity. `point_masses` gives the rest."""
+        """The density strictly between zero and `available`. `point_masses` gives the rest."""
 
         def density(block: Block, output: Floats) -> Floats:
             scores, slopes = block.scale.invert(output)
             inside = ~((output <= 0) | (output >= 1))
             return inside * block.mixture.pdf(scores) / np.where(inside, slopes, 1.0)
 
-        return self._at(values, density) / self.capacities
+        return self._at(values, density) * (np.asarray(values) < self.available) / self._sizes
 
     def point_masses(self) -> tuple[Floats, Floats]:
-        """(R,) each: the probability of no output, and of output at capacity."""
-        below_capacity = self._at(
-            self.capacities, lambda block, full: block.mixture.cdf(block.scale.invert(full)[0])
+        """(R,) each: the probability of no output, and of all that is `available`."""
+        below = self._at(
+            self.available, lambda block, full: block.mixture.cdf(block.scale.invert(full)[0])
         )
-        return self.cdf(0.0), 1 - below_capacity
+        return self.cdf(0.0), (1 - below) * (self.available > 0)
 
     def quantile(self, levels: ArrayLike) -> Floats:
         """(L, R) quantiles for L levels between 0 and 1, or (R,) for one level."""
@@ -146,14 +156,18 @@ class Forecast:
         generator = np.random.default_rng(seed)
         return self._in_unit(count, lambda mixture: mixture.sample(count, generator), len(self))
 
-    def scenarios(self, issue_time: int, count: int, seed: Seed = None) -> Floats:
-        """(count, K) trajectories over the horizons of one issue time."""
+    def scenarios(self, issue_time: Time, count: int, seed: Seed = None) -> Floats:
+        """(count, K) trajectories over the horizons of one issue time.
+
+        That is seconds since 1970, an ISO text, or a date or time. Without a zone it is UTC.
+        """
+        issue_time = _seconds(issue_time)
         for block, rows in zip(self._blocks, self._rows, strict=True):
             if (here := block.times == issue_time).any():
                 one = block.take(here)
                 shares = one.scale.output(one.mixture.sample(count, seed))
-                output: Floats = self.capacities[rows[here]] * shares
-                return output[:, 0]
+                output = self._turning[rows[here]] * shares
+                return np.asarray(np.minimum(output, self.available[rows[here]])[:, 0])
         raise InputError(f"No forecast was issued at {iso(issue_time)}. Take one of issue_times.")
 
     def _in_unit(
@@ -164,15 +178,29 @@ class Forecast:
             for first in range(0, len(rows), size := max(at_once // len(block.horizons), 1)):
                 part = block.take(kept := slice(first, first + size))
                 found[:, rows[kept]] = part.scale.output(scores(part.mixture))
-        found *= self.capacities
-        return found
+        found *= self._turning
+        return np.minimum(found, self.available, out=found)
+
+    @property
+    def _sizes(self) -> Floats:
+        """What to divide by. In a stop nothing turns, and any size will do."""
+        return np.where(self._turning > 0, self._turning, 1.0)
 
     def _at(self, values: ArrayLike, function: Callable[[Block, Floats], Floats]) -> Floats:
-        output = np.asarray(values, dtype=np.float64) / self.capacities
+        output = np.asarray(values, dtype=np.float64) / self._sizes
         found = np.empty(output.shape)
         for block, rows in zip(self._blocks, self._rows, strict=True):
             found[..., rows] = function(block, output[..., rows])
         return found
+
+
+def _seconds(moment: Time) -> int:
+    if isinstance(moment, np.datetime64):
+        return int(moment.astype("datetime64[s]").astype(np.int64))
+    if isinstance(moment, date):
+        whole = moment if isinstance(moment, datetime) else datetime.combine(moment, time())
+        return int(whole.replace(tzinfo=whole.tzinfo or UTC).timestamp())
+    return seconds(moment) if isinstance(moment, str) else int(moment)
 
 
 def _quantiles(mixture: ConditionalMixture, levels: Floats) -> Floats:
@@ -181,9 +209,3 @@ def _quantiles(mixture: ConditionalMixture, levels: Floats) -> Floats:
     if mixture.weights.shape[1] > 1 or not ((levels > 0) & (levels < 1)).all():
         return mixture.quantile(levels)
     return np.asarray(mixture.means[:, 0] + mixture.scales[:, 0] * ndtri(levels)[:, None, None])
-
-
-def compact_covariances(mixture: ConditionalMixture) -> Floats:
-    """One set (J, K, K) if all cases share it, so that many horizons take little memory."""
-    covariances = mixture.covariances
-    return covariances[0] if len(covariances) and not covariances.strides[0] else covariances

@@ -1,7 +1,7 @@
-"""`forecast.csv`, and `missing.csv` beside it. Their headers identify their formats."""
+"""`forecast.csv`, and `missing.csv` and `scenarios.csv` beside it. Headers identify the formats."""
 
 import csv
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import ROUND_DOWN, Context
 from io import BytesIO
@@ -23,6 +23,7 @@ from flwr_vertical_gmm.forecasting.appending import (
 from flwr_vertical_gmm.forecasting.forecast import Forecast
 from flwr_vertical_gmm.settings.layout import iso, seconds
 
+FORECAST_FILE, SCENARIO_FILE = "forecast.csv", "scenarios.csv"
 LEVELS = np.arange(5, 100, 5) / 100
 COLUMNS = ("issue_time", "target_time", "horizon", *(f"q{100 * level:02.0f}" for level in LEVELS))
 _HEADER = ",".join(COLUMNS) + "\n"
@@ -44,11 +45,7 @@ class Quantiles(NamedTuple):
 
     @classmethod
     def of(cls, forecast: Forecast) -> "Quantiles":
-        # Rounding to the file's digits must not lift a quantile above the capacity.
-        capacities, places = np.unique(forecast.capacities, return_inverse=True)
-        rounded = Context(_DIGITS, ROUND_DOWN).create_decimal
-        ceilings = np.array([float(rounded(repr(each))) for each in capacities.tolist()])
-        values = np.minimum(forecast.quantile(LEVELS).T, ceilings[places, None])
+        values = np.minimum(forecast.quantile(LEVELS).T, rounded_down(forecast.available)[:, None])
         return cls(forecast.issue_times, forecast.target_times, forecast.horizons, values)
 
     def take(self, kept: Flags | Integers | slice) -> "Quantiles":
@@ -81,56 +78,90 @@ class Receipt:
 class _LastRow(NamedTuple):
     issued: int
     step: int
+    width: int
+
+
+def rounded_down(ceilings: Floats) -> Floats:
+    """To the file's digits, so that rounding to those lifts no value above its ceiling."""
+    distinct, places = np.unique(ceilings, return_inverse=True)
+    rounded = Context(_DIGITS, ROUND_DOWN).create_decimal
+    return np.array([float(rounded(repr(each))) for each in distinct.tolist()])[places]
 
 
 def write_forecast(path: str | Path, forecast: Forecast) -> Quantiles:
     """Replace the file and its list of missing farms. Returns the rows."""
     path, rows = Path(path), Quantiles.of(forecast)
     recover([path, path.with_name(_MISSING_FILE)])
-    _write_missing(path, forecast.missing)
-    with atomic_writer(path) as file:
-        file.write(_HEADER.encode())
-        for first in range(0, len(rows.values), _ROWS_AT_ONCE):
-            file.write(_lines(rows.take(slice(first, first + _ROWS_AT_ONCE))))
-    return rows
+    return _write(path, rows, forecast.missing, _HEADER)
 
 
 def append_forecast(path: str | Path, forecast: Forecast) -> Quantiles:
-    """Add the issue times that the file lacks, and leave its rows as they are. Returns the new.
+    """Add the issue times that the file lacks, and leave its rows as they are. Returns the new."""
+    return append_rows(Path(path), Quantiles.of(forecast), forecast.missing)
+
+
+def append_scenarios(path: Path, rows: Quantiles) -> None:
+    """`rows` has a column for each scenario. They are rounded down to the largest's four digits."""
+    if len(rows.values):
+        largest = np.maximum(rows.values.max(axis=1, keepdims=True), 1e-6)
+        grains = 10.0 ** (3 - np.floor(np.log10(largest)))
+        values = np.floor(rows.values * grains + 1e-9) / grains
+        append_rows(path, rows._replace(values=values), None, _scenario_header(values.shape[1]))
+
+
+def append_rows(
+    path: Path, rows: Quantiles, missing: Missing | None = None, header: str = _HEADER
+) -> Quantiles:
+    """As `append_forecast`. With no `missing`, the file has no such list beside it.
 
     The file stays in order of issue time, so only its end is read and written. A time before its
-    last one is the exception, and costs a copy of the file. A file of another step is put aside.
+    last one is the exception, and costs a copy of the file. A file of another step, or of another
+    number of scenarios, is put aside.
     """
-    path = Path(path)
-    missing_path = path.with_name(_MISSING_FILE)
-    recover([path, missing_path])
+    files = [path] if missing is None else [path, path.with_name(_MISSING_FILE)]
+    recover(files)
     if not path.exists():
-        return write_forecast(path, forecast)
-    rows = Quantiles.of(forecast)
+        return _write(path, rows, missing, header)
     if not len(rows.issue_times):
         return rows
-    if (last := _last_row(path)) and last.step != forecast.step:
-        _put_aside(path, last)
-        return write_forecast(path, forecast)
     first = int(rows.issue_times[0])
+    step = (rows.target_times[0] - first) // rows.horizons[0]
+    if (last := _last_row(path, header)) and last[1:] != (step, rows.values.shape[1]):
+        _put_aside(files, last)
+        return _write(path, rows, missing, header)
     # Release 0.1 added old issue times at the end, so an end that lies far back proves nothing.
     trusted = last is None or first - last.issued <= _LONGEST_PAUSE
     issued = {line.partition(",")[0] for line in _lines_from(path, first if trusted else None)}
     rows = rows.take(np.array([time not in issued for time in time_texts(rows.issue_times)], bool))
     if not len(rows.issue_times):
         return rows
-    missing = {time: forecast.missing.get(time, ()) for time in rows.issue_times.tolist()}
+    new = {time: (missing or {}).get(time, ()) for time in rows.issue_times.tolist()}
     if iso(rows.issue_times[0]) > max(issued, default=""):
-        heading = [] if missing_path.exists() else [_MISSING_COLUMNS]
-        listed = csv_lines([*heading, *named]) if (named := _missing_rows(missing)) else ""
-        append_together({path: _lines(rows), missing_path: listed.encode()})
+        heading = [] if files[-1].exists() else [_MISSING_COLUMNS]
+        listed = csv_lines([*heading, *named]) if (named := _missing_rows(new)) else ""
+        append_together(dict(zip(files, [as_lines(rows), listed.encode()], strict=False)))
     else:
-        lines = [*_lines_from(path, None), *_lines(rows).decode().splitlines()]
+        lines = [*_lines_from(path, None), *as_lines(rows).decode().splitlines()]
         # The forecast goes last. After a crash between the two, the repeat rewrites these entries.
-        _write_missing(path, {**read_missing(path), **missing})
+        if missing is not None:
+            _write_missing(path, {**read_missing(path), **new})
         lines.sort(key=lambda line: line.partition(",")[0])
-        write_atomically(path, _HEADER + "\n".join(lines) + "\n")
+        write_atomically(path, header + "\n".join(lines) + "\n")
     return rows
+
+
+def _write(path: Path, rows: Quantiles, missing: Missing | None, header: str) -> Quantiles:
+    if missing is not None:
+        _write_missing(path, missing)
+    with atomic_writer(path) as file:
+        file.write(header.encode())
+        for first in range(0, len(rows.values), _ROWS_AT_ONCE):
+            file.write(as_lines(rows.take(slice(first, first + _ROWS_AT_ONCE))))
+    return rows
+
+
+def _scenario_header(count: int) -> str:
+    return ",".join([*COLUMNS[:3], *(f"s{number + 1}" for number in range(count))]) + "\n"
 
 
 def read_since(path: str | Path, after: int | None) -> Quantiles:
@@ -169,6 +200,31 @@ def read_forecast(path: str | Path) -> Quantiles:
     return rows.take(np.lexsort((targets, issued)))
 
 
+def read_as_written(path: Path) -> Quantiles:
+    """Quantiles or scenarios that only vgmm has written. No limit on users' files holds here."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    with path.open("rb") as file:
+        names = file.readline().decode(errors="replace").rstrip().split(",")
+        file.seek(0)
+        content = file.read(min(settled_bytes(path), path.stat().st_size))
+    kinds = [*[pa.timestamp("s", "UTC")] * 2, pa.int64(), *[pa.float64()] * len(names)]
+    options = arrow_csv.ConvertOptions(column_types=dict(zip(names, kinds, strict=False)))
+    try:
+        table = arrow_csv.read_csv(pa.BufferReader(content), convert_options=options)
+        issued, targets, horizons = (np.asarray(e.cast(pa.int64())) for e in table.columns[:3])
+        return Quantiles(issued, targets, horizons, np.column_stack(table.columns[3:]))
+    except ValueError:
+        raise InputError(f"{path} is not as vgmm writes it. Restore it, or move it away.") from None
+
+
+def forecasts_in(folder: Path, after: int | None = None) -> Iterator[Quantiles]:
+    """Each forecast file's rows issued after that time, for models of earlier steps too."""
+    for path in [*sorted(folder.glob("forecast-*s-until-*.csv")), folder / FORECAST_FILE]:
+        yield read_since(path, after)
+
+
 def read_missing(forecast_path: str | Path) -> Missing:
     """The farms that had no current values, by issue time, from the file beside a forecast."""
     path = Path(forecast_path).with_name(_MISSING_FILE)
@@ -187,17 +243,20 @@ def read_missing(forecast_path: str | Path) -> Missing:
     raise InputError(f"{path} is not a list of missing farms as vgmm writes it. Move it away.")
 
 
-def _last_row(path: Path) -> _LastRow | None:
+def _last_row(path: Path, header: str) -> _LastRow | None:
     """None for a file that holds its header alone."""
     with path.open("rb") as file:
-        if file.readline(2 * len(_HEADER)).rstrip() != _HEADER.rstrip().encode():
-            raise _foreign(path)
-    if (line := next(lines_backwards(path))[-1]) == _HEADER.rstrip():
+        own = file.readline(1 << 16).decode(errors="replace").rstrip() + "\n"
+    width = own.count(",") - 2
+    if own != (header if header == _HEADER else _scenario_header(width)):
+        raise _foreign(path)
+    if (line := next(lines_backwards(path))[-1]) == own.rstrip():
         return None
     try:
         issued, target, horizon, *values = line.split(",")
-        if len(values) == len(LEVELS):
-            return _LastRow(seconds(issued), (seconds(target) - seconds(issued)) // int(horizon))
+        if len(values) == width:
+            step = (seconds(target) - seconds(issued)) // int(horizon)
+            return _LastRow(seconds(issued), step, width)
     except (ValueError, ZeroDivisionError):
         pass
     raise _foreign(path)
@@ -210,14 +269,16 @@ def _lines_from(path: Path, first: int | None) -> list[str]:
         batches.append(lines)
         if first is not None and lines[0] < iso(first):
             break
-    return [line for lines in reversed(batches) for line in lines if line != _HEADER[:-1]]
+    return [
+        line for lines in reversed(batches) for line in lines if not line.startswith(COLUMNS[0])
+    ]
 
 
-def _put_aside(path: Path, last: _LastRow) -> None:
+def _put_aside(files: Sequence[Path], last: _LastRow) -> None:
     ending = f"-{last.step}s-until-{iso(last.issued).replace(':', '')}"
-    while path.with_stem(path.stem + ending).exists():
+    while files[0].with_stem(files[0].stem + ending).exists():
         ending += "-again"
-    for each in (path.with_name(_MISSING_FILE), path):
+    for each in reversed(files):
         if each.exists():
             each.rename(each.with_stem(each.stem + ending))
 
@@ -241,7 +302,7 @@ def _write_missing(forecast_path: Path, missing: Missing) -> None:
         path.unlink(missing_ok=True)
 
 
-def _lines(rows: Quantiles) -> bytes:
+def as_lines(rows: Quantiles) -> bytes:
     """Arrow writes numbers several times as fast as Python does."""
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
@@ -251,5 +312,5 @@ def _lines(rows: Quantiles) -> bytes:
     rounded = np.round(rows.values * up / down) * down / up
     cells = [time_texts(rows.issue_times), time_texts(rows.target_times), rows.horizons, *rounded.T]
     options, text = arrow_csv.WriteOptions(include_header=False, quoting_style="none"), BytesIO()
-    arrow_csv.write_csv(pa.table(cells, names=COLUMNS), text, options)
+    arrow_csv.write_csv(pa.table(cells, names=list(map(str, range(len(cells))))), text, options)
     return text.getvalue()

@@ -9,11 +9,12 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.farm_columns import Answer, Table
-from flwr_vertical_gmm.forecasting import layouts, training_table
+from flwr_vertical_gmm.forecasting import layouts, stale, training_table
 from flwr_vertical_gmm.forecasting.anchors import at_all_horizons
 from flwr_vertical_gmm.forecasting.capacity import PEAK_SECONDS, outgrown
 from flwr_vertical_gmm.forecasting.denoising import denoised, is_noisy
 from flwr_vertical_gmm.forecasting.forecast import Block, Forecast
+from flwr_vertical_gmm.forecasting.outages import Restriction, contradictions, unhindered
 from flwr_vertical_gmm.forecasting.scale import Scale
 from flwr_vertical_gmm.forecasting.series import Series, on_grid, training_part
 from flwr_vertical_gmm.forecasting.stages.choice import (
@@ -24,10 +25,11 @@ from flwr_vertical_gmm.forecasting.stages.choice import (
     gives_scores,
 )
 from flwr_vertical_gmm.forecasting.stages.history import LOOK_BACK_SECONDS, OLDEST_READING_SECONDS
-from flwr_vertical_gmm.forecasting.stale import diluted, fresh_shares, widened
+from flwr_vertical_gmm.forecasting.stages.outside import OutsideForecast
 from flwr_vertical_gmm.forecasting.tracking import Tracks, tracked
 from flwr_vertical_gmm.forecasting.training_table import BRIDGED_STEPS, is_trained
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
+from flwr_vertical_gmm.mixture.moments import overall
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings.layout import LayoutSettings
 
@@ -56,30 +58,34 @@ class Forecaster:
         return training_table.new_table(self.farm, stage, layout)
 
     def current(self, model: FarmModel, times: Integers) -> Floats:
-        """(n, width) the given columns at each issue time. All else is NaN, as is a gap."""
+        """(n, width) the given columns at each issue time. All else is NaN, as is a gap.
+
+        An output that an export limit holds down says little of the wind, and counts as a gap.
+        """
         layout, times, stage = model.layout, np.asarray(times, dtype=np.int64), self._stage(model)
         own = next(part for part in model.parts if part.name == model.name)
         found, views = np.full((len(times), own.width), np.nan), layouts.views_at(layout, times)
         if is_trained(model.local):
-            row_times = times - views * layout.step_seconds
+            row_times, series = times - views * layout.step_seconds, self.series(model)
             values = training_table.columns(
-                stage, model.local, self.series(model), row_times, layout, known=False
+                stage, model.local, series, row_times, layout, known=False
             )
+            limits = Restriction.ahead(series.farm, times, times)
+            values[limits.hides(series.output(times, [0])[:, 0])] = np.nan
             for index, view in enumerate(own.views):
                 given = np.ix_(views == index, view.given)
                 found[given] = values[given]
         return found
 
-    def forecast(
-        self, model: FarmModel, answers: Sequence[Answer], *, exact_too: bool = False
-    ) -> Forecast:
-        """The answers in the farm's unit. Tracking starts afresh at the first of them.
+    def forecast(self, model: FarmModel, answers: Sequence[Answer]) -> Forecast:
+        """The answers in the farm's unit. Tracking starts afresh at the first of them."""
+        blocks = self.joint_blocks(model, answers)
+        return self.finished(model, blocks, track=self.tracks(model, answers))
 
-        `exact_too` also tracks answers without noise, as a baseline's are.
-        """
+    def finished(self, model: FarmModel, blocks: Sequence[Block], *, track: bool) -> Forecast:
+        """The forecast of these blocks, which may come from the models before this one too."""
         series = self.series(model)
-        blocks = list(self._joint_blocks(model, series, answers))
-        if blocks and (self.can_track(model) if exact_too else self.tracks(model, answers)):
+        if blocks and track:
             blocks = tracked(blocks, series, "", None)[0]
         return _forecast(blocks, series, model.layout)
 
@@ -87,8 +93,7 @@ class Forecaster:
         self, model: FarmModel, answers: Sequence[Answer], tracks: Tracks | None
     ) -> tuple[Forecast, Tracks | None]:
         """The forecasts that continue `tracks`, and the tracks after them, if they have moved."""
-        series = self.series(model)
-        blocks = list(self._joint_blocks(model, series, answers))
+        series, blocks = self.series(model), self.joint_blocks(model, answers)
         if not (blocks and self.tracks(model, answers)):
             return _forecast(blocks, series, model.layout), None
         subject = _subject(model, blocks[0].scale)
@@ -107,12 +112,17 @@ class Forecaster:
 
     def alone(self, model: FarmModel, times: Integers) -> Forecast:
         """The farm's own quantile forecast, tracked as the joint one would be."""
-        series = self.series(model)
-        block = self._own_block(model, series, times, 0)[0]
-        blocks = [block.take(block.scale.known)]
-        if self.can_track(model):
-            blocks = tracked(blocks, series, "", None)[0]
-        return _forecast(blocks, series, model.layout)
+        return self.finished(model, self.own_blocks(model, times), track=self.can_track(model))
+
+    def own_blocks(self, model: FarmModel, times: Integers) -> list[Block]:
+        """The local stage's own forecasts, at those of the times for which it has any."""
+        block = self._own_block(model, self.series(model), times, 0, [])[0]
+        return [block.take(block.scale.known)]
+
+    def joint_blocks(self, model: FarmModel, answers: Sequence[Answer]) -> list[Block]:
+        """A block for each answer, but for the times at which the stage has no forecast."""
+        trained = answers and is_trained(model.local)
+        return list(self._joint_blocks(model, self.series(model), answers)) if trained else []
 
     def why_none(self, model: FarmModel) -> str:
         """Why an answer gave the farm no forecast."""
@@ -130,12 +140,17 @@ class Forecaster:
         series, horizons = self.series(model), layouts.horizons_of(model.layout, 0)
         return [
             *outgrown(series.farm, series.capacity, times, followed=series.changing),
+            *contradictions(self.metered(model), times),
             *self._stage(model).notes(model.local, series, times, horizons),
         ]
 
+    def metered(self, model: FarmModel) -> FarmData:
+        """What the farm delivered, on the model's step."""
+        return on_grid(self.farm, model.layout)
+
     def series(self, model: FarmModel) -> Series:
-        """The farm's whole series, on the model's step and per unit of capacity."""
-        series = Series(on_grid(self.farm, model.layout), float(model.local["capacity"]))
+        """What the whole farm could have produced, on the model's step and per unit of capacity."""
+        series = Series(unhindered(self.metered(model)), float(model.local["capacity"]))
         if (unit := str(model.local["unit"])) != self.farm.unit:
             raise series.error(
                 f"its model was fitted in {unit}, but its data is in {self.farm.unit}. "
@@ -149,7 +164,7 @@ class Forecaster:
         """The part of the series that the model was fitted on."""
         series, layout = self.series(model), model.layout
         bridge = series.bridge * (layout.gaps == "fill")
-        return replace(series, farm=training_part(series.farm, layout), bridge=bridge)
+        return replace(series, farm=training_part(self.farm, layout), bridge=bridge)
 
     def fitted_table(self, model: FarmModel) -> Table:
         """The training rows under the model's own local stage, which is not fitted again."""
@@ -157,19 +172,20 @@ class Forecaster:
         table = training_table.fitted_table(stage, model.local, training, model.layout)
         return replace(table, views=next(p.views for p in model.parts if p.name == model.name))
 
+    def outside(self, model: FarmModel) -> OutsideForecast | None:
+        """The forecast that the farm buys or makes elsewhere, if its model was fitted with one."""
+        return getattr(self._stage(model), "outside", None)
+
     def _stage(self, model: FarmModel) -> Stage:
         return fitted_stage(self.farm, self.stage, model.local)
 
     def _joint_blocks(
         self, model: FarmModel, series: Series, answers: Sequence[Answer]
     ) -> Iterator[Block]:
-        """A block for each answer, but for the times at which the stage has no forecast."""
-        if not (answers and is_trained(model.local)):
-            return
         times = np.unique(np.concatenate([answer.times for answer in answers]))
         current, scores = self.current(model, times), gives_scores(self._stage(model))
         for view in sorted({answer.view for answer in answers}):
-            own, shares = self._own_block(model, series, times, view)
+            own, shares = self._own_block(model, series, times, view, answers)
             for answer in (each for each in answers if each.view == view):
                 places = np.searchsorted(times, answer.times)
                 mixture = denoised(model, answer, current[places])
@@ -177,7 +193,7 @@ class Forecaster:
                 block = Block(
                     answer.times,
                     own.horizons,
-                    diluted(mixture, shares[places]),
+                    stale.diluted(mixture, shares[places]),
                     own.scale.take(places),
                     answer.missing,
                     None if own.capacities is None else own.capacities[places],
@@ -186,7 +202,12 @@ class Forecaster:
                     yield block if known.all() else block.take(known)
 
     def _own_block(
-        self, model: FarmModel, series: Series, times: Integers, view: int
+        self,
+        model: FarmModel,
+        series: Series,
+        times: Integers,
+        view: int,
+        answers: Sequence[Answer],
     ) -> tuple[Block, Floats]:
         """Standard normal columns on the stage's scale, whose knots are NaN where it has none.
 
@@ -196,11 +217,31 @@ class Forecaster:
         scale = stage.scale(model.local, series, times, horizons)
         shares = np.ones(scale.knots.shape[:2])
         if series.bridge and (lost := ~scale.known).any():
-            held = stage.scale(model.local, replace(series, stale=True), times[lost], horizons)
-            wide = widened(held, model.local, series, times[lost], horizons)
-            scale.knots[lost], shares[lost] = wide.knots, fresh_shares(held, wide)
+            signs = list(_signs(stage, model, series, times[lost], answers))
+            now = stale.present(model.local, series, times[lost], signs)
+            estimated = replace(series, stale=True, estimates=(times[lost], now.means))
+            held = stage.scale(model.local, estimated, times[lost], horizons)
+            wide = stale.widened(held, model.local, now, horizons)
+            scale.knots[lost], shares[lost] = wide.knots, stale.fresh_shares(held, wide)
         capacities = series.capacity_ahead(times, horizons)
         return Block(times, horizons, _standard(scale), scale, (), capacities), shares
+
+
+def _signs(
+    stage: Stage, model: FarmModel, series: Series, times: Integers, answers: Sequence[Answer]
+) -> Iterator[stale.Sign]:
+    """What the farm's weather and its neighbours say of its present output."""
+    local = model.local
+    if stale.IMPLIED_LINE in local:
+        yield stale.Sign.by_line(local[stale.IMPLIED_LINE], stage.implied_now(local, series, times))
+    means, variances = levels = np.full((2, len(times)), np.nan)
+    for answer in answers:
+        if answer.level and (asked := np.isin(answer.times, times)).any():
+            places = np.searchsorted(times, answer.times[asked])
+            levels[:, places] = np.array(answer.level.moments())[:, asked, 0]
+    if stale.LEVEL_LINE in local:
+        whole = overall(model.mixture.marginal(model.view(model.name, 0).given[0])).covariances
+        yield stale.Sign.by_line(local[stale.LEVEL_LINE], means, whole.item() - variances)
 
 
 def _of_first_release(model: FarmModel) -> bool:
@@ -216,7 +257,9 @@ def _standard(scale: Scale) -> ConditionalMixture:
 def _forecast(blocks: Sequence[Block], series: Series, layout: LayoutSettings) -> Forecast:
     if layout.day_ahead is not None:
         blocks = [each for block in blocks for each in _next_days(block, layout)]
-    return Forecast(blocks, series.farm.step, series.capacity, series.farm.unit)
+    forecast = Forecast(blocks, series.farm.step, series.capacity, series.farm.unit)
+    forecast.restrict(*Restriction.ahead(series.farm, forecast.issue_times, forecast.target_times))
+    return forecast
 
 
 def _next_days(block: Block, layout: LayoutSettings) -> Iterator[Block]:

@@ -4,7 +4,7 @@ from datetime import date, datetime, time, timedelta
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Integers
+from flwr_vertical_gmm.arrays import Flags, Integers
 from flwr_vertical_gmm.farm_columns import View
 from flwr_vertical_gmm.settings import LayoutSettings
 from flwr_vertical_gmm.settings.horizons import Gate
@@ -33,6 +33,15 @@ def horizons_of(layout: LayoutSettings, view: int) -> Integers:
     if layout.periods is None:
         return np.array(layout.horizons, dtype=np.int64)
     return np.arange(1, layout.periods - view, dtype=np.int64)
+
+
+def is_asked(layout: LayoutSettings, times: Integers) -> Flags:
+    """(n, K) which of the first view's horizons each issue time has a forecast for."""
+    horizons = horizons_of(layout, 0)
+    if layout.day_ahead is not None:
+        first, last = (each[:, None] for each in delivery_day(layout, times))
+        return (first <= horizons) & (horizons <= last)
+    return np.arange(len(horizons)) < len(horizons) - views_at(layout, times)[:, None]
 
 
 def anchors(layout: LayoutSettings) -> Integers:

@@ -65,11 +65,11 @@ class Scale:
         stretch = self.stretch[kept] if isinstance(self.stretch, np.ndarray) else self.stretch
         return replace(self, knots=self.knots[kept], stretch=stretch)
 
-    def completed_by(self, other: "Scale") -> "Scale":
-        """This scale where it is known and `other` elsewhere, on the knots of both."""
+    def mixed_with(self, other: "Scale", kept: Flags) -> "Scale":
+        """This scale where it is `kept` (n, K) and `other` elsewhere, on the knots of both."""
         scores = np.union1d(self.scores.round(6), other.scores)
         columns = np.broadcast_to(scores[:, None, None], (len(scores), *self.knots.shape[:2]))
-        heights = np.where(self.known[:, None], self.heights(columns), other.heights(columns))
+        heights = np.where(kept, self.heights(columns), other.heights(columns))
         return replace(self, scores=scores, knots=np.moveaxis(heights, 0, -1))
 
     def output(self, scores: Floats) -> Floats:
@@ -87,6 +87,14 @@ class Scale:
         scores = self.scores[piece] + (height - start) / slope
         scores, slope = scores / self.stretch, slope * self.stretch
         return scores, slope * np.sin(2 * height) if self.angular else slope
+
+    def pinball(self, outcomes: Floats) -> Floats:
+        """(n, K) the loss of the forecast that this scale makes of standard normal scores."""
+        from scipy.special import ndtri
+
+        levels = np.arange(5, 100, 10)[:, None, None] / 100
+        errors = outcomes - self.output(ndtri(levels) * np.ones(outcomes.shape))
+        return np.asarray((errors * (levels - (errors < 0))).mean(axis=0))
 
     def normal_scores(self, outcomes: Floats, draws: Floats) -> Floats:
         """Scores of outcomes (n, K). Uniform `draws` spread a point mass over its share."""

@@ -11,6 +11,7 @@ from flwr_vertical_gmm.data.farm import FarmData, resample
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.capacity import recent_peak, stated
+from flwr_vertical_gmm.forecasting.outages import unhindered
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 
 
@@ -24,6 +25,7 @@ class Series:
         bridge: For how many steps a reading stands in for lost ones among the past values.
         changing: Whether the capacity follows the farm's stated one, or its recent peak.
         stale: Whether the farm's last reading, with its past, stands in for the present.
+        estimates: Increasing times, and the angles that then stand in for that last reading.
     """
 
     farm: FarmData = field(repr=False)
@@ -31,6 +33,7 @@ class Series:
     bridge: int = 0
     changing: bool = False
     stale: bool = False
+    estimates: tuple[Integers, Floats] | None = field(default=None, repr=False)
 
     def output(self, times: Integers, steps: ArrayLike) -> Floats:
         """(n, len(steps)) output per unit, that many steps after each time. A gap is NaN."""
@@ -116,7 +119,7 @@ def usable(farm: FarmData) -> FarmData:
 
 def training_part(farm: FarmData, layout: LayoutSettings) -> FarmData:
     """All that a fit may see: the usable intervals that lie wholly within the training period."""
-    farm = usable(farm)
+    farm = usable(unhindered(on_grid(farm, layout), layout.end_time))
     kept: Flags = (farm.times >= layout.start_time) & (farm.times + farm.step <= layout.end_time)
     extras = {name: np.asarray(column)[kept] for name, column in farm.extras.items()}
     return replace(farm, times=farm.times[kept], power=farm.power[kept], extras=extras)

@@ -23,7 +23,7 @@ from flwr_vertical_gmm.forecasting.corrections import (
     corrections,
     first_means,
 )
-from flwr_vertical_gmm.forecasting.forecast import Block, compact_covariances
+from flwr_vertical_gmm.forecasting.forecast import Block
 from flwr_vertical_gmm.forecasting.scale import Scale, untied
 from flwr_vertical_gmm.forecasting.series import Series, usable
 from flwr_vertical_gmm.formats import ARRAYS, Format
@@ -164,11 +164,9 @@ def _advanced(blocks: Sequence[Block], series: Series, track: Track) -> tuple[li
 
 
 def _issued(block: Block) -> Issued:
-    mixture, capacities = block.mixture, block.capacities
+    (shifts, variances), capacities = block.mixture.moments(), block.capacities
     assert capacities is not None
-    shifts = np.einsum("nj,njk->nk", mixture.weights, mixture.means)
-    squares = np.square(mixture.scales) + np.square(mixture.means - shifts[:, None])
-    spreads = np.sqrt(np.einsum("nj,njk->nk", mixture.weights, squares))
+    spreads = np.sqrt(variances)
     sizes = np.broadcast_to(KNOT_SCORES, (*shifts.shape, len(KNOT_SCORES)))
     return Issued(
         block.times, block.scale.knots, capacities, shifts, spreads, shifts, shifts, sizes
@@ -180,7 +178,7 @@ def _corrected(block: Block, issued: Issued, knots: Floats) -> Block:
     places, mixture = np.searchsorted(issued.times, block.times), block.mixture
     means = mixture.means - issued.shifts[places, None]
     return block._replace(
-        mixture=ConditionalMixture(mixture.weights, means, compact_covariances(mixture)),
+        mixture=ConditionalMixture(mixture.weights, means, mixture.compact_covariances),
         scale=Scale(_ALL_KNOTS, knots[places], stretch=1 / issued.spreads[places]),
     )
 

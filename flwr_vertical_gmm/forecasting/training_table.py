@@ -14,9 +14,10 @@ from flwr_vertical_gmm.farm_columns import Arrays, Table
 from flwr_vertical_gmm.forecasting import layouts
 from flwr_vertical_gmm.forecasting.anchors import fit_anchors
 from flwr_vertical_gmm.forecasting.capacity import capacity_of, require_plausible_capacity
-from flwr_vertical_gmm.forecasting.series import Series, on_grid, training_part, usable
+from flwr_vertical_gmm.forecasting.scale import angle
+from flwr_vertical_gmm.forecasting.series import Series, training_part, usable
 from flwr_vertical_gmm.forecasting.stages.choice import Stage, gives_scores, stage_record
-from flwr_vertical_gmm.forecasting.stale import fit_drift
+from flwr_vertical_gmm.forecasting.stale import IMPLIED_LINE, LEVEL_LINE, fit_drift, fit_line
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 
 BRIDGED_STEPS = 3
@@ -30,20 +31,25 @@ def new_table(farm: FarmData, stage: Stage, layout: LayoutSettings) -> Table:
     """Fit the stage on the training period, and make the rows."""
     layout.require_whole_steps()
     require_plausible_capacity(usable(farm))
-    part = training_part(on_grid(farm, layout), layout)
+    part = training_part(farm, layout)
     training = Series(part, capacity_of(part), BRIDGED_STEPS * (layout.gaps == "fill"), True)
     times, horizons = _row_times(training, layout), np.array(layout.horizons)
     local = {
         **stage_record(stage),
         "capacity": np.array(training.capacity),
+        "capacity_stated": np.array(part.capacity is not None),
         "unit": np.array(part.unit),
         "training_rows": np.array(0),
     }
     if len(times) >= (FEWEST_ROWS if gives_scores(stage) else 1):
         local |= {**stage.fit(training, times, layout), **fit_drift(training)}
+        # Neighbouring rows say nearly the same, so some of them will do.
+        some = times[np.linspace(0, len(times) - 1, min(len(times), _MOMENT_ROWS), dtype=int)]
+        if gives_scores(stage):
+            now = angle(training.output(some, [0]))[:, 0]
+            local |= fit_line(LEVEL_LINE, stage.given(local, training, some, layout)[:, 0], now)
+            local |= fit_line(IMPLIED_LINE, stage.implied_now(local, training, some), now)
         if layout.periods is None and len(anchors := layouts.anchors(layout)) < len(horizons):
-            # Neighbouring rows say nearly the same, so some of them will do.
-            some = times[np.linspace(0, len(times) - 1, min(len(times), _MOMENT_ROWS), dtype=int)]
             local |= fit_anchors(anchors, stage.targets(local, training, some, horizons))
     else:
         times = times[:0]

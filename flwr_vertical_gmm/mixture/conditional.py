@@ -52,6 +52,28 @@ class ConditionalMixture:
         """(n, J, K) standard deviations."""
         return np.sqrt(np.diagonal(self.covariances, axis1=2, axis2=3))
 
+    @property
+    def compact_covariances(self) -> Floats:
+        """One set (J, K, K) if all cases share it, so that many targets take little memory."""
+        covariances = self.covariances
+        return covariances[0] if len(covariances) and not covariances.strides[0] else covariances
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """(n, K) each target's mean, and (n, K) its variance."""
+        means = self._averaged(self.means)
+        squares = np.square(self.scales) + np.square(self.means - means[:, None])
+        return means, self._averaged(squares)
+
+    def marginal(self, targets: slice) -> "ConditionalMixture":
+        """The mixtures over a range of the targets."""
+        covariances = self.compact_covariances[..., targets, targets]
+        return ConditionalMixture(self.weights, self.means[..., targets], covariances)
+
+    def linear(self, matrix: ArrayLike, offset: ArrayLike = 0.0) -> "ConditionalMixture":
+        """The distribution of `matrix @ targets + offset`, as `Mixture.linear` has it."""
+        mapped = mapped_moments(self.means, self.compact_covariances, matrix, offset)
+        return ConditionalMixture(self.weights, *mapped)
+
     def pdf(self, values: ArrayLike) -> Floats:
         """Densities at `values`, which broadcast against (..., n, K)."""
         scales = self.scales
@@ -79,10 +101,19 @@ class ConditionalMixture:
         chosen = (generator.random((count, len(self), 1)) > edges).sum(axis=2)
         normals = generator.standard_normal((count, len(self), self.means.shape[2]))
         draws: Floats = self.means[cases, chosen]
-        for component, factors in enumerate(np.linalg.cholesky(self.covariances).swapaxes(0, 1)):
+        for component, factors in enumerate(self._factors().swapaxes(0, 1)):
             spread = np.einsum("nkl,cnl->cnk", factors, normals)
             draws += (chosen == component)[..., None] * spread
         return draws
+
+    def _factors(self) -> Floats:
+        """(n, J, K, K) square roots. A linear map can leave none of Cholesky's kind."""
+        try:
+            factors = np.linalg.cholesky(self.compact_covariances)
+        except np.linalg.LinAlgError:
+            variances, axes = np.linalg.eigh(self.compact_covariances)
+            factors = axes * np.sqrt(variances.clip(0))[..., None, :]
+        return np.broadcast_to(factors, self.covariances.shape)
 
     def _scores(self, values: ArrayLike) -> Floats:
         points = np.atleast_2d(np.asarray(values, dtype=np.float64))
@@ -112,3 +143,23 @@ class ConditionalMixture:
             if (last_move <= close_enough).all():
                 break
         return point
+
+
+def mapped_moments(
+    means: Floats, covariances: Floats, matrix: ArrayLike, offset: ArrayLike
+) -> tuple[Floats, Floats]:
+    """Means (..., D) and covariances (..., D, D) under a map (K, D), or (D,) for one sum."""
+    width = means.shape[-1]
+    try:
+        rows = np.atleast_2d(np.asarray(matrix, np.float64))
+        shifts = np.broadcast_to(np.asarray(offset, np.float64), rows.shape[:1])
+    except (TypeError, ValueError):
+        rows = shifts = np.full(1, np.nan)
+    if rows.shape[1:] != (width,) or not np.isfinite(rows.sum() + shifts.sum()):
+        raise InputError(
+            f"A weighted sum needs a finite weight for each of {width} column(s). Give the shape "
+            f"({width},), or (K, {width}) for K sums, and one offset or K."
+        )
+    if not rows.any(axis=1).all():
+        raise InputError("A weighted sum has only weights of 0. Give some column a weight.")
+    return means @ rows.T + shifts, rows @ covariances @ rows.T

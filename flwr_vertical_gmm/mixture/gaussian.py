@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
+from flwr_vertical_gmm.mixture.conditional import ConditionalMixture, mapped_moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,40 @@ class Mixture:
     def marginal(self, columns: ArrayLike) -> "Mixture":
         """The mixture over `columns` alone, in the order given."""
         return self._over(self._columns("columns", columns))
+
+    def linear(self, matrix: ArrayLike, offset: ArrayLike = 0.0) -> "Mixture":
+        """The distribution of `matrix @ row + offset`, which is again a mixture.
+
+        Args:
+            matrix: (K, D) the weights of K sums of the columns, or (D,) those of one.
+            offset: One number, or one for each sum.
+        """
+        return Mixture(self.weights, *mapped_moments(self.means, self.covariances, matrix, offset))
+
+    def cdf(self, values: ArrayLike, weights: ArrayLike | None = None) -> Floats:
+        """The probability that a weighted sum of the columns is at most each of `values`.
+
+        Args:
+            values: Numbers in any shape, which the result has too.
+            weights: (D,) each column's. None is the plain sum.
+        """
+        return self._sum(weights).cdf(np.asarray(values)[..., None, None])[..., 0, 0]
+
+    def quantile(self, levels: ArrayLike, weights: ArrayLike | None = None) -> Floats:
+        """The quantiles of a weighted sum of the columns: the inverse of `cdf`.
+
+        Examples:
+            >>> import numpy as np
+            >>> from flwr_vertical_gmm import Mixture
+            >>> mixture = Mixture(np.ones(1), np.ones((1, 2)), np.array([[[1, 0.8], [0.8, 1]]]))
+            >>> mixture.quantile([0.5, 0.99], weights=[1, 2]).round(2)
+            array([3.  , 9.66])
+        """
+        return self._sum(weights).quantile(levels)[..., 0, 0]
+
+    def sample(self, count: int, seed: int | np.random.Generator | None = None) -> Floats:
+        """(count, D) rows drawn from the mixture."""
+        return self._as_one_case().sample(count, seed)[:, 0]
 
     def log_joint(self, rows: ArrayLike) -> Floats:
         """(I, J) `log w_j + log N(y_i; mu_j, Sigma_j)` for rows (I, D)."""
@@ -97,6 +131,15 @@ class Mixture:
             joint.means[:, count:] + shifts,
             joint.covariances[:, count:, count:] - cross.mT @ slopes,
         )
+
+    def _sum(self, weights: ArrayLike | None) -> ConditionalMixture:
+        total = self.linear(np.ones(self.means.shape[1]) if weights is None else weights)
+        if total.means.shape[1] != 1:
+            raise InputError("weights has several rows. Give one weight for each column.")
+        return total._as_one_case()
+
+    def _as_one_case(self) -> ConditionalMixture:
+        return ConditionalMixture(self.weights[None], self.means[None], self.covariances)
 
     def _over(self, kept: Integers) -> "Mixture":
         return Mixture(self.weights, self.means[:, kept], self.covariances[:, kept][:, :, kept])

@@ -127,6 +127,7 @@ class Protocol:
     Attributes:
         exposure: What it gives away, to be said whenever it runs. None if it is private.
         fills_gaps: Whether it can train on the rows that only some farms have.
+        totals: The phase that gives portfolios' totals after a forecast, if it has one.
         threshold: How many of so many nodes may collude.
         least_nodes: How many nodes a session of this purpose needs, in a federation of so many.
         forecast_noise: The noise that it adds to forecasts.
@@ -138,6 +139,7 @@ class Protocol:
     order: Order
     exposure: str | None
     fills_gaps: bool = False
+    totals: type[Phase[Any]] | None = None
     threshold: Callable[[ProtocolSettings, int], int] = _nothing_needed
     least_nodes: Callable[[ProtocolSettings, int, str], int] = _nothing_needed
     forecast_noise: Callable[[ProtocolSettings], float] = _no_noise

@@ -4,14 +4,33 @@
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure.guard import Guard
 from flwr_vertical_gmm.farm_columns import Answer, Table
+from flwr_vertical_gmm.forecasting.sums.totals import Total
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols.session import Session
+from flwr_vertical_gmm.settings import LayoutSettings
+
+
+class Opened(NamedTuple):
+    """What a receiver gets of one portfolio.
+
+    Attributes:
+        total: For the `times`. None if there are none.
+        in_time: (K, K) the correlation of its errors over the horizons.
+        declined: Why each other issue time got none.
+    """
+
+    layout: LayoutSettings
+    times: Integers
+    total: Total | None
+    in_time: Floats
+    declined: Mapping[int, str]
 
 
 class Owner(Protocol):
@@ -93,6 +112,10 @@ class Serving(Owner, Protocol):
     def current(self, times: Integers) -> dict[str, Floats]:
         """(n, width) each own farm's columns at the issue times, NaN where it has no value."""
 
+    @property
+    def levels(self) -> list[str]:
+        """The own farms that can use an estimate of their level when they have no reading."""
+
     def revisions(self, times: Integers, values: Floats) -> Integers:
         """(n,) 1, or more where the node's values have changed since an earlier answer."""
 
@@ -101,3 +124,18 @@ class Serving(Owner, Protocol):
 
     def deliver(self, answers: Mapping[str, Sequence[Answer]]) -> None:
         """Hand each own farm its forecasts."""
+
+    def objection(self, portfolio: Portfolio) -> str | None:
+        """Why the owner's agreement to it no longer holds."""
+
+    def agreed_after(self, portfolio: Portfolio) -> int:
+        """It gets no total up to this issue time."""
+
+    def parts(self, farms: Sequence[str], times: Integers) -> Floats:
+        """(F, 6, K, n) these own farms' parts in totals, with noise. It follows `deliver`."""
+
+    def contributed(self, portfolio: Portfolio, times: Integers, gaps: Mapping[int, str]) -> None:
+        """Note that the node gave its parts for those times, but for the places in `gaps`."""
+
+    def deliver_total(self, portfolio: Portfolio, opened: Opened) -> None:
+        """Keep a total that the node receives."""

@@ -1,6 +1,6 @@
 """What a forecast asks for, and its issue times in cases that one conditional model serves."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,15 +19,22 @@ RANGE_BITS = 14
 
 
 class Query(NamedTuple):
-    """One forecast: the farm that it is about, and the index of the node that gets it."""
+    """One forecast: the farm that it is about, and the index of the node that gets it.
+
+    With `level`, a farm that is missing is also forecast its own first given column.
+    """
 
     target: Farm
     receiver: int
+    level: bool = False
 
 
-def queries_by_receiver(session: Session) -> dict[int, list[Query]]:
-    """Each farm's forecast goes to its owner."""
-    return {k: [Query(farm, k) for farm in session.farms_of(k)] for k in session.owners}
+def queries_by_receiver(session: Session, levels: Collection[str] = ()) -> dict[int, list[Query]]:
+    """Each farm's forecast goes to its owner. `levels` names the farms that can use theirs."""
+    return {
+        k: [Query(farm, k, farm.name in levels) for farm in session.farms_of(k)]
+        for k in session.owners
+    }
 
 
 class Case(NamedTuple):
@@ -45,7 +52,11 @@ class Case(NamedTuple):
 
     def targets(self, model: FarmModel, queries: Iterable[Query]) -> list[int]:
         """The model's columns that these queries ask for."""
-        return [k for query in queries for k in model.view(query.target.name, self.view).targets]
+        views = ((model.view(each.target.name, self.view), each) for each in queries)
+        return [k for view, e in views for k in view.targets + view.given[: self.has_level(e)]]
+
+    def has_level(self, query: Query) -> bool:
+        return query.level and query.target.name in self.missing
 
 
 def overall_scaling(mixture: Mixture) -> Scaling:

@@ -16,6 +16,7 @@ from flwr_vertical_gmm.disclosure.equations import Shape, kind_of
 from flwr_vertical_gmm.farm_columns import View
 from flwr_vertical_gmm.forecasting.layouts import is_far_ahead
 from flwr_vertical_gmm.model import FarmModel, Part
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.settings import ModelSettings, ProtocolSettings, Settings
 from flwr_vertical_gmm.settings.unchosen import is_chosen
 from flwr_vertical_gmm.wire import Fields, wrong_shape
@@ -72,6 +73,8 @@ class Session:
         nodes: The size of the federation. A forecast may go ahead with fewer members.
         rows: The number of training rows, or 0 until it is known.
         wary: Whether a member has announced that it does not trust the coordinator.
+        guests: The nodes that only receive totals. Their indices follow the members'.
+        agreed: For each member and guest, the portfolios that it says it has agreed to.
     """
 
     purpose: str
@@ -80,6 +83,8 @@ class Session:
     members: tuple[Member, ...]
     rows: int = 0
     wary: bool = False
+    guests: tuple[str, ...] = ()
+    agreed: tuple[tuple[Portfolio, ...], ...] = ()
 
     @classmethod
     def among(
@@ -146,6 +151,30 @@ class Session:
     @property
     def everyone(self) -> range:
         return range(len(self.members))
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Those of the members and the guests, by index."""
+        return [*(member.name for member in self.members), *self.guests]
+
+    @property
+    def has_totals(self) -> bool:
+        return any(self.agreed)
+
+    def portfolios_of(self, node: int) -> tuple[Portfolio, ...]:
+        return self.agreed[node] if self.agreed else ()
+
+    def hindrance(self, portfolio: Portfolio) -> str | None:
+        """Why it cannot run. No farm is ever left out, since the jump would show its forecast."""
+        holders = self.owner_names
+        if away := [farm for farm in portfolio.weights if farm not in holders]:
+            return f"the node of {away[0]!r} is away, or the model has no such farm."
+        if portfolio.receiver not in self.names:
+            return f"its receiver, {portfolio.receiver!r}, is away."
+        for name in [*(holders[farm] for farm in portfolio.weights), portfolio.receiver]:
+            if portfolio not in self.portfolios_of(self.names.index(name)):
+                return f"{name!r} has not agreed to exactly this portfolio."
+        return None
 
     def farms_of(self, node: int) -> list[Farm]:
         return [farm for farm in self.farms if farm.node == node]

@@ -122,7 +122,7 @@ class Node(Generic[Side]):
             return self.channels.open(sender, self.step - 1, self.inbox.get(sender))
         except BrokenSealError:
             raise RefusalError(
-                f"The payload from {self.owner.session.members[sender].name!r} is missing, altered "
+                f"The payload from {self.owner.session.names[sender]!r} is missing, altered "
                 "or replayed. Check the relay, then start the run again."
             ) from None
 
@@ -154,6 +154,10 @@ class Phase(State, Generic[Side]):
         """Where the way on depends on the job or the data, the nodes settle it themselves."""
         return True
 
+    def is_last(self) -> bool:
+        """Whether the session ends with it, though the order names phases that may follow."""
+        return False
+
 
 # For a session's purpose and for each phase, the phases that may come next.
 Order = Mapping[str | type[Phase[Any]], Sequence[type[Phase[Any]]]]
@@ -177,7 +181,7 @@ def take_step(order: Order, node: Node[Any], name: str) -> Fields:
             reply: Fields = getattr(kind(node), name)() or {}
             progress.phase = kind.__name__
             progress.place = place if reply.get(AGAIN) else (place + 1) % len(kind.steps)
-            if not progress.place and kind not in order:
+            if not progress.place and (kind not in order or kind(node).is_last()):
                 node.memory.clear()
             return reply
     raise out_of_order(name)

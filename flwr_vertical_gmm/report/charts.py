@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from flwr_vertical_gmm.federation.server.outcome import Round
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS
-from flwr_vertical_gmm.forecasting.scoring.scorecard import Excerpt, Scorecard
+from flwr_vertical_gmm.forecasting.scoring.scorecard import Excerpt, Scorecard, TotalCard
 from flwr_vertical_gmm.report.findings import all_horizons, has_sisters
 
 _JOINT, _INK, _FAINT = "#1769aa", "#1c2530", "#d9dee4"
@@ -25,11 +25,12 @@ _METHODS = {
     "alone": ("Alone", "#c96a00", "s--"),
     "persistence": ("Persistence", "#6b7580", "^:"),
 }
+_WIDTH = 5.6
 _BANDS = (0, 4, 7)  # From 5, 25 and 40 % to their mirror images.
 
 
-def fan(card: Scorecard, excerpt: Excerpt) -> str:
-    axes = _axes(height=2.2, left=0.11, bottom=0.2)
+def fan(card: Scorecard | TotalCard, excerpt: Excerpt, width: float = _WIDTH) -> str:
+    axes = _axes(size=(width, 2.2), left=0.11 * _WIDTH / width, bottom=0.2)
     times = (excerpt.start + card.step * np.arange(len(excerpt.outcomes))).astype("datetime64[s]")
     quantiles = np.array(excerpt.quantiles, dtype=np.float64).T
     for band in _BANDS:
@@ -95,9 +96,14 @@ def _methods(cards: Sequence[Scorecard]) -> dict[str, tuple[str, str, str]]:
 
 
 def _axes(
-    across: str = "", up: str = "", *, height: float = 3.4, left: float = 0.14, bottom: float = 0.15
+    across: str = "",
+    up: str = "",
+    *,
+    size: tuple[float, float] = (_WIDTH, 3.4),
+    left: float = 0.14,
+    bottom: float = 0.15,
 ) -> Axes:
-    axes = Figure((5.6, height)).add_axes((left, bottom, 0.97 - left, 0.96 - bottom))
+    axes = Figure(size).add_axes((left, bottom, 0.97 - left, 0.96 - bottom))
     axes.set(xlabel=across, ylabel=up, axisbelow=True)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color=_FAINT, lw=0.6)

@@ -1,10 +1,16 @@
 """What the farms' scores say together, for the page and for the terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from statistics import fmean
 
 from flwr_vertical_gmm.federation.server.summary import Summary
-from flwr_vertical_gmm.forecasting.scoring.scorecard import Gain, Scorecard
+from flwr_vertical_gmm.forecasting.scoring.scorecard import (
+    Gain,
+    ScenarioScores,
+    Scorecard,
+    TotalCard,
+)
+from flwr_vertical_gmm.report.costs import saving
 
 _MOST_COLUMNS = 4
 
@@ -36,6 +42,50 @@ def _finding(cards: Sequence[Scorecard]) -> str:
     lose = f"{worse or 'none'} clearly lose{'s' * (worse < 2)}"
     count = f"{gain} and {lose}" if better or worse else "none clearly gains or loses"
     return f"{change} on average. Of {len(cards)} farms, {count}."
+
+
+def further(cards: Sequence[Scorecard], totals: Sequence[TotalCard]) -> Iterator[str]:
+    """A sentence each on the largest total, on bought forecasts and on money, if they apply."""
+    largest = max(totals, key=lambda total: len(total.weights), default=None)
+    if largest and (whole := largest.overall) and (share := whole.over_added.share) is not None:
+        ways = whole.joint, whole.added, whole.independent
+        joint, added, apart = (f"{100 * each.coverage:.0f} %" for each in ways)
+        yield (
+            f"The total {largest.name!r} has {_less(share)} error than its farms' quantiles added "
+            f"up. Its 90 % range holds {joint} of the outcomes, against {added} if added and "
+            f"{apart} if drawn independently."
+        )
+    scored = [card.overall for card in cards if card.overall]
+    duels = [each.beside_bought.over_bought.share for each in scored if each.beside_bought]
+    if shares := [each for each in duels if each is not None]:
+        yield f"The joined forecast has {_less(fmean(shares))} error than the bought one."
+    if scored and scored[0].joint.cost is not None:
+        saved = sum(saving(each.own_fleet, each.joint) for each in scored)
+        yield (
+            f"Joining {'saves' if saved >= 0 else 'adds'} {abs(saved):,.0f} a year in imbalance "
+            f"costs{', over all farms' * (len(scored) > 1)}."
+        )
+
+
+def _less(share: float) -> str:
+    return f"{100 * abs(share):.1f} % {'less' if share >= 0 else 'more'}"
+
+
+def scenario_scores(
+    cards: Sequence[Scorecard], totals: Sequence[TotalCard]
+) -> list[tuple[str, ScenarioScores]]:
+    found = []
+    for total in totals:
+        found.append((f"Total {total.name}", total.scenarios))
+        if not total.is_own:
+            found.append((f"Farms of {total.name}, summed", total.farms_scenarios))
+    found += [(card.name, card.scenarios) for card in cards]
+    return [(name, scores) for name, scores in found if scores]
+
+
+def leads(cards: Sequence[Scorecard], most: int = _MOST_COLUMNS) -> dict[int, str]:
+    """Some horizons, with how far ahead they are."""
+    return {each: lead_time(each * cards[0].step) for each in shown_horizons(cards, most)}
 
 
 def has_sisters(cards: Sequence[Scorecard]) -> bool:

@@ -13,10 +13,11 @@ from flwr_vertical_gmm.forecasting.contributions import contributions
 from flwr_vertical_gmm.forecasting.forecast_file import read_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.scoring.assessment import FarmFiles, assess_owner
+from flwr_vertical_gmm.forecasting.scoring.comparing import Scoring
 from flwr_vertical_gmm.forecasting.stages.implied import uses_weather
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.notices import Caution
-from flwr_vertical_gmm.report.findings import headline
+from flwr_vertical_gmm.report.findings import further, headline
 from flwr_vertical_gmm.report.page import render
 
 
@@ -26,20 +27,25 @@ def write_own_report(
     tell: Callable[[str], None],
     policy: Policy | None,
     only: str | None = None,
+    scoring: Scoring | None = None,
 ) -> str:
     """Score one owner's farms, write their page, and return its headline.
 
     Each forecaster must hold its farm's output and weather from the start of training. With
     `only`, the other farms count in the owner's own fleet, and are not shown.
     """
-    cards = [card for card in assess_owner(farms) if only in (None, card.name)]
+    cards = [
+        card
+        for card in assess_owner(farms, scoring=scoring or Scoring())
+        if only in (None, card.name)
+    ]
     for note in (note for card in cards for note in card.notes):
         tell(Caution(note))
     model = farms[0].model
     shown = policy.exposures(model) if policy else []
     exposures = {model.owners[model.name]: shown} if shown else None
     write_atomically(out, render(cards, None, contributions(model), exposures))
-    return headline(cards, None)
+    return "\n".join(filter(None, [headline(cards, None), *further(cards, ())]))
 
 
 def files_of(

@@ -4,15 +4,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.node.client import PORTFOLIOS_FOLDER
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.summary import SUMMARY, Summary
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.forecasting.contributions import Contributions, contributions
-from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Gain, Scorecard
+from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Gain, Scorecard, TotalCard
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.blind.leaning import Exposure
-from flwr_vertical_gmm.report import findings
+from flwr_vertical_gmm.report import costs, findings
 from flwr_vertical_gmm.settings import ProtocolSettings
 from flwr_vertical_gmm.settings.layout import iso
 
@@ -38,12 +39,18 @@ def read_run(folder: Path) -> tuple[Summary, list[Scorecard]]:
     return summary, [by_name[name] for name in summary.farms]
 
 
+def read_totals(folder: Path) -> list[TotalCard]:
+    """Those of a simulation's portfolios that have outcomes, the largest first."""
+    totals = map(TotalCard.load, sorted(folder.glob(f"{PORTFOLIOS_FOLDER}/*/{FILE_NAME}")))
+    return sorted((each for each in totals if each.overall), key=lambda each: -len(each.weights))
+
+
 def page_of_run(folder: Path) -> str:
-    summary, cards = read_run(folder)
+    (summary, cards), totals = read_run(folder), read_totals(folder)
     models = map(FarmModel.load, sorted(folder.glob("farms/*/model.npz")))
     of_owner = {model.owners[model.name]: model for model in models}
     if not of_owner:
-        return render(cards, summary)
+        return render(cards, summary, totals=totals)
     protocol = ProtocolSettings(**summary.settings.get("protocol", {}))
     noise = protocol_named(protocol.name).forecast_noise(protocol)
     # A run of release 0.2 had no guard.
@@ -52,7 +59,9 @@ def page_of_run(folder: Path) -> str:
         k: policy.exposures(of_owner[k], noise) for k in findings.by_owner(cards) if k in of_owner
     }
     help_given = contributions(next(iter(of_owner.values())))
-    return render(cards, summary, help_given, {k: each for k, each in shown.items() if each})
+    return render(
+        cards, summary, help_given, {k: each for k, each in shown.items() if each}, totals
+    )
 
 
 def render(
@@ -60,6 +69,7 @@ def render(
     summary: Summary | None = None,
     help_given: Contributions | None = None,
     exposures: Mapping[str, Sequence[Exposure]] | None = None,
+    totals: Sequence[TotalCard] = (),
 ) -> str:
     """The page. A deployed farm has no summary, and so no convergence or traffic."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -88,6 +98,10 @@ def render(
         scored=[card for card in cards if card.overall],
         summary=summary,
         headline=findings.headline(cards, summary),
+        further=list(findings.further(cards, totals)),
+        totals=totals,
+        bills=costs.bills(cards, totals, findings.leads(cards)),
+        paths=findings.scenario_scores(cards, totals),
         horizons=findings.shown_horizons(cards),
         help=help_given and help_given.in_order(list(owners)),
         exposures=exposures,

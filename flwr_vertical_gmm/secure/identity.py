@@ -35,15 +35,23 @@ class Card:
 
     Attributes:
         owner: Who the node says runs it. It is the same node whatever it says.
+        guest: Whether it only receives totals. It takes part in no fit, and holds no share.
     """
 
     name: str
     public_key: bytes
     owner: str | None = field(default=None, compare=False)
+    guest: bool = field(default=False, compare=False)
 
     @property
     def label(self) -> str:
-        return f"{self.name}, owned by {self.owner}" if self.owner else self.name
+        owned = f"{self.name}, owned by {self.owner}" if self.owner else self.name
+        return f"{owned}, a guest" if self.guest else owned
+
+    @property
+    def claims(self) -> list[str]:
+        """What it says beyond its name and key, for signatures and fingerprints."""
+        return [self.owner or "", "guest"] if self.guest else [self.owner] if self.owner else []
 
     @property
     def fingerprint(self) -> str:
@@ -59,9 +67,10 @@ class Card:
         return True
 
     def document(self) -> Fields:
-        """A card that names no owner stays in version 1."""
+        """A card with no `claims` stays in version 1."""
         fields = {VERSION_KEY: 1, "name": self.name, "public_key": self.public_key.hex()}
-        return fields | {VERSION_KEY: 2, "owner": self.owner} if self.owner else fields
+        claims = {key: value for key in ("owner", "guest") if (value := getattr(self, key))}
+        return fields | {VERSION_KEY: 2} | claims if claims else fields
 
     def path_in(self, roster: Path) -> Path:
         return roster / f"{file_name(self.name)}.json"
@@ -74,7 +83,7 @@ class Card:
     def parse(cls, fields: Fields) -> "Card":
         if (owner := fields.get("owner")) is not None and not is_name(owner):
             raise ValueError
-        return cls(*_name_and_key(fields, "public_key"), owner)
+        return cls(*_name_and_key(fields, "public_key"), owner, fields.get("guest") is True)
 
     @classmethod
     def load(cls, path: Path) -> "Card":

@@ -79,6 +79,13 @@ class Shared:
     def reshape(self, *shape: int) -> "Shared":
         return self._holding(self.residues.reshape(self.ring.size, *shape))
 
+    def swapped(self, one: int, other: int) -> "Shared":
+        return self._holding(self.residues.swapaxes(one + 1, other + 1))
+
+    def zeros(self, shape: tuple[int, ...]) -> "Shared":
+        """Shares like these, of zeros."""
+        return self._holding(np.zeros((self.ring.size, *shape)))
+
     def compact(self) -> "Shared":
         return self._holding(self.residues.astype(np.float32))
 

@@ -3,7 +3,13 @@
 from dataclasses import dataclass, field
 
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.settings.bounds import at_least, require_noise_in_range
+from flwr_vertical_gmm.settings.bounds import (
+    at_least,
+    require_costs,
+    require_noise_in_range,
+    require_refit_days,
+    require_scenario_count,
+)
 from flwr_vertical_gmm.settings.layout import seconds
 
 MIN_ERROR_LEFT = 0.4
@@ -35,6 +41,16 @@ class DataSettings:
         blur: Every owner's `Policy.blur`. A deployed node has 0.2. None is that in an audit, and 0
             in a simulation, which then gives the exact model.
         min_error_left: Every owner's `Policy.min_error_left`.
+        portfolios: A table with the columns `portfolio,farm`, and optionally `weight` and
+            `receiver`. Each portfolio's total is forecast too.
+        scenarios: How many trajectories to write for each farm, owner's fleet and portfolio.
+        availability: A table of outages and export limits, with the columns
+            `farm,start,end,available_mw`, and optionally `known_at` and `kind`.
+        refit_every: Refit after so many days of the test period, as a deployment would.
+        refit_window: Train those refits on the last so many days. None is all.
+        cost_short: What a MWh costs that is bid and not delivered.
+        cost_long: What a MWh costs that is delivered and not bid.
+        export_baselines: Whether to write the mean and quantiles of every method that is scored.
 
     Examples:
         >>> from flwr_vertical_gmm import DataSettings
@@ -58,8 +74,19 @@ class DataSettings:
     owners: str | None = None
     blur: float | None = None
     min_error_left: float = MIN_ERROR_LEFT
+    portfolios: str | None = None
+    scenarios: int = 0
+    availability: str | None = None
+    refit_every: float | None = None
+    refit_window: float | None = None
+    cost_short: float | None = None
+    cost_long: float | None = None
+    export_baselines: bool = False
 
     def __post_init__(self) -> None:
+        require_scenario_count(self.scenarios)
+        require_refit_days(self.refit_every, self.refit_window)
+        require_costs(self.cost_short, self.cost_long)
         at_least(2, farms=self.farms, days=self.days)
         at_least(0, weather_delay=self.weather_delay)
         require_noise_in_range("", self.blur or 0, self.min_error_left)

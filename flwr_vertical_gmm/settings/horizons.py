@@ -42,6 +42,13 @@ def steps_ahead(text: str, step: int, *, exact: bool = True) -> list[int]:
     return sorted(found)
 
 
+def lead_seconds(text: str) -> list[int]:
+    """The durations that a text of horizons names, in seconds."""
+    found = re.findall(f"{_AMOUNT}(?:-{_AMOUNT})?", _compact(text))
+    ends = [end for a, unit, b, last in found for end in ((a, unit or last), (b, last))]
+    return [round(float(number) * _UNITS[unit]) for number, unit in ends if number and unit]
+
+
 class Gate(NamedTuple):
     """The local time by which a market wants its bids for the next local day."""
 

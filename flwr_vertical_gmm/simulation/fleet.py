@@ -1,7 +1,7 @@
 """A simulation's farms, and the public times that go with them."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from math import ceil
@@ -22,11 +22,16 @@ from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.forecasting import layouts
 from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import LayoutSettings, Settings
+from flwr_vertical_gmm.settings.horizons import lead_seconds
 from flwr_vertical_gmm.settings.layout import iso, seconds
+from flwr_vertical_gmm.simulation.portfolios import doubts, settled
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from flwr_vertical_gmm.data.fleet import Fleet
 
 SYNTHETIC_WEATHER = "synthetic"
@@ -35,21 +40,30 @@ _MOST_LISTED = 100
 
 
 class SimulatedFleet(NamedTuple):
-    """The farms, what was assumed in reading them, and each farm's owner."""
+    """The farms, what was assumed in reading them, each farm's owner, and the portfolios."""
 
     farms: tuple[FarmData, ...]
     notices: tuple[str, ...]
     owners: dict[str, str]
+    portfolios: tuple[Portfolio, ...] = ()
 
 
 def load(
-    settings: Settings, given: "Fleet | None" = None, owners: Mapping[str, str] | None = None
+    settings: Settings,
+    given: "Fleet | None" = None,
+    owners: Mapping[str, str] | None = None,
+    portfolios: Sequence[Portfolio] | None = None,
 ) -> SimulatedFleet:
-    """The farms with their weather. `given` and `owners` stand in for the settings' files."""
+    """The farms with their weather. The other arguments stand in for the settings' files."""
     data = settings.data
     options, farm_options = parse_read_options(data.read)
     for_weather = farm_options.pop(WEATHER_SCOPE, None) if data.weather else None
-    for_owners = farm_options.pop("owners", None) if data.owners else None
+    tables = {
+        "owners": data.owners,
+        "portfolios": data.portfolios,
+        "availability": data.availability,
+    }
+    scoped = {scope: farm_options.pop(scope, ReadOptions()) for scope in tables if tables[scope]}
     notices: tuple[str, ...]
     if data.source is None and given is None:
         if data.capacities or farm_options or options != ReadOptions():
@@ -69,11 +83,12 @@ def load(
                 "runs, or ./synthetic for a file of that name."
             )
         with from_settings():
-            ignore = [Path(data.owners).expanduser()] if data.owners else []
+            ignore = [Path(each).expanduser() for each in tables.values() if each]
             fleet = given or load_fleet(
                 str(data.source), data.capacities, options, farm_options, ignore=ignore
             )
         farms, notices = fleet.farms[: data.farms], fleet.notices
+        _require_fine_enough(settings.layout, farms, fleet.steps)
         every = [farm.name for farm in fleet.farms]
         if len(farms) < (wanted := data.farms or 2):
             raise InputError(
@@ -92,8 +107,53 @@ def load(
         )
         for farm in farms
     )
-    owned, about_owners = _owners(data.owners, owners, for_owners, names, every)
-    return SimulatedFleet(farms, notices + about_weather + about_owners, owned)
+    owned, about_owners = _owners(data.owners, owners, scoped.get("owners"), names, every)
+    more = [*about_weather, *about_owners]
+    with from_settings():
+        if data.availability:
+            reading = ReadOptions(timezone=options.timezone).overridden_by(scoped["availability"])
+            farms = with_availability(farms, data.availability, reading, more, every)
+        if data.portfolios:
+            from flwr_vertical_gmm.data.portfolios import read_portfolios
+
+            if portfolios is not None:
+                raise InputError("The portfolios are given twice. Leave out data.portfolios.")
+            portfolios = read_portfolios(data.portfolios, scoped["portfolios"], more, names)
+    totals = settled(portfolios or (), owned, settings)
+    return SimulatedFleet(farms, (*notices, *more, *doubts(totals, farms, owned)), owned, totals)
+
+
+def with_availability(
+    farms: Sequence[FarmData],
+    source: "str | Path | pd.DataFrame",
+    options: ReadOptions,
+    notices: list[str],
+    every: Sequence[str],
+) -> tuple[FarmData, ...]:
+    """`every` names all farms that the table may have."""
+    from flwr_vertical_gmm.data.availability_table import read_availability
+
+    names = {farm.name: [farm.name] for farm in farms}
+    found = read_availability(source, names, options, notices, known=every)
+    return tuple(replace(farm, availability=found.get(farm.name)) for farm in farms)
+
+
+def _require_fine_enough(
+    layout: LayoutSettings, farms: Sequence[FarmData], steps: Mapping[str, int]
+) -> None:
+    """The farms come averaged to one step, so `steps` must say whose is to blame."""
+    wanted = [layout.step] if layout.step else lead_seconds(layout.leads or "")
+    for length in wanted:
+        if coarse := [name for name, step in steps.items() if length % step]:
+            if len(coarse) == len(steps) and len({*steps.values()}) == 1:
+                who, remedy = "Every farm has", "Export finer data"
+            else:
+                each = ", ".join(f"{name!r} ({steps[name]} s)" for name in coarse[:12])
+                who, remedy = f"Farm {each} has", "Export its data finer, or leave it out"
+            raise InputError(
+                f"{who} too long a step for a {'step' if layout.step else 'horizon'} of {length} "
+                f"s, which must be a whole number of steps of {farms[0].step} s. {remedy}."
+            )
 
 
 def _owners(

@@ -11,18 +11,28 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid
 
+from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.data.datasets import synthetic
 from flwr_vertical_gmm.errors import FederationError, InputError, RefusalError
+from flwr_vertical_gmm.federation.node.agreements import AGREEMENTS_FILE
 from flwr_vertical_gmm.federation.node.client import ERROR_FILE, VerticalGMMClient
 from flwr_vertical_gmm.federation.server.listener import Listener
-from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
+from flwr_vertical_gmm.federation.server.session import ServerSession
+from flwr_vertical_gmm.federation.server.transport import Transport
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.forecasting.forecast_file import Receipt
+from flwr_vertical_gmm.portfolio import Portfolio
+from flwr_vertical_gmm.protocols.session import FIT
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import from_run_config
 from flwr_vertical_gmm.simulation import fleet, results
-from flwr_vertical_gmm.simulation.nodes import node_names, simulated_client, simulated_policy
+from flwr_vertical_gmm.simulation.nodes import (
+    guests_of,
+    node_names,
+    simulated_client,
+    simulated_policy,
+)
 from flwr_vertical_gmm.simulation.run import fit_and_forecast
 
 _PLACE_FILE = "place.json"
@@ -30,10 +40,12 @@ _PLACE_FILE = "place.json"
 
 def serve(grid: Grid, context: Context) -> None:
     settings, out = _public_times(from_run_config(context.run_config)), _out(context)
-    results.require_free(out)
+    results.require_free(out, totals=bool(settings.data.portfolios))
     nodes = int(context.run_config.get("run.nodes") or _registered(grid, settings.runtime.timeout))
     try:
-        fit_and_forecast(grid, VerticalGMMStrategy(settings, nodes=nodes), out, Listener())
+        if settings.data.portfolios or context.run_config.get("run.portfolios"):
+            nodes = _members(grid, settings, nodes)
+        fit_and_forecast(grid, settings, nodes, out, Listener())
     except FederationError as error:
         if any(_work(context).glob(f"*/{ERROR_FILE}")):
             raise FederationError(f"{error}\nThe nodes' folders are in {_work(context)}.") from None
@@ -45,26 +57,39 @@ def serve(grid: Grid, context: Context) -> None:
 
 
 def client_for(context: Context) -> VerticalGMMClient:
-    """The node in place k is the fleet's owner k. Nodes beyond the owners are helpers."""
+    """The node in place k is the fleet's owner k. Helpers follow, and guests come last."""
     index, nodes = (int(context.node_config[key]) for key in ("partition-id", "num-partitions"))
     settings, folder = from_run_config(context.run_config), _work(context) / str(index)
     if not (folder / _PLACE_FILE).exists():  # So that only the first message reads the data.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         write_atomically(folder / _PLACE_FILE, json.dumps(_place(context, index, nodes)))
-    name, farms = json.loads((folder / _PLACE_FILE).read_bytes())
+    name, farms, guest, owners, portfolios = json.loads((folder / _PLACE_FILE).read_bytes())
     loaded = cache(lambda: {farm.name: farm for farm in _fleet(context, nodes).farms})
     out, data = _out(context), settings.data
 
     def score(_: Receipt) -> None:
         """The owner scores its farms once all have forecasts: the server opens no data file."""
         if all((results.folder_of(out, farm) / results.FORECASTS).exists() for farm in farms):
-            own, owners = tuple(loaded()[farm] for farm in farms), dict.fromkeys(farms, name)
-            results.score(out, fleet.SimulatedFleet(own, (), owners), settings)
+            own = tuple(loaded()[farm] for farm in farms)
+            results.score(out, fleet.SimulatedFleet(own, (), dict.fromkeys(farms, name)), settings)
 
+    # `simulate` has all the data, and scores it once the run is over.
+    on_receipt = None if context.run_config.get("run.scored") else score
     holdings = {
-        farm: results.holding(out, farm, lambda k: loaded()[k], data, score) for farm in farms
+        farm: results.holding(out, farm, lambda k: loaded()[k], data, on_receipt) for farm in farms
     }
-    return simulated_client(folder, name, holdings, simulated_policy(settings), out / results.FARMS)
+    own = folder, name, holdings, simulated_policy(settings), out / results.FARMS
+    client = simulated_client(*own, scenarios=data.scenarios, guest=guest)
+    if portfolios and not (folder / AGREEMENTS_FILE).exists():
+        client.agree(wire.restored(list[Portfolio], portfolios), owners)
+    return client
+
+
+def _members(grid: Grid, settings: Settings, nodes: int) -> int:
+    """How many of the nodes are no guests. Only they know, so they are asked."""
+    transport = Transport(settings.runtime, None)
+    connected = transport.wait_for(grid, nodes)
+    return len(ServerSession(grid, transport, FIT).consult(settings, nodes, connected))
 
 
 def _fleet(context: Context, nodes: int) -> fleet.SimulatedFleet:
@@ -73,20 +98,27 @@ def _fleet(context: Context, nodes: int) -> fleet.SimulatedFleet:
     if not (settings.data.source or settings.data.farms or settings.data.owners):
         settings.data.farms = max(nodes, 2)
     owners = json.loads(str(context.run_config.get("run.owners", "{}")))
-    return fleet.load(settings, owners=owners or None)
+    stated = json.loads(str(context.run_config.get("run.portfolios", "null")))
+    portfolios = stated and wire.restored(list[Portfolio], stated)
+    return fleet.load(settings, owners=owners or None, portfolios=portfolios)
 
 
-def _place(context: Context, index: int, nodes: int) -> tuple[str, list[str]]:
-    """The node's name, and its farms."""
+def _place(context: Context, index: int, nodes: int) -> list[object]:
+    """The node's name and farms, whether it is a guest, and all owners and portfolios."""
     try:
-        owners = _fleet(context, nodes).owners
+        _, _, owners, portfolios = _fleet(context, nodes)
     except (InputError, OSError):
         raise RefusalError(
             "It cannot read the data or the owners. `vgmm simulate` on these files shows why."
         ) from None
-    if len(names := node_names(owners, nodes)) > nodes:
-        raise RefusalError(f"The data has {len(names)} owners. Set num-supernodes to that or more.")
-    return names[index], [farm for farm, owner in owners.items() if owner == names[index]]
+    guests = guests_of(portfolios, owners)
+    if len(names := [*node_names(owners, nodes - len(guests), guests), *guests]) > nodes:
+        parties = "owners and guests" if guests else "owners"
+        raise RefusalError(
+            f"The data has {len(names)} {parties}. Set num-supernodes to that or more."
+        )
+    farms = [farm for farm, owner in owners.items() if owner == names[index]]
+    return [names[index], farms, names[index] in guests, owners, wire.plain(portfolios)]
 
 
 def _public_times(settings: Settings) -> Settings:
@@ -97,6 +129,8 @@ def _public_times(settings: Settings) -> Settings:
         return fleet.with_times(
             settings, synthetic.START, end, settings.layout.step or synthetic.STEP
         )
+    if data.refit_every and not data.test_until:
+        raise InputError("The server opens no data file, so refits need data.test_until. Give it.")
     return replace(
         settings,
         data=replace(data, test_until=data.test_until or iso(int(time.time()))),

@@ -2,26 +2,35 @@
 
 import json
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.data.datasets.synthetic import DEFAULT_FARMS
 from flwr_vertical_gmm.errors import FederationError, InputError
 from flwr_vertical_gmm.federation.runtime import launch
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import Scalar, to_run_config
-from flwr_vertical_gmm.simulation.nodes import with_local_causes
+from flwr_vertical_gmm.simulation.fleet import SimulatedFleet
+from flwr_vertical_gmm.simulation.nodes import guests_of, with_local_causes
 
 CONNECTION = "simulation"
 
 
-def run(settings: Settings, owners: Mapping[str, str], nodes: int, out: Path) -> None:
-    own: dict[str, Scalar] = {"run.out": str(out.absolute()), "run.nodes": nodes}
+def run(settings: Settings, fleet: SimulatedFleet, members: int, out: Path) -> None:
+    owners, nodes = fleet.owners, members + len(guests_of(fleet.portfolios, fleet.owners))
+    own: dict[str, Scalar] = {
+        "run.out": str(out.absolute()),
+        "run.nodes": nodes,
+        "run.scored": True,
+    }
     if not settings.data.owners:  # They may have been given in Python.
         own["run.owners"] = json.dumps({k: owner for k, owner in owners.items() if k != owner})
+    if fleet.portfolios and not settings.data.portfolios:
+        own["run.portfolios"] = json.dumps(wire.plain(fleet.portfolios))
     if settings.data.source is None:
         own["data.farms"] = settings.data.farms or DEFAULT_FARMS
     with (

@@ -1,7 +1,7 @@
 """`simulate`: from settings to a folder of results."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
@@ -11,21 +11,30 @@ from typing import TYPE_CHECKING, Any
 
 from flwr.serverapp import Grid
 
-from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.errors import InputError, TooFewRowsError
 from flwr_vertical_gmm.federation.job import Job
 from flwr_vertical_gmm.federation.node.client import MODEL_FILE
 from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.federation.server.refitting import Schedule, as_before, periods
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
-from flwr_vertical_gmm.federation.server.summary import amend_summary, read_summary, write_summary
+from flwr_vertical_gmm.federation.server.summary import (
+    added_traffic,
+    amend_summary,
+    read_summary,
+    refit_entry,
+    write_summary,
+)
 from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Scorecard
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.notices import Caution, logged_cautions_to
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings.layout import iso, seconds
 from flwr_vertical_gmm.settings.parsing import settings_from
 from flwr_vertical_gmm.simulation import flower_runtime, results
 from flwr_vertical_gmm.simulation.fleet import (
+    SimulatedFleet,
     expected_job,
     least_overlapping,
     load,
@@ -34,7 +43,7 @@ from flwr_vertical_gmm.simulation.fleet import (
 )
 from flwr_vertical_gmm.simulation.nodes import (
     SimulatedNodes,
-    forecast_test_period,
+    forecast_all,
     nodes_needed,
     require_all,
 )
@@ -51,6 +60,7 @@ def simulate(
     listener: Listener | None = None,
     fleet: "Fleet | None" = None,
     owners: Mapping[str, str] | None = None,
+    portfolios: Sequence[Portfolio] | None = None,
 ) -> dict[str, Any]:
     """Fit before `data.test_from`, forecast after it, and write each farm's results.
 
@@ -63,6 +73,7 @@ def simulate(
             cannot take them, since its nodes read their data themselves.
         owners: Each farm's owner by the farm's name, in place of `data.owners`. Each owner is one
             node, and a farm that is not listed is its own owner.
+        portfolios: In place of `data.portfolios`.
 
     Returns:
         What `summary.json` holds.
@@ -83,22 +94,17 @@ def simulate(
     listener = replace(
         listener, on_notice=cache(listener.on_notice), on_warning=cache(listener.on_warning)
     )
-    with logged_cautions_to(listener.on_warning), results.staged(out, overwrite=overwrite) as draft:
-        farms, notices, owners = loaded = load(settings, fleet, owners)
+    totals = bool(portfolios or data.portfolios or data.scenarios)
+    staged = results.staged(out, overwrite=overwrite, totals=totals)
+    with logged_cautions_to(listener.on_warning), staged as draft:
+        farms, notices, owners, _ = loaded = load(settings, fleet, owners, portfolios)
         settings = scheduled(settings, farms)
         nodes = nodes_needed(len({*owners.values()}), settings)
         listener.tell(*notices, *_helper_notice(owners, nodes))
         expected_job(settings, loaded, nodes).require_room()
-        strategy = VerticalGMMStrategy(
-            settings,
-            nodes=nodes,
-            on_round=listener.on_round,
-            on_warning=listener.on_warning,
-            on_notice=listener.on_notice,
-            on_exchange=listener.on_exchange,
-        )
+        protocol_named(settings.protocol.name).forecast_noise(settings.protocol)
         if settings.runtime.name == "flower":
-            flower_runtime.run(settings, owners, nodes, draft)
+            flower_runtime.run(settings, loaded, nodes, draft)
             summary = read_summary(draft)
             warnings = filter(
                 None, [protocol_named(settings.protocol.name).exposure, *summary["warnings"]]
@@ -109,25 +115,64 @@ def simulate(
 
             local_runtime.run(settings, loaded, nodes, draft, listener)
         else:
-            with _embedded_grid(settings, farms, owners, draft) as grid:
-                fit_and_forecast(grid, strategy, draft, listener)
-        if settings.runtime.name != "flower":  # There each node has done it.
-            results.score(draft, loaded, settings)
+            with _embedded_grid(settings, loaded, draft) as grid:
+                fit_and_forecast(grid, settings, nodes, draft, listener)
+        results.score(draft, loaded, settings)
+        listener.tell(*results.score_totals(draft, loaded, settings))
         _conclude(draft, listener, synthetic=data.source is None and fleet is None)
     return read_summary(out)
 
 
 def fit_and_forecast(
-    grid: Grid, strategy: VerticalGMMStrategy, out: Path, listener: Listener
+    grid: Grid, settings: Settings, nodes: int, out: Path, listener: Listener
 ) -> None:
-    """What the server does, in this process or on Flower's runtime."""
-    began = time.perf_counter()
-    strategy.start(grid)
-    fit = {**strategy.traffic(), "seconds": time.perf_counter() - began}
-    require_all(strategy.outcome.left_out, "fit")
+    """What the server does, in this process or on Flower's runtime. It sums up the first fit."""
+    began, data, schedule = time.perf_counter(), settings.data, Schedule.of(settings.data)
+    strategies, refits = [first := _fitted(grid, settings, nodes, listener)], []
+    fit = {**first.traffic(), "seconds": time.perf_counter() - began}
     listener.on_fitted()
-    forecast_test_period(grid, strategy)
-    write_summary(out, strategy, seconds=time.perf_counter() - began, fit=fit)
+    if data.test_from and data.test_until:
+        start, step = seconds(data.test_from), first.job.settings.layout.step_seconds
+        for begin, end in periods(schedule, step, start, seconds(data.test_until)):
+            if schedule and begin > start:
+                again = _refit_settings(strategies[-1], begin)
+                length = round(schedule.window * 86_400) if schedule.window else None
+                quiet = replace(listener, on_round=lambda _: None, on_exchange=None)
+                strategies.append(last := _fitted(grid, again, nodes, quiet, length))
+                refits.append(refit_entry(last.job.settings.layout, last.outcome.rows))
+                listener.on_notice(f"Refitted on {last.outcome.rows:,} rows before {iso(begin)}.")
+            forecast_all(grid, strategies[-1], begin, end)
+    traffic = added_traffic(each.traffic() for each in strategies)
+    write_summary(
+        out, first, seconds=time.perf_counter() - began, fit=fit, refits=refits, **traffic
+    )
+
+
+def _fitted(
+    grid: Grid, settings: Settings, nodes: int, listener: Listener, length: int | None = None
+) -> VerticalGMMStrategy:
+    strategy = VerticalGMMStrategy(
+        settings,
+        nodes=nodes,
+        on_round=listener.on_round,
+        on_warning=listener.on_warning,
+        on_notice=listener.on_notice,
+        on_exchange=listener.on_exchange,
+    )
+    if length:
+        strategy.plan(grid, length=length)
+    strategy.start(grid)
+    require_all(strategy.outcome.left_out, "fit")
+    return strategy
+
+
+def _refit_settings(last: VerticalGMMStrategy, end: int) -> Settings:
+    outcome, given = last.outcome, last.settings
+    again = as_before(
+        last.job.settings, outcome.n_components, on_shares=outcome.on_shares, warm=True
+    )
+    layout = replace(again.layout, end=iso(end))
+    return replace(again, data=given.data, layout=layout, runtime=given.runtime)
 
 
 def _conclude(out: Path, listener: Listener, *, synthetic: bool) -> None:
@@ -146,13 +191,14 @@ def _conclude(out: Path, listener: Listener, *, synthetic: bool) -> None:
 
 
 @contextmanager
-def _embedded_grid(
-    settings: Settings, farms: tuple[FarmData, ...], owners: Mapping[str, str], out: Path
-) -> Iterator[Grid]:
+def _embedded_grid(settings: Settings, fleet: SimulatedFleet, out: Path) -> Iterator[Grid]:
+    farms, _, owners, portfolios = fleet
     by_name, data = {farm.name: farm for farm in farms}, settings.data
     holdings = {name: results.holding(out, name, by_name.__getitem__, data) for name in by_name}
     with TemporaryDirectory(prefix="vgmm-") as work:
-        nodes = SimulatedNodes(Path(work), holdings, settings, out / results.FARMS, owners)
+        nodes = SimulatedNodes(
+            Path(work), holdings, settings, out / results.FARMS, owners, portfolios
+        )
         try:
             with nodes.grid() as grid:
                 yield grid

@@ -132,5 +132,12 @@ def converted(power: Floats, source: str, target: str) -> Floats:
     return power if source == target else power * (_WATTS[source] / _WATTS[target])
 
 
+def in_megawatts(unit: str) -> float:
+    """How many MW make one of `unit`."""
+    if unit not in _WATTS:
+        raise InputError(f"{quoted(unit)} cannot be turned into MW. Give W, kW, MW or GW.")
+    return _WATTS[unit] / _WATTS["MW"]
+
+
 def converted_value(power: float, source: str, target: str) -> float:
     return float(converted(np.array(power), source, target))

@@ -15,7 +15,8 @@ class Batch(NamedTuple):
 
     Attributes:
         unanswered: The times at which no farm had values.
-        absent: The farms that failed, or whose admitted node did not take part.
+        absent: The farms that failed, or whose admitted node did not take part. With them, the
+            receivers that went without their totals.
         declined: The times that a farm has answered for as often as it will.
     """
 

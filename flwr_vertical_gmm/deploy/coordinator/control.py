@@ -38,6 +38,10 @@ class NodeState(NamedTuple):
     online: bool
 
     @property
+    def guest(self) -> bool:
+        return self.card.card.guest
+
+    @property
     def name(self) -> str:
         return self.card.card.name
 

@@ -2,22 +2,19 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 from flwr_vertical_gmm.deploy.coordinator.control import NodeState
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run, names_by_id
 from flwr_vertical_gmm.deploy.documents import alone
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.server.refitting import SETTLED_SECONDS, as_before
 from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.federation.server.summary import write_summary
 from flwr_vertical_gmm.federation.server.transport import Transport
 from flwr_vertical_gmm.protocols.session import FIT
-from flwr_vertical_gmm.settings import ModelSettings, Settings
-
-# Newer rows may still be on their way, and a fit cannot resume once its rows have changed.
-SETTLED_SECONDS = 3600
+from flwr_vertical_gmm.settings import Settings
 
 
 def fit(run: Run) -> None:
@@ -29,7 +26,7 @@ def fit(run: Run) -> None:
                 "An earlier fit is unfinished. Carry on with `vgmm coordinator resume`, or give "
                 f"it up: add --afresh, which deletes {folder.checkpoint}."
             )
-        nodes = run.admitted()
+        nodes = [each for each in run.admitted() if not each.guest]
         if run.task == "refit":
             _refit(run, nodes)
         else:
@@ -96,10 +93,4 @@ def window_seconds(days: float) -> int:
 
 def _as_before(last: LastFit, *, warm: bool) -> Settings:
     fitted, summary = last
-    # Left open, a warm start keeps the model's number, and a fresh fit can fall back to one.
-    usual = ModelSettings().n_components
-    # On shares it would always fall back, so there the number stays as it was asked for.
-    is_usual = summary.n_components == usual and not summary.on_shares
-    components = usual if warm or is_usual else summary.n_components
-    model = replace(fitted.model, n_components=components, select=None, warm_start=warm)
-    return Settings(layout=replace(fitted.layout, end=None), model=model, protocol=fitted.protocol)
+    return as_before(fitted, summary.n_components, on_shares=summary.on_shares, warm=warm)

@@ -14,10 +14,11 @@ from flwr_vertical_gmm.deploy.coordinator import submit
 from flwr_vertical_gmm.deploy.coordinator.control import SuperLinkDownError
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit, ServiceRecord
-from flwr_vertical_gmm.deploy.coordinator.refits import Refits, Schedule
+from flwr_vertical_gmm.deploy.coordinator.refits import Refits
 from flwr_vertical_gmm.deploy.documents import alone
 from flwr_vertical_gmm.errors import VgmmError
 from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.federation.server.refitting import Schedule
 from flwr_vertical_gmm.settings.parsing import Scalar
 
 # The wait after a run that failed doubles between these, since Flower keeps every run for good.

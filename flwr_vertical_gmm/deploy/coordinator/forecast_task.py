@@ -136,6 +136,7 @@ class Serving:
         online, offline = (
             self._farms_of(n.name for n in nodes if n.online is s) for s in (True, False)
         )
+        online += [each.name for each in nodes if each.online]  # A receiver is owed by its name.
         times = backlog.worth_asking(self._served.owed, online, offline)
         return backlog.spans(times, self.layout.step_seconds)
 
@@ -157,7 +158,7 @@ class Serving:
             on_warning=run.warn,
         )
         away = dict.fromkeys(self._model.members, "It is no longer admitted.")
-        away |= {each.name: "It is offline." for each in nodes}
+        away |= {each.name: "It is offline." for each in nodes if not each.guest}
         try:
             outcome = strategy.forecast(run.grid_of(nodes, patient=False), first, last)
         except FederationError as error:
@@ -173,19 +174,25 @@ class Serving:
             *self._farms_of(each.name for each in nodes if each.name in absent),
             *outcome.failed,
         ]
+        unreached = {k: why for k, why in outcome.unreached.items() if k in {e.name for e in nodes}}
+        owed += [name for name in unreached if name not in owed]
         # The farms that went without, though their nodes took part.
         for farm in self._farms_of(outcome.present):
             if farm not in outcome.served:
                 absent[farm] = outcome.failed.get(farm, "Its node no longer has this farm.")
         batch = Batch(outcome.times, outcome.unserved, owed, outcome.declined)
+        absent = {k: f"It got no totals. {why}" for k, why in unreached.items()} | absent
         self._record(batch, first, last, absent, by_hand=by_hand)
         self._report(batch, absent, len(outcome.served))
+        if outcome.totals:
+            run.tell(f"Totals served: {', '.join(map(repr, outcome.totals))}.")
         taken = time.perf_counter() - began
         run.notes.add("forecast", {"absent": absent, "seconds": taken, **strategy.traffic()})
         return batch
 
     def _members(self) -> list[NodeState]:
-        return [each for each in self._run.admitted() if each.name in self._model.members]
+        """With the guests."""
+        return [e for e in self._run.admitted() if e.guest or e.name in self._model.members]
 
     def _farms_of(self, nodes: Iterable[str]) -> list[str]:
         owners = set(nodes)

@@ -2,45 +2,18 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from flwr_vertical_gmm.deploy.coordinator import status, submit
 from flwr_vertical_gmm.deploy.coordinator.control import control
-from flwr_vertical_gmm.deploy.coordinator.fit_task import SETTLED_SECONDS
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit, ServiceRecord
 from flwr_vertical_gmm.deploy.documents import is_held
 from flwr_vertical_gmm.errors import FederationError, InputError, Kind, VgmmError
 from flwr_vertical_gmm.federation.server.listener import Listener
-from flwr_vertical_gmm.settings import LayoutSettings
-from flwr_vertical_gmm.settings.layout import iso
-from flwr_vertical_gmm.settings.parsing import Scalar
+from flwr_vertical_gmm.federation.server.refitting import Schedule
 
-_DAY = 86_400
 _LOOK_SECONDS = 60
 TOO_EARLY = "The nodes' ledgers do not allow this fit yet, so the current model goes on serving."
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """Refit when the model's rows end `every` days ago, on the last `window` days if given."""
-
-    every: float
-    window: float | None = None
-
-    def __post_init__(self) -> None:
-        for flag, days in (("--refit-every", self.every), ("--refit-window", self.window)):
-            if days is not None and not 0 < days <= 3650:
-                raise InputError(f"{flag} cannot be {days}. Give days, up to 3650.")
-
-    def is_due(self, layout: LayoutSettings, tried: int, now: float) -> bool:
-        """A refit that failed is tried again after a day, or sooner if the schedule is tighter."""
-        behind = now - SETTLED_SECONDS - layout.end_time
-        return behind >= self.every * _DAY and now - tried >= min(self.every, 1) * _DAY
-
-    def config(self, now: float) -> dict[str, Scalar | None]:
-        """The end is stated: a refit that fell back to the old rows would be due again at once."""
-        return {"layout.end": iso(int(now) - SETTLED_SECONDS), "run.days": self.window}
 
 
 class Refits:
@@ -82,7 +55,9 @@ class Refits:
         if is_held(folder.fit_lock):
             return
         with control(folder) as link:
-            if offline := [repr(each.name) for each in link.nodes() if not each.online]:
+            if offline := [
+                repr(each.name) for each in link.nodes() if not (each.online or each.guest)
+            ]:
                 raise FederationError(f"It waits for {', '.join(offline)}.")
         resuming = folder.checkpoint.exists()
         if resuming and not self._record().refit_unfinished:

@@ -195,7 +195,7 @@ class CoordinatorStatus:
 
     def _part_of(self, node: NodeState) -> str:
         """What the model has of a node, unless that is the one farm of its name."""
-        if self.fit is None:
+        if self.fit is None or node.guest:
             return ""
         if not self._in_model(node):
             return "  (not in the model)"

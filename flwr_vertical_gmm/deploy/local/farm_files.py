@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from flwr_vertical_gmm.data.availability import ALWAYS_KNOWN, NO_END, Availability
 from flwr_vertical_gmm.data.columns import units
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.options import ReadOptions
@@ -43,4 +44,18 @@ def exported(farm: FarmData, path: Path, stage: str | None, *, tracking: bool = 
     if farm.weather is not None:
         write_weather(weather := path.with_suffix(".weather.csv"), farm.weather)
         config.weather, config.weather_delay = str(weather), farm.weather.delay
+    if farm.availability is not None:
+        _write_availability(schedule := path.with_suffix(".availability.csv"), farm.availability)
+        config.availability = str(schedule)
     return config
+
+
+def _write_availability(path: Path, schedule: Availability) -> None:
+    times = [
+        ["" if time in (ALWAYS_KNOWN, NO_END) else iso(time) for time in each.tolist()]
+        for each in (schedule.starts, schedule.ends, schedule.known_at)
+    ]
+    kinds = np.where(schedule.limits, "limit", "turbines").tolist()
+    rows = zip(*times, schedule.megawatts.tolist(), kinds, strict=True)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows([("start", "end", "known_at", "available_mw", "kind"), *rows])

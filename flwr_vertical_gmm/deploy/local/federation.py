@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -26,7 +26,7 @@ class LocalFederation(ExitStack):
     """Use it in `with`: whatever it started ends with the block.
 
     Args:
-        data: Each farm's data by its name, and None for each helper.
+        data: Each farm's data by its name, and None for each helper and each of the `guests`.
         owners: Each farm's node. A farm that is not listed has one of its own name.
 
     Attributes:
@@ -39,6 +39,8 @@ class LocalFederation(ExitStack):
         data: Mapping[str, DataConfig | None],
         policy: Policy,
         owners: Mapping[str, str] | None = None,
+        guests: Collection[str] = (),
+        scenarios: int = 0,
     ) -> None:
         super().__init__()
         with socket.create_server((LOOPBACK, 0)) as held:  # So that the two ports differ.
@@ -53,7 +55,14 @@ class LocalFederation(ExitStack):
                 work / f"node-{index}",
                 name,
                 self.coordinator.authority,
-                NodeConfig(str(address), data=farms.pop(name, None), policy=policy, farms=farms),
+                NodeConfig(
+                    str(address),
+                    data=farms.pop(name, None),
+                    policy=policy,
+                    farms=farms,
+                    scenarios=scenarios,
+                    guest=name in guests,
+                ),
             )
             for index, (name, farms) in enumerate(holdings.items())
         }

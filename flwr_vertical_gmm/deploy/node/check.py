@@ -13,6 +13,7 @@ from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.fleet import Fleet
 from flwr_vertical_gmm.data.weather.runs import WeatherRuns
 from flwr_vertical_gmm.deploy.cards import NodeCard
+from flwr_vertical_gmm.deploy.node import consent
 from flwr_vertical_gmm.deploy.node.config import FILE_STAGE
 from flwr_vertical_gmm.deploy.node.farm_folder import NOT_IN_MODEL, FarmFolder, about, farms_in
 from flwr_vertical_gmm.deploy.node.farm_source import FarmSource, sources_of
@@ -22,6 +23,7 @@ from flwr_vertical_gmm.deploy.node.membership import fingerprint_of, require_own
 from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.forecasting.capacity import capacity_of, require_plausible_capacity
+from flwr_vertical_gmm.forecasting.forecast_file import forecasts_in
 from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
@@ -57,6 +59,8 @@ def check(node: NodeFolder, say: Tell, warn: Tell) -> bool:
     with _noted(problems):
         _farms(node, model, say, warn, problems)
     with _noted(problems):
+        _portfolios(node, say)
+    with _noted(problems):
         admitted = _coordinator(node, say, warn)
     if problems:
         raise InputError("\n".join(dict.fromkeys(problems)))
@@ -84,12 +88,13 @@ def _roster(node: NodeFolder, say: Tell) -> None:
         say(f"  {card.fingerprint}  {card.label}{' (this node)' if card == own else ''}")
     if roster.get(own.name) != own:
         raise InputError(f"{node.roster} lacks this node's own card. Run `vgmm node join`.")
-    if roster[own.name].owner != node.config.owner:
+    if roster[own.name].claims != node.card.card.claims:
+        key = "The owner" if roster[own.name].owner != node.config.owner else "The key guest"
         raise InputError(
-            "The owner in node.toml is not the one on this node's card. Run `vgmm node card`."
+            f"{key} in node.toml is not the one on this node's card. Run `vgmm node card`."
         )
     require_own_farm_names(node, roster)
-    policy = node.config.policy
+    policy, roster = node.config.policy, {k: card for k, card in roster.items() if not card.guest}
     least = min(
         protocol_named(name).least_nodes(
             ProtocolSettings(name, policy.min_threshold or None), len(roster), FIT
@@ -127,6 +132,17 @@ def _policy(node: NodeFolder, say: Tell, warn: Tell) -> None:
             warn(f"The policy allows {name!r}. {exposure}")
 
 
+def _portfolios(node: NodeFolder, say: Tell) -> None:
+    for name, portfolio in node.portfolios().items():
+        say(consent.title(portfolio))
+        if portfolio.receiver == node.identity.name:
+            rows = sum(len(each.issue_times) for each in forecasts_in(node.total_folder(name)))
+            say(f"  Its total goes to {node.total_folder(name)}, which has {rows:,} rows.")
+            if config := node.config.forecast_sql:
+                SqlTable(config, node.path, name, totals=True).prepare()
+                say(f"  The table {config.totals} is there.")
+
+
 def _neighbours(node: NodeFolder, model: FarmModel | None, say: Tell) -> None:
     try:
         found = node.config.policy.exposures(model) if model else []
@@ -148,7 +164,9 @@ def _farms(
 ) -> None:
     """Each farm by itself, so that one's fault hides nothing about another."""
     own, farms = node.identity.name, node.farms
-    if not farms:
+    if node.config.guest:
+        say("Data: none. This node is a guest, which only receives totals.")
+    elif not farms:
         say("Data: none, so this node is a helper. Its owner must be independent of the farms'.")
     fleets: dict[str, Fleet] = {}
     for name, source in sources_of(farms).items():
@@ -219,6 +237,9 @@ def _data(source: FarmSource, farm: FarmData, say: Tell, warn: Tell) -> None:
         warn(f"The newest value lies in the future. Check {zone}, and this machine's clock.")
     if source.query and source.query.reads_everything:
         warn("The query has no :since, so each forecast reads every row. Add WHERE TIME >= :since.")
+    if data.availability or data.availability_sql:
+        ends = farm.availability.ends if farm.availability else np.empty(0)
+        say(f"Availability: {len(ends):,} entries, {(ends > time.time()).sum():,} not yet ended.")
     if farm.weather is not None:
         _weather(farm.weather, say, warn)
     if farm.weather is not None or farm.extras or str(data.stage).startswith(FILE_STAGE):

@@ -13,6 +13,7 @@ from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.secure.identity import is_name
+from flwr_vertical_gmm.settings.bounds import require_scenario_count
 from flwr_vertical_gmm.settings.horizons import duration_seconds
 from flwr_vertical_gmm.settings.layout import SHARED_STAGES
 
@@ -35,9 +36,13 @@ class DataConfig:
     share_implied: bool = False
     tracking: bool = True
     sql: QueryConfig | None = None
+    availability: str | None = None
+    availability_sql: QueryConfig | None = None
 
     def __post_init__(self) -> None:
-        _require_paths(file=self.file, weather=self.weather)
+        _require_paths(file=self.file, weather=self.weather, availability=self.availability)
+        if self.availability and self.availability_sql:
+            raise InputError("availability and availability_sql both give a schedule. Keep one.")
         for capacity in (self.capacity_mw, *self.capacity_mw_from.values()):
             if capacity is not None and not 0 < capacity < float("inf"):
                 raise InputError(f"capacity_mw cannot be {capacity}. Give a positive number.")
@@ -54,7 +59,7 @@ class DataConfig:
 
 @dataclass
 class NodeConfig:
-    """A node with no farm is a helper. It has no `coordinator` until it has joined.
+    """A node with no farm is a helper or a guest. It has no `coordinator` until it has joined.
 
     Attributes:
         data: The farm that has the node's name.
@@ -71,8 +76,11 @@ class NodeConfig:
     forecast_sql: TableConfig | None = None
     owner: str | None = None
     farms: dict[str, DataConfig] = field(default_factory=dict)
+    scenarios: int = 0
+    guest: bool = False
 
     def __post_init__(self) -> None:
+        require_scenario_count(self.scenarios)
         if self.owner is not None and not is_name(self.owner):
             raise InputError(f"owner cannot be {self.owner!r}. Give the company's name.")
         if self.coordinator is not None:
@@ -85,8 +93,8 @@ class NodeConfig:
                 raise InputError(f"{table}.file is missing. Add it, or a query as [{table}.sql].")
             if data.file is not None and data.sql is not None:
                 raise InputError(f"{table}.file and [{table}.sql] both give its output. Keep one.")
-        if self.forecast_sql and not self.tables:
-            raise InputError("A helper gets no forecasts. Leave [forecast_sql] out.")
+        if self.guest and self.tables:
+            raise InputError("A guest only receives totals. Leave its farms out, or guest.")
         if not self.policy.protocols:
             raise InputError('policy.protocols is empty. Give ["blind"].')
         for name in self.policy.protocols:

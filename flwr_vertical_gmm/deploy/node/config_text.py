@@ -13,7 +13,7 @@ import tomli_w
 from flwr_vertical_gmm.deploy.node.sql.settings import DEFAULT_URL
 from flwr_vertical_gmm.federation.policy import Policy
 
-# Version 2 added `owner` and `farms`.
+# Version 2 added `owner`, `farms`, `scenarios`, `guest` and a farm's availability.
 FORMAT_VERSION = 2
 # Each key's comment and example.
 _Keys = dict[str, tuple[str, Any]]
@@ -38,6 +38,11 @@ _TOP: _Keys = {
         "A forecast that has not come so long after its interval ended is reported as missed.",
         None,
     ),
+    "scenarios": ("How many trajectories to add to scenarios.csv with each forecast.", None),
+    "guest": (
+        "Whether the node only receives totals, as its card says. It then gets no model.",
+        None,
+    ),
 }
 _DATA: _Keys = {
     "file": (
@@ -58,6 +63,11 @@ _DATA: _Keys = {
         None,
     ),
     "tracking": ("Whether forecasts are corrected by how the recent ones turned out.", None),
+    "availability": (
+        "Known outages and export limits, as start,end,available_mw and optionally farm, known_at "
+        "and kind. It is read for each forecast, and never leaves the node.",
+        "/srv/scada/outages.csv",
+    ),
 }
 _READ: _Keys = {
     "timezone": (
@@ -80,8 +90,12 @@ _TABLES: _Keys = {
         f"The farm's output from a database, in place of its file. {_URL}",
         {"query": "SELECT time, power_mw FROM output WHERE time >= :since", "url": DEFAULT_URL},
     ),
+    "data.availability_sql": (
+        "The availability from a database, in place of its file.",
+        {"query": "SELECT start_time, end_time, available_mw FROM outages", "url": DEFAULT_URL},
+    ),
     "forecast_sql": (
-        f"A table that gets every forecast too. {_URL}",
+        f"A table that gets every forecast too. Totals go into one that ends in _totals. {_URL}",
         {"table": "vgmm_forecast", "url": DEFAULT_URL},
     ),
     "policy.pinned": ("Settings that a job must have exactly.", {"layout.stage": "quantile"}),
@@ -98,8 +112,7 @@ def commented(config: Any) -> str:
         parts += ["[data]\n", *_entries(data, _DATA), "[data.read]\n", *_entries(data.read, _READ)]
         parts.append(_comment(_OTHER_READING) + tomli_w.dumps(others))
         parts += [_table(config, name) for name in _TABLES if name.startswith("data.")]
-    if config.tables:
-        parts += [*_farms(config), _table(config, "forecast_sql")]
+    parts += [*(_farms(config) if config.tables else []), _table(config, "forecast_sql")]
     parts.append(_comment("The node refuses a job that breaks any of these.") + "[policy]\n")
     parts += _entries(config.policy, _policy_keys())
     return "\n".join([*parts, _table(config, "policy.pinned")])

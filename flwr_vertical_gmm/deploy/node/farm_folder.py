@@ -6,10 +6,9 @@ from pathlib import Path
 
 from flwr_vertical_gmm.deploy.node.config import FILE_STAGE, DataConfig
 from flwr_vertical_gmm.federation.node.client import MODEL_FILE
-from flwr_vertical_gmm.forecasting.forecast_file import Quantiles, read_since
+from flwr_vertical_gmm.forecasting.forecast_file import FORECAST_FILE, Quantiles, forecasts_in
 from flwr_vertical_gmm.model import FarmModel
 
-FORECAST_FILE = "forecast.csv"
 NOT_IN_MODEL = "The model does not have this farm, so its forecasts start after the next fit."
 
 
@@ -53,10 +52,7 @@ class FarmFolder:
         return stage
 
     def forecasts(self, after: int | None = None) -> Iterator[Quantiles]:
-        """Each forecast file's rows issued after that time, for models of earlier steps too."""
-        for path in sorted(self.output.glob("forecast-*s-until-*.csv")):
-            yield read_since(path, after)
-        yield read_since(self.forecast_file, after)
+        return forecasts_in(self.output, after)
 
     def located(self, text: str) -> Path:
         return self.node / Path(text).expanduser()

@@ -1,4 +1,4 @@
-"""A node's reading of its farms' output and weather, as `node.toml` describes them."""
+"""A node's reading of its farms' output, weather and availability, as `node.toml` has them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,22 +9,30 @@ import numpy as np
 import pandas as pd
 
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.data.availability import Availability
+from flwr_vertical_gmm.data.availability_table import read_availability
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.fleet import Fleet, load_farm
 from flwr_vertical_gmm.data.growing import Watch
+from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.weather.feed import WeatherFeed
 from flwr_vertical_gmm.data.wording import node_toml, worded
 from flwr_vertical_gmm.deploy.node.farm_folder import FarmFolder
 from flwr_vertical_gmm.deploy.node.sql.database import DatabaseError
-from flwr_vertical_gmm.deploy.node.sql.source import Queries
+from flwr_vertical_gmm.deploy.node.sql.source import Queries, Query
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.farm_columns import Answer, Table
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding
+from flwr_vertical_gmm.forecasting.forecast import Forecast
 from flwr_vertical_gmm.forecasting.forecast_file import Receipt
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings import LayoutSettings
 
-_QUERY, _WEATHER = "query", "weather"
+_QUERY, _WEATHER, _AVAILABILITY = "query", "weather", "availability"
+_NO_AVAILABILITY = (
+    "The availability cannot be read, so forecasts keep to the last one that could, if any. Run "
+    "`vgmm node check`."
+)
 _NO_WEATHER = "The weather cannot be read, so forecasts go without it. Run `vgmm node check`."
 
 
@@ -57,18 +65,20 @@ class FarmSource:
             self._feed = WeatherFeed(
                 place, farm.name, config.weather_delay_seconds, options, farm.sisters
             )
+        self._outages = config.availability_sql and Query(config.availability_sql, farm.node)
+        self._availability: Availability | None = None
         self._recent: tuple[int, FarmData] | None = None
         self._fresh = False
 
     def whole(self) -> Fleet:
         """All of the data, and the assumptions made in reading it. Any fault is an error."""
-        fleet = self._output(None)
-        if self._feed is None:
-            return fleet
-        with worded(node_toml(self.farm.table)):
-            runs, notices = self._feed.read()
-        farm = replace(fleet.farms[0], weather=runs)
-        return replace(fleet, farms=(farm,), notices=fleet.notices + notices)
+        fleet, notices = self._output(None), list[str]()
+        farm = self._with_availability(fleet.farms[0], None, notices)
+        if self._feed:
+            with worded(node_toml(self.farm.table)):
+                runs, about_weather = self._feed.read()
+            farm, notices = replace(farm, weather=runs), [*about_weather, *notices]
+        return replace(fleet, farms=(farm,), notices=(*fleet.notices, *notices))
 
     def recent(self, since: int) -> FarmData:
         """The data from `since` on, for a forecast. It is read once, until `expire` is called.
@@ -87,6 +97,11 @@ class FarmSource:
             farm = kept
         if self._feed:
             farm = self._with_weather(farm, self._feed, since)
+        try:
+            farm, problem = self._with_availability(farm, since, []), None
+        except (InputError, OSError):
+            farm, problem = replace(farm, availability=self._availability), _NO_AVAILABILITY
+        self.events.on_problem(_AVAILABILITY, problem)
         self._recent, self._fresh = (since, farm), True
         return farm
 
@@ -122,6 +137,23 @@ class FarmSource:
             raise
         self.events.on_problem(_QUERY, None)
         return rows
+
+    def _with_availability(self, farm: FarmData, since: int | None, notices: list[str]) -> FarmData:
+        own, config = self.farm, self.farm.config
+        if not (self._outages or config.availability):
+            return farm
+        source = (
+            self._outages.rows(since) if self._outages else own.located(config.availability or "")
+        )
+        names, options = (
+            {own.name: [own.name, own.name_in_data]},
+            ReadOptions(timezone=config.read.timezone),
+        )
+        with worded(node_toml(own.table)):
+            found = read_availability(source, names, options, notices, require_timezone=True)
+        farm = replace(farm, availability=found.get(own.name))
+        self._availability = farm.availability
+        return farm
 
     def _with_weather(self, farm: FarmData, feed: WeatherFeed, since: int) -> FarmData:
         try:
@@ -166,9 +198,9 @@ class SourceHolding(FarmHolding):
         with self._watched(last=False):
             return super().current(model, times)
 
-    def receive(self, model: FarmModel, answers: Sequence[Answer]) -> None:
+    def receive(self, model: FarmModel, answers: Sequence[Answer]) -> Forecast | None:
         with self._watched(last=True):
-            super().receive(model, answers)
+            return super().receive(model, answers)
 
     @contextmanager
     def _watched(self, *, last: bool) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """A node's own folder: its keys, its configuration, and the client that they make."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -23,10 +23,18 @@ from flwr_vertical_gmm.deploy.node.farm_source import (
     sources_of,
 )
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.federation.node.client import IDENTITY_FILE, MODEL_FILE, VerticalGMMClient
+from flwr_vertical_gmm.federation.node.agreements import Agreements
+from flwr_vertical_gmm.federation.node.client import (
+    IDENTITY_FILE,
+    MODEL_FILE,
+    PORTFOLIOS_FOLDER,
+    VerticalGMMClient,
+)
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding
 from flwr_vertical_gmm.files import file_name, write_atomically
+from flwr_vertical_gmm.forecasting.forecast_file import Receipt
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.secure.identity import Identity, is_name
 
 CONFIG_FILE, KEY_FILE, FARMS_FOLDER = "node.toml", "supernode.key", "farms"
@@ -83,7 +91,9 @@ class NodeFolder:
 
     @property
     def card(self) -> NodeCard:
-        return NodeCard.of(self.identity, self.key.public_key(), self.config.owner)
+        return NodeCard.of(
+            self.identity, self.key.public_key(), self.config.owner, self.config.guest
+        )
 
     def require_keys(self) -> None:
         require_private(self.path, self.path / IDENTITY_FILE, self.path / KEY_FILE)
@@ -118,6 +128,13 @@ class NodeFolder:
     @property
     def model_file(self) -> Path:
         return self.output / MODEL_FILE
+
+    def total_folder(self, portfolio: str) -> Path:
+        return self.output / PORTFOLIOS_FOLDER / file_name(portfolio)
+
+    def portfolios(self) -> dict[str, Portfolio]:
+        """Those that its owner has agreed to, by name."""
+        return {name: each.portfolio for name, each in Agreements(self.path).load().items()}
 
     def model(self) -> FarmModel | None:
         return FarmModel.load(self.model_file) if self.model_file.exists() else None
@@ -164,7 +181,11 @@ class NodeFolder:
         sources = sources_of(self.farms)
         return self.client_with({name: SourceHolding(each) for name, each in sources.items()})
 
-    def client_with(self, holdings: Mapping[str, FarmHolding]) -> VerticalGMMClient:
+    def client_with(
+        self,
+        holdings: Mapping[str, FarmHolding],
+        on_total: Callable[[str, Receipt], None] | None = None,
+    ) -> VerticalGMMClient:
         return VerticalGMMClient(
             self.path,
             holdings or None,
@@ -172,6 +193,9 @@ class NodeFolder:
             policy=self.config.policy,
             model_file=self.model_file,
             farms_folder=self.output / FARMS_FOLDER,
+            scenarios=self.config.scenarios,
+            guest=self.config.guest,
+            on_total=on_total,
         )
 
     def _located(self, text: str) -> Path:

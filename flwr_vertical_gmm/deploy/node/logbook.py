@@ -6,12 +6,15 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 
+import numpy as np
+
 from flwr_vertical_gmm.deploy.node.farm_folder import about
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import ClockError, LinkError
 from flwr_vertical_gmm.deploy.node.record import (
     NOT_RUNNING,
     STATUS_FILE,
+    FarmRecord,
     NodeRecord,
     Span,
 )
@@ -132,6 +135,20 @@ class Logbook:
                 late = f"Forecast written for {Span(list(stale))}, without this farm's own row."
                 self._say_of(farm, late)
             self._missed(farm, receipt.declined)
+
+    def total_table_problem(self, portfolio: str, text: str | None) -> None:
+        self.problem(None, f"table of the total {portfolio!r}", text)
+
+    def total(self, portfolio: str, receipt: Receipt) -> None:
+        """A total that the node got, or gave its farms' parts to."""
+        with self._changing() as record:
+            own = record.totals.setdefault(portfolio, FarmRecord())
+            own.add_forecasts(receipt.issued)
+            if new := np.unique(receipt.rows.issue_times).tolist():
+                own.count("forecasts", len(new))
+                self.say(f"Total {portfolio!r} written for {Span(new)}.")
+            for span in own.add_missed(receipt.declined):
+                self.say(f"No total {portfolio!r} for {span}: {span.reason}")
 
     def watch(self, layout: LayoutSettings, grace: int, served: Collection[str]) -> None:
         """Name the forecasts that are overdue. Nobody else tells a node that one never came.

@@ -53,6 +53,8 @@ def change_by(node: NodeFolder, bundle: RosterBundle) -> Change:
         note = "" if earlier == card else " (NEW KEY)" if earlier else " (new)"
         if not note and earlier and earlier.owner != card.owner:
             note = " (NEW OWNER)"
+        if not note and earlier and earlier.guest != card.guest:
+            note = " (NEW ROLE)"
         lines.append(f"  {card.label}{' (this node)' if card == own.card else note}")
     if known:
         lines.append(f"Leaving: {', '.join(sorted(known))}")

@@ -103,11 +103,12 @@ class FarmRecord(Tally):
 
 @dataclass
 class NodeRecord(Tally):
-    """`connection_problem` is None while the node is connected."""
+    """`connection_problem` is None while the node is connected. `totals` are by portfolio."""
 
     connection_problem: str | None = "The node has not connected yet."
     last_refusal: tuple[int, str] | None = None
     farms: dict[str, FarmRecord] = field(default_factory=dict)
+    totals: dict[str, FarmRecord] = field(default_factory=dict)
 
     @classmethod
     def load(cls, folder: Path, name: str) -> "NodeRecord":

@@ -1,8 +1,10 @@
 """A running node's answers: the installed client under the newest `node.toml`, and its logbook."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from flwr.app import Context, Message
 
@@ -15,7 +17,12 @@ from flwr_vertical_gmm.deploy.node.sql.sink import Mirrors
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.federation.handshake import CLOSE
 from flwr_vertical_gmm.federation.packets import Packet
-from flwr_vertical_gmm.forecasting.forecast_file import Receipt, read_since
+from flwr_vertical_gmm.forecasting.forecast_file import (
+    FORECAST_FILE,
+    Receipt,
+    forecasts_in,
+    read_since,
+)
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols.session import FORECAST
 
@@ -27,8 +34,14 @@ _FAULTY = f"Its {CONFIG_FILE} or a key is faulty. Its owner should run vgmm node
 class Responder:
     """`node` is the folder with the last configuration that could be read."""
 
-    def __init__(self, node: NodeFolder, logbook: Logbook, mirrors: Mirrors | None = None) -> None:
-        self._logbook, self._mirrors = logbook, mirrors
+    def __init__(
+        self,
+        node: NodeFolder,
+        logbook: Logbook,
+        mirrors: Mirrors | None = None,
+        totals: Mirrors | None = None,
+    ) -> None:
+        self._logbook, self._mirrors, self._totals = logbook, mirrors, totals
         self._model: FarmModel | None = None
         self._model_stamp: int | None = None
         self._config_text: bytes | None = None
@@ -76,7 +89,7 @@ class Responder:
                 if (node := NodeFolder.open(self.node.path)) != self.node:
                     self._take_up(node)
                 self._config_text = text
-            client = self.node.client_with(self._holdings)
+            client = self.node.client_with(self._holdings, self._total)
         except (InputError, OSError) as error:
             self._logbook.problem(None, _CONFIGURATION, str(error))
             return Message(Packet(refusal=_FAULTY).content(), reply_to=message)
@@ -90,6 +103,21 @@ class Responder:
         self.node, self._name = node, node.identity.name
         if self._mirrors:
             self._mirrors.follow({name: farm.forecasts for name, farm in node.farms.items()})
+        with suppress(InputError, OSError):  # The status names such a fault.
+            self._follow_totals(k for k in node.portfolios() if node.total_folder(k).exists())
+
+    def _follow_totals(self, names: Iterable[str]) -> None:
+        if self._totals:
+            self._totals.follow(
+                {k: partial(forecasts_in, self.node.total_folder(k)) for k in names}
+            )
+
+    def _total(self, portfolio: str, receipt: Receipt) -> None:
+        if self._totals and len(receipt.rows.issue_times):
+            self._follow_totals([portfolio])
+            self._totals.offer(portfolio, receipt.rows)
+        file = self.node.total_folder(portfolio) / FORECAST_FILE
+        self._logbook.total(portfolio, _news(receipt, file))
 
     def _events(self, farm: str) -> SourceEvents:
         book = self._logbook
@@ -103,10 +131,14 @@ class Responder:
     def _received(self, farm: str, receipt: Receipt) -> None:
         if self._mirrors and len(receipt.rows.issue_times):
             self._mirrors.offer(farm, receipt.rows)
-        if declined := dict(receipt.declined):
-            # A time that is asked for again may have had its forecast the first time.
-            file = self.node.farms[farm].forecast_file
-            earlier = read_since(file, min(declined) - 1).issue_times.tolist()
-            for time in declined.keys() & earlier:
-                del declined[time]
-        self._logbook.received(farm, replace(receipt, declined=declined))
+        self._logbook.received(farm, _news(receipt, self.node.farms[farm].forecast_file))
+
+
+def _news(receipt: Receipt, file: Path) -> Receipt:
+    """A time that is asked for again may have had its forecast the first time."""
+    if not receipt.declined:
+        return receipt
+    earlier = set(read_since(file, min(receipt.declined) - 1).issue_times.tolist())
+    return replace(
+        receipt, declined={k: e for k, e in receipt.declined.items() if k not in earlier}
+    )

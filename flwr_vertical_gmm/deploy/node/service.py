@@ -45,10 +45,13 @@ class NodeService:
             stack.enter_context(alone(node.lock, f"The node in {node.path} is already running."))
             node.output.mkdir(mode=0o700, parents=True, exist_ok=True)
             logbook = Logbook(node, self._say)
-            mirrors = None
+            mirrors = totals = None
             if table := node.config.forecast_sql:
                 mirrors = stack.enter_context(Mirrors(table, node.path, logbook.table_problem))
-            responder = Responder(node, logbook, mirrors)
+                totals = stack.enter_context(
+                    Mirrors(table, node.path, logbook.total_table_problem, totals=True)
+                )
+            responder = Responder(node, logbook, mirrors, totals)
             stack.enter_context(
                 metrics.serving(
                     self._listen,

@@ -20,6 +20,7 @@ from flwr_vertical_gmm.deploy.node.record import (
 from flwr_vertical_gmm.disclosure.equations import DAY
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.tracking import load_tracks
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 
 FORMAT_VERSION = 1
@@ -108,6 +109,52 @@ class FarmStatus:
 
 
 @dataclass(frozen=True)
+class TotalStatus:
+    """A portfolio that the node `receives`, or else gives its farms' parts to."""
+
+    portfolio: Portfolio
+    receives: bool
+    record: FarmRecord
+
+    @property
+    def problems(self) -> list[str]:
+        """Only the receiver goes without something."""
+        missed, last = self.record.missed, max(self.record.missed, default=0)
+        late = self.receives and last > (self.record.newest_forecast or 0)
+        return [f"No total {self.portfolio.name!r} for {iso(last)}: {missed[last]}"] if late else []
+
+    def lines(self) -> Iterator[str]:
+        newest, role = _iso(self.record.newest_forecast), "received"
+        if not self.receives:
+            role = f"given to {self.portfolio.receiver!r}"
+        state = f"{role} up to {newest}" if newest else f"none {role} yet"
+        yield f"Total {self.portfolio.name!r}: {state}."
+        for span in spans(self.record.missed)[-_SHOWN_SPANS:]:
+            yield f"  None for {span}: {span.reason}"
+
+    def document(self) -> dict[str, Any]:
+        missed = self.record.missed
+        return {
+            "receiver": self.portfolio.receiver,
+            "newest": _iso(self.record.newest_forecast),
+            "missed": [{"issue_time": iso(time), "reason": why} for time, why in missed.items()],
+        }
+
+    def metrics(self) -> Iterator[Metric]:
+        labels = {"portfolio": self.portfolio.name, "receiver": self.portfolio.receiver}
+        yield Metric(
+            "node_total_age_seconds",
+            "Time since the newest issue time for which a total was received, or parts were given.",
+            _age(self.record.newest_forecast),
+            labels=labels,
+        )
+        missed = self.record.counts.get("missed", 0)
+        yield Metric(
+            "node_totals_missed", "Issue times that went without.", missed, "counter", labels
+        )
+
+
+@dataclass(frozen=True)
 class NodeStatus:
     """`model` is the start of the model's fingerprint. `faults` are those of the whole node."""
 
@@ -117,6 +164,8 @@ class NodeStatus:
     record: NodeRecord
     farms: dict[str, FarmStatus]
     faults: list[str]
+    totals: list[TotalStatus]
+    guest: bool
 
     @classmethod
     def of(cls, node: NodeFolder, live: NodeRecord | None = None) -> "NodeStatus":
@@ -126,8 +175,13 @@ class NodeStatus:
         record.keep_farms(node.farms)
         faults = list(filter(None, [record.connection_problem, *record.problems.values()]))
         faults = faults if running else ["The node is not running."]
+        totals: list[TotalStatus] = []
         try:
             model = node.model()
+            totals += (
+                TotalStatus(each, each.receiver == name, record.totals.get(key, FarmRecord()))
+                for key, each in node.portfolios().items()
+            )
         except InputError as error:
             faults.append(str(error))
         for farm, own in record.farms.items():
@@ -143,13 +197,15 @@ class NodeStatus:
             gain, coverage = (tracks.gain, tracks.coverage) if tracks else (None, None)
             telling = bool(model and tracks and tracks.has_outcomes(_telling_count(model.layout)))
             farms[farm] = FarmStatus(own, in_model, gain, coverage, telling, own_faults)
-        return cls(name, running, model.fingerprint[:12] if model else None, record, farms, faults)
+        fingerprint = model.fingerprint[:12] if model else None
+        return cls(name, running, fingerprint, record, farms, faults, totals, node.config.guest)
 
     @property
     def problems(self) -> list[str]:
         """Empty if all is well."""
         farms = self.farms
-        return self.faults + [about(n, text, farms) for n in farms for text in farms[n].problems]
+        own = [about(name, text, farms) for name in farms for text in farms[name].problems]
+        return self.faults + own + [text for each in self.totals for text in each.problems]
 
     @property
     def connected(self) -> bool:
@@ -158,7 +214,8 @@ class NodeStatus:
     def lines(self) -> Iterator[str]:
         state = "running, not connected" if self.running else "not running"
         yield f"Node: {self.name}, {'connected' if self.connected else state}."
-        yield f"Model: {self.model or 'none yet. Forecasts start after the next fit'}."
+        if not self.guest:
+            yield f"Model: {self.model or 'none yet. Forecasts start after the next fit'}."
         for name, farm in self.farms.items():
             lines = [*([NOT_IN_MODEL] if self.model and not farm.in_model else []), *farm.lines()]
             if list(self.farms) != [self.name]:
@@ -169,6 +226,7 @@ class NodeStatus:
                 "These gains include what the node's farms add to each other. `vgmm node report` "
                 "shows the gain over pooling them."
             )
+        yield from (line for each in self.totals for line in each.lines())
         if self.record.last_refusal:
             when, why = self.record.last_refusal
             yield f"Last refusal, at {iso(when)}: {why}"
@@ -183,7 +241,7 @@ class NodeStatus:
             "format_version": FORMAT_VERSION,
             "release": __version__,
             "name": self.name,
-            "helper": not farms,
+            "helper": not (farms or self.guest),
             "running": self.running,
             "connected": self.connected,
             "healthy": not self.problems,
@@ -201,6 +259,8 @@ class NodeStatus:
             "last_refusal": refusal and {"time": iso(refusal[0]), "reason": refusal[1]},
             "counts": {event: self.record.total(event) for event in _EVENTS},
             "farms": documents,
+            "guest": self.guest,
+            "totals": {each.portfolio.name: each.document() for each in self.totals},
         }
 
     def observation(self) -> Observation:
@@ -216,6 +276,7 @@ class NodeStatus:
             for event, description in _EVENTS.items()
             if not (self.farms and event in FARM_EVENTS)
         ]
+        metrics += [metric for each in self.totals for metric in each.metrics()]
         return Observation(self.problems, metrics)
 
 

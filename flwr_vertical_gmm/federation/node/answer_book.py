@@ -8,11 +8,12 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Flags, Integers
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.errors import LedgerError
 from flwr_vertical_gmm.files import write_atomically
 from flwr_vertical_gmm.formats import require_version
@@ -24,15 +25,19 @@ CREATE TABLE answers (
 ) WITHOUT ROWID;
 CREATE TABLE noise (model TEXT PRIMARY KEY, level REAL);
 """
-# Version 2 lists the questions that were not the first for their time.
+# Version 2 lists the questions that were not the first for their time, and the parts of totals.
 _SECOND_VERSION = """
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS further (
     time INTEGER, question INTEGER, PRIMARY KEY (time, question)
 ) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS parts (
+    farm TEXT, time INTEGER, grid TEXT, numbers BLOB, PRIMARY KEY (farm, time)
+);
 PRAGMA user_version = 2;
 COMMIT;
 """
+_HAS_PARTS = "SELECT 1 FROM sqlite_master WHERE name = 'parts'"
 
 
 class AnswerBook:
@@ -69,8 +74,7 @@ class AnswerBook:
         """
         times, pairs = rows[:, 0], [tuple(each) for each in rows[:, :2].tolist()]
         with self._opened() as database:
-            if database.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
-                database.executescript(_SECOND_VERSION)
+            _upgrade(database)
             near = np.concatenate([times[:1] - step, times[-1:] + step])
             earlier = {each[:2] for each in _between(database, near)}
             known = np.array([pair in earlier for pair in pairs], dtype=np.bool_)
@@ -83,6 +87,39 @@ class AnswerBook:
             database.executemany(insert, rows[~known & ~declined & (end > first), :2].tolist())
             further = set(_between(database, times, "further"))
         return declined, np.array([pair in further for pair in pairs], dtype=np.bool_)
+
+    def parts_once(self, farm: str, grid: str, times: Integers, parts: Floats) -> Floats:
+        """The farm's parts of totals (n, ...) as it first gave them, which may be these.
+
+        NaN is none. It is also what a time gets whose part was for another `grid` of horizons.
+        """
+        given, places = parts.copy(), {time: place for place, time in enumerate(times.tolist())}
+        grid = sha256(grid.encode()).hexdigest()[:16]
+        with self._opened() as database:
+            _upgrade(database)
+            rows = [
+                (farm, time, grid, each.astype("<f8").tobytes())
+                for time, each in zip(places, parts, strict=True)
+                if not np.isnan(each).all()
+            ]
+            database.executemany("INSERT OR IGNORE INTO parts VALUES (?, ?, ?, ?)", rows)
+            query = "SELECT time, grid, numbers FROM parts WHERE farm = ? AND time BETWEEN ? AND ?"
+            for time, its, numbers in database.execute(query, (farm, min(places), max(places))):
+                if time in places:
+                    given[places[time]].flat = (
+                        np.frombuffer(numbers, "<f8") if its == grid else np.nan
+                    )
+        return given
+
+    def times_in_totals(self) -> tuple[int, int | None]:
+        """For how many issue times the node has given parts of totals, and the last of them."""
+        with self._opened() as database:
+            if not database.execute(_HAS_PARTS).fetchone():
+                return 0, None
+            count, last = database.execute(
+                "SELECT COUNT(DISTINCT time), MAX(time) FROM parts"
+            ).fetchone()
+        return count, last
 
     def count(self) -> tuple[int, int]:
         """How many issue times were answered, and how many answers that took."""
@@ -110,6 +147,11 @@ class AnswerBook:
 
 
 _NO_DAMAGE = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_READONLY", "SQLITE_CANTOPEN")
+
+
+def _upgrade(database: sqlite3.Connection) -> None:
+    if not database.execute(_HAS_PARTS).fetchone():
+        database.executescript(_SECOND_VERSION)
 
 
 def _between(

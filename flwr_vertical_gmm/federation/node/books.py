@@ -86,7 +86,12 @@ class Books:
                 0, f"{len(earlier)} earlier fits, with {released} models, {rounds} rounds."
             )
         lines.append(self._left(entries) if entries else "No fit has used this node's data yet.")
-        return [*lines, f"Its values went into {answers:,} forecasts for {times:,} issue times."]
+        lines.append(f"Its values went into {answers:,} forecasts for {times:,} issue times.")
+        if totals := self.answers.times_in_totals()[0]:
+            lines.append(
+                f"Its forecasts went into totals for {totals:,} issue times, once for each."
+            )
+        return lines
 
     def _left(self, entries: list[Entry]) -> str:
         last, policy = entries[-1], self._policy

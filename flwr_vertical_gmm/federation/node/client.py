@@ -2,7 +2,7 @@
 
 import os
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from hashlib import sha256
@@ -17,16 +17,20 @@ from flwr_vertical_gmm.errors import InputError, Kind, RefusalError
 from flwr_vertical_gmm.federation import packets
 from flwr_vertical_gmm.federation.handshake import CLOSE, CONSULT
 from flwr_vertical_gmm.federation.node import admission
+from flwr_vertical_gmm.federation.node.agreements import NEVER, Agreement, Agreements
 from flwr_vertical_gmm.federation.node.books import Books
 from flwr_vertical_gmm.federation.node.dispatch import Dispatcher, settings_in
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding, Holding
 from flwr_vertical_gmm.federation.node.model_files import MODEL_FILE, ModelFiles
-from flwr_vertical_gmm.federation.node.resources import ERROR_FILE, TRACE_FILE, Resources
+from flwr_vertical_gmm.federation.node.resources import ERROR_FILE, TRACE_FILE, Outputs, Resources
 from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.federation.packets import OtherReleaseError, Packet
 from flwr_vertical_gmm.federation.policy import Policy
+from flwr_vertical_gmm.forecasting.forecast_file import Receipt
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST
 from flwr_vertical_gmm.secure.identity import Card, Identity, load_roster
+from flwr_vertical_gmm.settings.bounds import require_scenario_count
 
 __all__ = [
     "ERROR_FILE",
@@ -36,7 +40,7 @@ __all__ = [
     "VerticalGMMClient",
     "make_client_app",
 ]
-IDENTITY_FILE = "identity.json"
+IDENTITY_FILE, PORTFOLIOS_FOLDER = "identity.json", "portfolios"
 _LOCK_SECONDS = 600
 
 
@@ -55,7 +59,11 @@ class VerticalGMMClient:
         policy: What its owner allows.
         model_file: Where to keep the model, if not in `folder`.
         farms_folder: Each farm with another name than the node's keeps its copy of the model in a
-            folder of its name there. None is `farms`, beside `model_file`.
+            folder of its name there. None is `farms`, beside `model_file`. Totals go into
+            `portfolios`, beside that.
+        scenarios: How many trajectories to write beside each farm's and each total's forecasts.
+        guest: Whether the node only receives totals. It then has no farm, and gets no model.
+        on_total: Is told of each portfolio by name, once a batch of issue times is on disk.
 
     Examples:
         A node is enrolled once, and its client is then made for each message:
@@ -75,17 +83,25 @@ class VerticalGMMClient:
         policy: Policy | None = None,
         model_file: str | Path | None = None,
         farms_folder: str | Path | None = None,
+        scenarios: int = 0,
+        guest: bool = False,
+        on_total: Callable[[str, Receipt], None] | None = None,
     ) -> None:
         self._folder, self._roster = Path(folder), Path(roster)
         identity, policy = Identity.load(self._folder / IDENTITY_FILE), policy or Policy()
         farms = _by_farm(holding, identity.name)
         path = Path(model_file or self._folder / MODEL_FILE)
-        models = ModelFiles(identity.name, path, Path(farms_folder or path.parent / "farms"))
+        farms_folder = Path(farms_folder or path.parent / "farms")
+        models = ModelFiles(identity.name, path, farms_folder)
+        require_scenario_count(scenarios)
+        if guest and farms:
+            raise HoldingsError("A guest only receives totals. Give it no holding.")
+        outputs = Outputs(farms_folder.parent / PORTFOLIOS_FOLDER, scenarios, on_total)
         books = Books(self._folder, identity, models, policy)
-        self._own = Resources(self._folder, identity, farms, policy, models, books)
+        self._own = Resources(self._folder, identity, farms, policy, models, books, outputs, guest)
 
     @staticmethod
-    def enrol(name: str, folder: str | Path, roster: str | Path) -> Card:
+    def enrol(name: str, folder: str | Path, roster: str | Path, *, guest: bool = False) -> Card:
         """Give the node in `folder` an identity, if it has none, and put its card in `roster`."""
         path = Path(folder) / IDENTITY_FILE
         if not name.strip():
@@ -93,13 +109,40 @@ class VerticalGMMClient:
         if not path.exists():
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             Identity(name).save(path)
-        card = Identity.load(path).card
+        card = replace(Identity.load(path).card, guest=guest)
         if card.name != name:
             raise InputError(f"{folder} belongs to {card.name!r}. Give {name!r} its own folder.")
         if load_roster(Path(roster)).get(name, card) != card:
             raise InputError(f"{roster} already has another node named {name!r}. Rename one.")
         card.save_in(Path(roster))
         return card
+
+    def agree(
+        self, portfolios: Sequence[Portfolio], owners: Mapping[str, str] | None = None
+    ) -> None:
+        """Agree to those of `portfolios` that have one of the node's farms, or that it receives.
+
+        Give all of a receiver's portfolios. If it later gets one that overlaps and was not among
+        them, the node holds its farms back.
+
+        Args:
+            owners: Each farm's node. None is as the node's model has them.
+        """
+        Agreements(self._folder).change(self.terms(portfolios, owners))
+
+    def terms(
+        self, portfolios: Sequence[Portfolio], owners: Mapping[str, str] | None = None
+    ) -> list[Agreement]:
+        """What `agree` would store."""
+        own, model = self._own, self._own.models.held()[0]
+        last = own.books.answers.times_in_totals()[1] if own.holdings else None
+        owners = owners or (model.owners if model else {})
+        names = [own.identity.name, *own.holdings]
+        return Agreements(self._folder).proposed(portfolios, names, owners, last or NEVER)
+
+    def withdraw(self, *names: str) -> None:
+        """End the agreement to the portfolios of these names. What has been written stays."""
+        Agreements(self._folder).change(dropped=names)
 
     def ledger_report(self) -> list[str]:
         """What the node has released and what is left, in plain sentences."""
@@ -133,6 +176,8 @@ class VerticalGMMClient:
         """Each step is answered once. A repeat gets the stored reply, so no mask serves twice."""
         outside = wire.decode(packet.body) if packet.step == 0 else {}
         if outside.get("name") == CONSULT:
+            if self._own.guest:
+                return Packet(body=wire.encode({"advice": None}))
             terms = outside["fields"]
             advice = admission.advice(self._own, settings_in(terms), terms["nodes"])
             return Packet(body=wire.encode({"advice": wire.plain(advice)}))

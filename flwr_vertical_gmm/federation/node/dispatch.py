@@ -12,8 +12,10 @@ from flwr_vertical_gmm.federation.node.intake import Brought
 from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.federation.node.serving import ForecastOwner
 from flwr_vertical_gmm.federation.node.session_state import SessionState
+from flwr_vertical_gmm.federation.node.sums import agreements_of, is_own
 from flwr_vertical_gmm.federation.node.training import FitOwner
 from flwr_vertical_gmm.model import Part
+from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import FIT, Member, Session
 from flwr_vertical_gmm.protocols.steps import Node, State, out_of_order, take_step
@@ -43,6 +45,8 @@ class Dispatcher(State):
     channels: Channels
     members: tuple[Member, ...]
     wary: bool = False
+    guests: tuple[str, ...] = ()
+    agreed: tuple[tuple[Portfolio, ...], ...] = ()
     serving: str
     waits: bool = False
 
@@ -70,8 +74,10 @@ class Dispatcher(State):
             session = self._join(request["announced"], self.terms)
         else:
             settings, nodes = settings_in(self.terms), self.terms["nodes"]
-            session = Session(self._purpose, settings, nodes, self.members, wary=self.wary)
-        if self._purpose != FIT:
+            session = Session(
+                self._purpose, settings, nodes, self.members, 0, self.wary, self.guests, self.agreed
+            )
+        if self._purpose != FIT and not self._own.guest:
             self._own.models.keep_to(self.serving)
         owner = (FitOwner if self._purpose == FIT else ForecastOwner)(state, self._own, session)
         node = Node(
@@ -87,8 +93,10 @@ class Dispatcher(State):
 
     def _announce(self, terms: Fields, run_id: int) -> Fields:
         own, settings, left_out = self._own, settings_in(terms), dict[str, str]()
-        held = own.models.held()
-        if self._purpose == FIT:
+        held = [None, None] if own.guest else own.models.held()
+        if own.guest:
+            member = Member(own.identity.name)
+        elif self._purpose == FIT:
             admission.screen(own, settings, terms["nodes"])
             member, left_out = Brought(self.memory).gather(own, settings, terms["nodes"])
         else:
@@ -107,8 +115,11 @@ class Dispatcher(State):
         seen = {"run": str(run_id), "session": self._state.session, "purpose": self._purpose}
         self.seen = sha256(wire.encode(seen | terms)).digest()
         model, pending = (HeldModel.of(each) if each else None for each in held)
+        agreed = agreements_of(own).values() if self._purpose != FIT else ()
+        shared = tuple(each.portfolio for each in agreed if not is_own(each.portfolio, own))
+        stance = own.policy.trust_coordinator, own.guest, shared
         announcement = Announcement(
-            member, self.seen, public_key, model, pending, left_out, own.policy.trust_coordinator
+            member, self.seen, public_key, model, pending, left_out, *stance
         )
         self.announced = announcement.signed_by(own.identity)
         return self.announced
@@ -117,7 +128,8 @@ class Dispatcher(State):
         """Check everyone's announcement against the roster, and derive the pairs' secrets."""
         own, roster, nodes = self._own, self._roster(), terms["nodes"]
         announcements = handshake.verified(signed, roster, self.seen)
-        names = [each.member.name for each in announcements]
+        names = [each.member.name for each in announcements if not each.guest]
+        roster = {name: card for name, card in roster.items() if not card.guest}
         absent = [repr(name) for name in roster if name not in names]
         if self._purpose == FIT and (absent or nodes != len(roster)):
             raise RefusalError(
@@ -134,6 +146,8 @@ class Dispatcher(State):
             own.models.promote()
         if self._purpose == FIT:
             FitOwner(self.memory, own, session).admit()
+        elif own.guest:
+            self.terms = handshake.terms_of(session.asked, session.nodes)
         else:
             assert serving is not None
             self.serving = serving.fingerprint
@@ -148,6 +162,7 @@ class Dispatcher(State):
         run, keys = handshake.run_digest(signed), [each.key for each in announcements]
         self.channels = Channels(index, run, pair_secrets(self.private_key, keys, run))
         self.members, self.wary = session.members, session.wary
+        self.guests, self.agreed = session.guests, session.agreed
         del self.private_key, self.announced
         return session
 

@@ -40,8 +40,8 @@ class Holding(Protocol):
     def current(self, model: FarmModel, times: Integers) -> Floats:
         """(n, width) the columns at each issue time, NaN where there is no value."""
 
-    def receive(self, model: FarmModel, answers: Sequence[Answer]) -> None:
-        """Take the node's own forecasts."""
+    def receive(self, model: FarmModel, answers: Sequence[Answer]) -> Forecast | None:
+        """Take the node's own forecasts. Totals and scenarios are made of what it returns."""
 
 
 class FarmHolding:
@@ -110,8 +110,8 @@ class FarmHolding:
             save_tracks(self.forecast_file, tracks)
         return forecast
 
-    def receive(self, model: FarmModel, answers: Sequence[Answer]) -> None:
-        """Add the forecasts to the file."""
+    def receive(self, model: FarmModel, answers: Sequence[Answer]) -> Forecast | None:
+        """Add the forecasts to the file. Totals and scenarios are made of what it returns."""
         answered, asked, self._asked = _times(answers), self._asked, {}
         forecaster = self._recent(model, answered or list(asked))
         forecast, tracks = self._follow(forecaster, model, answers)
@@ -128,6 +128,7 @@ class FarmHolding:
             stale = sorted(time for time, names in forecast.missing.items() if model.name in names)
             scores = running_scores(self.forecast_file) if self._tracking else (None, None)
             self._on_receipt(Receipt(rows, issued.tolist(), stale, declined, *scores))
+        return forecast
 
     def _log_news(self, notes: Sequence[str], times: list[int]) -> None:
         """A live node forecasts one time after another, and must not repeat a note at each."""

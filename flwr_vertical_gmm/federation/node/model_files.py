@@ -11,7 +11,7 @@ from pathlib import Path
 
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.files import atomic_writer, file_name
-from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.model import FarmModel, keep_for_scoring
 
 MODEL_FILE = "model.npz"
 
@@ -65,9 +65,11 @@ class ModelFiles:
         for path in map(self._path_of, [*farms, self._node]):
             if not _pending(path).exists():
                 continue
+            if (old := _if_whole(path)) and "stage" in old.local:
+                keep_for_scoring(old, path.parent)
             if path.exists():
-                with path.open("rb") as old, atomic_writer(_previous(path), private=True) as copy:
-                    shutil.copyfileobj(old, copy)
+                with path.open("rb") as file, atomic_writer(_previous(path), private=True) as copy:
+                    shutil.copyfileobj(file, copy)
             _pending(path).replace(path)
         vars(self).pop("current", None)
 

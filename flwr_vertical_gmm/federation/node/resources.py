@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.federation.node.books import Books
@@ -14,11 +14,20 @@ from flwr_vertical_gmm.federation.node.holdings import Holding
 from flwr_vertical_gmm.federation.node.model_files import ModelFiles
 from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.forecasting.forecast_file import Receipt
 from flwr_vertical_gmm.secure.identity import Identity
 
 T = TypeVar("T")
 ERROR_FILE, TRACE_FILE = "last-error.txt", "last-traceback.txt"
 _LOG = logging.getLogger(__name__)
+
+
+class Outputs(NamedTuple):
+    """The folder for totals, the number of scenarios, and who is told of each portfolio."""
+
+    folder: Path
+    scenarios: int
+    on_total: Callable[[str, Receipt], None] | None
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,8 @@ class Resources:
     policy: Policy
     models: ModelFiles
     books: Books
+    outputs: Outputs
+    guest: bool
 
     def with_each_farm(
         self, farms: Iterable[str], work: Callable[[str], T], *, all_or_none: bool = False

@@ -1,6 +1,7 @@
 """The owner's side of a forecast: its farms' values and answers, and how often it gives them."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -10,9 +11,16 @@ from flwr_vertical_gmm.disclosure.guard import Guard
 from flwr_vertical_gmm.disclosure.history import OR_ASK
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.farm_columns import Answer
+from flwr_vertical_gmm.federation.node.agreements import Agreement
 from flwr_vertical_gmm.federation.node.ledger import row_digests
 from flwr_vertical_gmm.federation.node.resources import Resources
+from flwr_vertical_gmm.federation.node.sums import Sums, agreements_of, write_total
+from flwr_vertical_gmm.forecasting.forecast import Forecast
+from flwr_vertical_gmm.forecasting.stale import LEVEL_LINE
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.portfolio import Portfolio
+from flwr_vertical_gmm.protocols import protocol_named
+from flwr_vertical_gmm.protocols.owner import Opened
 from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.protocols.steps import Memory, State
 from flwr_vertical_gmm.settings.layout import iso
@@ -30,6 +38,7 @@ class ForecastOwner(State):
 
     readings: tuple[Integers, Integers]
     working: tuple[str, ...] = ()
+    times: Integers
 
     def __init__(self, memory: Memory, own: Resources, session: Session) -> None:
         super().__init__(memory)
@@ -82,10 +91,14 @@ class ForecastOwner(State):
             return np.asarray(found, dtype=np.float64)
 
         found, self.failed = own.with_each_farm((e for e in widths if e in own.holdings), values)
-        self.working = tuple(found)
+        self.working, self.times = tuple(found), times
         return {
             k: found.get(k, np.full((len(times), width), np.nan)) for k, width in widths.items()
         }
+
+    @property
+    def levels(self) -> list[str]:
+        return [farm for farm in self.working if LEVEL_LINE in self._own.models.of_farm(farm).local]
 
     def revisions(self, times: Integers, values: Floats) -> Integers:
         # Rounded, since a batch of another length may give other last digits.
@@ -103,7 +116,51 @@ class ForecastOwner(State):
 
     def deliver(self, answers: Mapping[str, Sequence[Answer]]) -> None:
         own = self._own
-        self.failed = own.with_each_farm(
+        received, self.failed = own.with_each_farm(
             self.working,
             lambda farm: own.holdings[farm].receive(own.models.of_farm(farm), answers[farm]),
-        )[1]
+        )
+        forecasts = {k: each for k, each in received.items() if isinstance(each, Forecast)}
+        self._sums = Sums(own, self.times, forecasts)
+        self._sums.write_own()
+
+    def objection(self, portfolio: Portfolio) -> str | None:
+        name, session = self._own.identity.name, self.session
+        if portfolio.receiver == name:
+            return None
+        if (
+            agreement := self._agreements.get(portfolio.name)
+        ) is None or agreement.portfolio != portfolio:
+            return f"{name!r} has withdrawn from it."
+        # A portfolio with one of this node's farms cannot run unless the node has agreed to it.
+        own = {farm for farm, owner in self.model.owners.items() if owner == name}
+        others = [
+            each
+            for node in session.owners
+            for each in session.portfolios_of(node)
+            if each.receiver != session.names[node] and not each.weights.keys() & own
+        ]
+        if cause := agreement.objection(others, self.model.owners):
+            return f"{name!r} holds it back, since {cause}. It must agree again, to all of them."
+        return None
+
+    def agreed_after(self, portfolio: Portfolio) -> int:
+        agreement = self._agreements.get(portfolio.name)
+        return agreement.after if agreement else int(self.times[-1])
+
+    def parts(self, farms: Sequence[str], times: Integers) -> Floats:
+        protocol = self.session.settings.protocol
+        level = protocol_named(protocol.name).forecast_noise(protocol)
+        return self._sums.parts(farms, max(level, self._own.policy.total_noise))
+
+    def contributed(self, portfolio: Portfolio, times: Integers, gaps: Mapping[int, str]) -> None:
+        declined = {int(times[place]): reason for place, reason in gaps.items()}
+        given = Opened(self.model.layout, np.delete(times, list(gaps)), None, np.empty(0), declined)
+        write_total(self._own, portfolio, given)
+
+    def deliver_total(self, portfolio: Portfolio, opened: Opened) -> None:
+        write_total(self._own, portfolio, opened)
+
+    @cached_property
+    def _agreements(self) -> dict[str, Agreement]:
+        return agreements_of(self._own)

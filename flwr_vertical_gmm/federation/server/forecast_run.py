@@ -1,5 +1,7 @@
 """One batch of forecasts, with whichever nodes answer."""
 
+from dataclasses import replace
+
 from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.arrays import Integers
@@ -10,7 +12,8 @@ from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.transport import Transport
 from flwr_vertical_gmm.forecasting.layouts import grid_times, views_at
 from flwr_vertical_gmm.protocols import protocol_named
-from flwr_vertical_gmm.protocols.session import FORECAST
+from flwr_vertical_gmm.protocols.base import Dialogue
+from flwr_vertical_gmm.protocols.session import FORECAST, Session
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.wire import Fields
 
@@ -38,7 +41,8 @@ def forecast(
         times = grid_times(layout, first, last)
         views = views_at(layout, times)
         times, views = times[views >= 0], views[views >= 0]
-        coordinator = protocol_named(settings.protocol.name).coordinator(session)
+        protocol = protocol_named(settings.protocol.name)
+        coordinator = protocol.coordinator(session)
         try:
             replies = server.run(coordinator.forecast(times, views)) if len(times) else [{}]
         except FederationError:
@@ -47,13 +51,31 @@ def forecast(
                 raise
             absent |= server.absent
         else:
-            return _outcome(server, times, replies, absent | server.absent)
+            outcome = _outcome(server, times, replies, absent | server.absent)
+            if not (protocol.totals and session.has_totals and len(times)):
+                return outcome
+            return _with_totals(outcome, server, session, coordinator.relay(protocol.totals))
+
+
+def _with_totals(
+    outcome: ForecastOutcome, server: ServerSession, session: Session, steps: Dialogue[list[Fields]]
+) -> ForecastOutcome:
+    """The farms have their forecasts by now, so a failure here starts no new session."""
+    receivers = sorted({each.receiver for agreed in session.agreed for each in agreed})
+    try:
+        replies = server.run(steps)
+    except FederationError as error:
+        server.close()
+        return replace(outcome, unreached=dict.fromkeys(receivers, str(error)))
+    totals = sorted(str(name) for reply in replies for name in reply.get("totals", ()))
+    away = [name for name in receivers if name not in session.names]
+    return replace(outcome, totals=totals, unreached=dict.fromkeys(away, "It is away."))
 
 
 def _outcome(
     server: ServerSession, times: Integers, replies: list[Fields], absent: dict[int, str]
 ) -> ForecastOutcome:
-    everyone, names = server.announcements, server.transport.names
+    everyone, names = [e for e in server.announcements if not e.guest], server.transport.names
     served = [
         farm.name
         for each in everyone

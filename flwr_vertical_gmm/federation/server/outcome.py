@@ -69,6 +69,8 @@ class ForecastOutcome:
         declined: Those that were passed over, since a node has answered often enough for them.
         served: The farms that got their answers.
         failed: Why each farm that failed on a node that took part did.
+        totals: The portfolios whose receivers got a total for some of the times.
+        unreached: Why each receiver that is to be asked again went without its totals.
     """
 
     times: list[int]
@@ -78,3 +80,5 @@ class ForecastOutcome:
     declined: list[int] = field(default_factory=list)
     served: list[str] = field(default_factory=list)
     failed: dict[str, str] = field(default_factory=dict)
+    totals: list[str] = field(default_factory=list)
+    unreached: dict[str, str] = field(default_factory=dict)

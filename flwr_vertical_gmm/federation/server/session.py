@@ -53,7 +53,8 @@ class ServerSession:
         request = {"name": CONSULT, "fields": handshake.terms_of(settings, size), "mail": []}
         first = self.transport.post(self._header, dict.fromkeys(nodes, wire.encode(request)), QUERY)
         replies = self.transport.collect(self.grid, self.transport.send(self.grid, first))
-        return self._read(replies, lambda reply: wire.restored(Advice, reply["advice"]))
+        told = self._read(replies, lambda e: e["advice"] and wire.restored(Advice, e["advice"]))
+        return {node: advice for node, advice in told.items() if advice}  # A guest has none.
 
     def open(self, settings: Settings, size: int, nodes: Iterable[int]) -> Session:
         """Have `nodes` announce themselves, in a federation of `size`."""
@@ -63,13 +64,14 @@ class ServerSession:
         replies = self.transport.collect(self.grid, first, tolerant=purpose != FIT)
         self.absent = self.transport.failures
         read = self._read(replies, _signed_announcement, tolerant=purpose != FIT)
-        announced = {node: announcement for node, (_, announcement) in read.items()}
+        guests = handshake.takes_guests(purpose, settings)
+        announced = {k: e for k, (_, e) in read.items() if not e.guest or (guests and e.portfolios)}
         if purpose != FIT:
             others = handshake.without_common_model(list(announced.values()))
             for node in [node for node, each in announced.items() if each.member.name in others]:
                 self.absent[node] = handshake.OTHER_MODEL
                 del announced[node]
-        self.nodes = sorted(announced, key=lambda node: announced[node].member.name)
+        self.nodes = sorted(announced, key=lambda node: announced[node].rank)
         self._signed = [read[node][0] for node in self.nodes]
         self.announcements = [announced[node] for node in self.nodes]
         try:

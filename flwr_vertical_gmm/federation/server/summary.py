@@ -1,5 +1,7 @@
 """`summary.json`: a fit's settings, outcome and traffic. It holds nothing of any farm's data."""
 
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from math import isfinite
 from pathlib import Path
@@ -8,6 +10,7 @@ from typing import Any
 from flwr_vertical_gmm.federation.server.outcome import Round
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.formats import Format
+from flwr_vertical_gmm.settings import LayoutSettings
 
 SUMMARY = "summary.json"
 FORMAT = Format("summary of a run", 1, "Restore it from a backup, or fit again.")
@@ -22,6 +25,7 @@ class Summary:
     Attributes:
         owners: Each farm's node. Before release 0.3 every farm was a node of its own name.
         bytes: For each node, its payloads' bytes `up` and `down`.
+        refits: In a backtest, the fits that followed this one.
     """
 
     synthetic: bool
@@ -38,6 +42,7 @@ class Summary:
     bytes: dict[str, dict[str, int]]
     owners: dict[str, str] = field(default_factory=dict)
     on_shares: bool = False
+    refits: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def load(cls, folder: Path) -> "Summary":
@@ -61,6 +66,24 @@ def write_summary(folder: Path, strategy: VerticalGMMStrategy, **more: Any) -> N
         **strategy.traffic(),
     }
     FORMAT.write(folder / SUMMARY, summary | more)
+
+
+def refit_entry(layout: LayoutSettings, rows: int) -> dict[str, Any]:
+    """For a backtest's list `refits`."""
+    return {"start": layout.start, "end": layout.end, "rows": rows}
+
+
+def added_traffic(runs: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    """What several strategies' `traffic` comes to."""
+    runs, sent = list(runs), dict[str, Counter[str]]()
+    for run in runs:
+        for node, counts in run["bytes"].items():
+            sent.setdefault(node, Counter()).update(counts)
+    return {
+        "exchanges": sum(run["exchanges"] for run in runs),
+        "largest_message": max(run["largest_message"] for run in runs),
+        "bytes": {node: dict(counts) for node, counts in sent.items()},
+    }
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

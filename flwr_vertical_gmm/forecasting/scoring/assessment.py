@@ -7,26 +7,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Flags, Floats
+from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.data.columns.names import listed
-from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, Quantiles, read_forecast
+from flwr_vertical_gmm.data.columns.units import in_megawatts
+from flwr_vertical_gmm.data.farm import FarmData
+from flwr_vertical_gmm.forecasting.forecast_file import (
+    SCENARIO_FILE,
+    Quantiles,
+    read_as_written,
+    read_forecast,
+)
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
-from flwr_vertical_gmm.forecasting.scoring import baselines, scores
+from flwr_vertical_gmm.forecasting.outages import Restriction
+from flwr_vertical_gmm.forecasting.scoring import trajectories
+from flwr_vertical_gmm.forecasting.scoring.baselines import Baselines
+from flwr_vertical_gmm.forecasting.scoring.comparing import JOINT, Contest, Scoring, export
 from flwr_vertical_gmm.forecasting.scoring.own_fleet import OwnFleet
 from flwr_vertical_gmm.forecasting.scoring.scorecard import (
     FILE_NAME,
+    Bought,
     Comparison,
-    Excerpt,
-    Gain,
+    ScenarioScores,
     Scorecard,
-    Skill,
 )
 from flwr_vertical_gmm.forecasting.series import Series, usable
 from flwr_vertical_gmm.forecasting.tracking import TRACKING_FILE, load_tracks
 from flwr_vertical_gmm.forecasting.training_table import is_trained
-from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.model import FarmModel, earlier_models
 
-_EXCERPT_STEPS = 120
+_PLAIN = Scoring()
+# What an earlier model's local stage must have in common with the present one.
+_SAME = ("stage", "stage_version", "unit", "outside_levels")
 
 
 class FarmFiles(NamedTuple):
@@ -38,25 +49,41 @@ class FarmFiles(NamedTuple):
 
 
 def assess_owner(
-    farms: Sequence[FarmFiles], read: Callable[[Path], Quantiles] = read_forecast
+    farms: Sequence[FarmFiles],
+    read: Callable[[Path], Quantiles] = read_forecast,
+    scoring: Scoring = _PLAIN,
 ) -> list[Scorecard]:
     """The scores of each of one owner's farms that has a forecast file.
 
     The baselines are tracked exactly if the forecasts were, so joining takes no credit for that.
     """
+    earlier, fleets = [_earlier(farm) for farm in farms], dict[str, OwnFleet]()
+    fits: dict[str, list[tuple[Forecaster, FarmModel]]] = {}
+    for farm, before in zip(farms, earlier, strict=True):
+        for model in (*before, farm.model):
+            fits.setdefault(model.fingerprint, []).append((farm.forecaster, model))
+
+    def fleet_of(model: FarmModel) -> OwnFleet:
+        if (fit := model.fingerprint) not in fleets:
+            fleets[fit] = OwnFleet(fits[fit])
+        return fleets[fit]
+
     cards = []
-    for fit in dict.fromkeys(farm.model.fingerprint for farm in farms):
-        sisters = [farm for farm in farms if farm.model.fingerprint == fit]
-        fleet = OwnFleet([farm[:2] for farm in sisters]) if len(sisters) > 1 else None
-        idle = [farm.model.name for farm in sisters if not is_trained(farm.model.local)]
-        for forecaster, model, file in (farm for farm in sisters if farm.forecast_file.exists()):
-            rows = read(file)
-            tracked = _was_tracked(file, rows)
-            rival = Forecaster(forecaster.farm, forecaster.stage, bool(tracked))
-            card = assess(rival, model, rows, fleet)
-            unsure = tracked is None and card.overall and forecaster.can_track(model)
-            doubts = _doubts(card, model, idle, unsure=bool(unsure))
-            cards.append(replace(card, notes=card.notes + doubts))
+    for farm, before in zip(farms, earlier, strict=True):
+        forecaster, model, file = farm
+        if not file.exists():
+            continue
+        rows, sisters = read(file), [each for _, each in fits[model.fingerprint]]
+        tracked = _was_tracked(file, rows)
+        rival = Forecaster(forecaster.farm, forecaster.stage, bool(tracked))
+        fleet = fleet_of if len(sisters) > 1 else None
+        card = assess(
+            rival, model, rows, fleet, earlier=before, scoring=scoring, folder=file.parent
+        )
+        unsure = tracked is None and card.overall and forecaster.can_track(model)
+        idle = [each.name for each in sisters if not is_trained(each.local)]
+        doubts = _doubts(card, model, idle, unsure=bool(unsure))
+        cards.append(replace(card, notes=card.notes + doubts, scenarios=_scenario_scores(farm)))
     return cards
 
 
@@ -87,79 +114,95 @@ def _doubts(card: Scorecard, model: FarmModel, idle: Sequence[str], *, unsure: b
 
 
 def assess(
-    forecaster: Forecaster, model: FarmModel, rows: Quantiles, fleet: OwnFleet | None = None
+    forecaster: Forecaster,
+    model: FarmModel,
+    rows: Quantiles,
+    fleet_of: Callable[[FarmModel], OwnFleet] | None = None,
+    *,
+    earlier: Sequence[FarmModel] = (),
+    scoring: Scoring = _PLAIN,
+    folder: Path = Path(),
 ) -> Scorecard:
-    """Score the rows that have an outcome and all baselines. An excluded outcome is none."""
-    series = forecaster.series(model)
+    """Score the rows that have an outcome and all baselines. An export goes into `folder`."""
+    series, metered = forecaster.series(model), Series(forecaster.metered(model), 1.0)
     capacities = series.capacity_ahead(rows.target_times, [0])
-    outcomes = (Series(usable(series.farm), 1.0).output(rows.target_times, [0]) / capacities)[:, 0]
-    asked = forecaster, model, rows.issue_times, rows.horizons
-    persistence, alone = baselines.persistence(*asked), baselines.alone(*asked)
-    together = baselines.own_fleet(fleet, alone, *asked) if fleet else alone
-    methods = [rows.values / capacities, together, alone, persistence]
-    scored: Flags = ~np.isnan(outcomes + sum(each.sum(axis=1) for each in methods))
-    times, horizons = rows.target_times[scored], np.unique(rows.horizons[scored]).tolist()
-    losses, figures = np.zeros((len(methods), len(scored))), {}
-    places = {each: np.flatnonzero(scored & (rows.horizons == each)) for each in horizons}
-    for horizon, kept in places.items():
-        found = [_figures(each[kept], outcomes[kept]) for each in methods]
-        losses[:, kept], figures[horizon] = [f[0] for f in found], np.array([f[1] for f in found])
+    outcomes = _outcomes(metered.farm, rows) / capacities[:, 0]
+    baselines = Baselines(forecaster, model, rows.issue_times, rows.horizons, earlier)
+    persistence, alone = baselines.persistence(), baselines.alone()
+    methods = {
+        JOINT: rows.values / capacities,
+        "own_fleet": baselines.own_fleet(fleet_of, alone) if fleet_of else alone,
+        "alone": alone,
+        "persistence": persistence,
+    }
+    megawatts = capacities[:, 0] * (in_megawatts(series.farm.unit) if scoring.costs else 1)
+    contest = Contest(rows, methods, outcomes, megawatts, scoring.costs)
+    # A bought forecast has a contest of its own, so that its gaps cost the others no rows.
+    bought = {} if (found := baselines.bought()) is None else {"bought": found}
+    duel = bought and Contest(
+        rows, {JOINT: methods[JOINT]} | bought, outcomes, megawatts, scoring.costs
+    )
+    if scoring.export:
+        export(folder, rows, methods | bought, capacities)
 
     def compared(some: list[int]) -> Comparison:
-        kept = np.concatenate([places[each] for each in some])
-        means = sum(figures[each] * len(places[each]) for each in some) / len(kept)
-        joint, own_fleet, by_itself, last_value = map(_skill, np.asarray(means))
-        gains = (
-            Gain(*scores.gain(losses[0, kept], reference[kept], rows.target_times[kept]))
-            for reference in losses[1:]
-        )
-        return Comparison(len(kept), joint, own_fleet, by_itself, last_value, *gains)
+        joint, own_fleet, by_itself, last_value = (contest.skill(name, some) for name in methods)
+        gains = [contest.gain(name, some) for name in methods if name != JOINT]
+        skills, beside = (joint, own_fleet, by_itself, last_value), None
+        if duel and (both := [each for each in some if each in duel.horizons]):
+            pair = duel.skill(JOINT, both), duel.skill("bought", both)
+            beside = Bought(duel.count(both), *pair, duel.gain("bought", both))
+        return Comparison(contest.count(some), *skills, gains[0], gains[1], gains[2], beside)
 
     return Scorecard(
         name=model.name,
         owner=model.owners[model.name],
-        sisters=fleet.sisters_of(model.name) if fleet else [],
+        sisters=fleet_of(model).sisters_of(model.name) if fleet_of else [],
         tracked=forecaster.can_track(model),
         stage=str(model.local["stage"]).partition(":")[0],
         capacity=float(capacities.max()) if len(capacities) else series.capacity,
         unit=series.farm.unit,
         step=series.farm.step,
-        forecasts=len(scored),
-        in_training=int((times < model.layout.end_time).sum()),
-        period=(int(times.min()), int(times.max())) if horizons else None,
-        overall=compared(horizons) if horizons else None,
-        horizons={each: compared([each]) for each in horizons},
-        # The second horizon, because one step ahead the fan only hugs the last value.
-        excerpt=_excerpt(series, rows, horizons[:2][-1], int(times.max())) if horizons else None,
+        forecasts=len(outcomes),
+        in_training=int((baselines.in_training & contest.scored).sum()),
+        period=contest.period,
+        overall=compared(contest.horizons) if contest.horizons else None,
+        horizons={each: compared([each]) for each in contest.horizons},
+        excerpt=contest.excerpt(metered, rows),
         training_rows=int(model.local["training_rows"]) if "training_rows" in model.local else None,
         notes=forecaster.notes(model, np.unique(rows.issue_times)),
+        costs=scoring.costs,
+        models=1 + len(earlier),
     )
 
 
-def _figures(quantiles: Floats, outcomes: Floats) -> tuple[Floats, Floats]:
-    """Each row's loss, and the means over the rows: of that, the CRPS and the reliability."""
-    losses = scores.pinball(quantiles, outcomes, LEVELS)
-    means = losses.mean(), scores.crps(quantiles, outcomes, LEVELS).mean()
-    return losses, np.append(means, scores.reliability(quantiles, outcomes, LEVELS))
+def _outcomes(metered: FarmData, rows: Quantiles) -> Floats:
+    """(R,) NaN where excluded, and where the farm was known to stand still, which tests nothing."""
+    outcomes = Series(usable(metered), 1.0).output(rows.target_times, [0])[:, 0]
+    known = Restriction.ahead(metered, rows.issue_times, rows.target_times)
+    return np.where(known.shares > 0, outcomes, np.nan)
 
 
-def _skill(figures: Floats) -> Skill:
-    pinball, crps, *below = figures.tolist()
-    return Skill(pinball, crps, below[-1] - below[0], np.round(below, 5).tolist())
+def _scenario_scores(farm: FarmFiles) -> ScenarioScores | None:
+    if not (path := farm.forecast_file.with_name(SCENARIO_FILE)).exists():
+        return None
+    rows, series = read_as_written(path), farm.forecaster.series(farm.model)
+    capacities = series.capacity_ahead(rows.target_times, [0])
+    outcomes = _outcomes(farm.forecaster.metered(farm.model), rows) / capacities[:, 0]
+    paths = rows.values / (capacities * in_megawatts(series.farm.unit))
+    return trajectories.compared(rows, [paths], outcomes)
 
 
-def _excerpt(series: Series, rows: Quantiles, horizon: int, last: int) -> Excerpt:
-    step = series.farm.step
-    start = max(last - (_EXCERPT_STEPS - 1) * step, int(rows.target_times.min()))
-    rows = rows.take(
-        (rows.horizons == horizon) & (start <= rows.target_times) & (rows.target_times <= last)
-    )
-    steps = np.arange((last - start) // step + 1)
-    quantiles = np.full((len(steps), len(LEVELS)), np.nan)
-    quantiles[(rows.target_times - start) // step] = rows.values
-    outcomes = Series(series.farm, 1.0).output(np.array([start]), steps)[0]
-    return Excerpt(horizon, start, _listed(outcomes), [_listed(each) for each in quantiles])
-
-
-def _listed(values: Floats) -> list[float | None]:
-    return [None if np.isnan(value) else float(f"{value:.5g}") for value in values.tolist()]
+def _earlier(farm: FarmFiles) -> list[FarmModel]:
+    """The farm's earlier models that differ only in their rows, and that its data covers."""
+    model, found = farm.model, []
+    for each in earlier_models(farm.forecast_file.parent):
+        layout = replace(each.layout, start=model.layout.start, end=model.layout.end)
+        alike = each.name == model.name and layout == model.layout
+        alike = alike and all(
+            np.array_equal(each.local.get(k, 0), model.local.get(k, 0)) for k in _SAME
+        )
+        if alike and is_trained(each.local) and each.layout.end_time < model.layout.end_time:
+            rows = np.count_nonzero(~np.isnan(farm.forecaster.training(each).farm.power))
+            found += [each] * bool(rows >= each.local.get("training_rows", 1))
+    return found

@@ -13,7 +13,7 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.farm_columns import Answer, Table
-from flwr_vertical_gmm.forecasting.forecast import Forecast
+from flwr_vertical_gmm.forecasting.forecast import Block
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
 from flwr_vertical_gmm.forecasting.layouts import views_at
 from flwr_vertical_gmm.mixture.gaussian import Mixture
@@ -47,7 +47,7 @@ class OwnFleet:
     def sisters_of(self, farm: str) -> list[str]:
         return [name for name in self.names if name != farm and farm in self.names]
 
-    def forecast(self, forecaster: Forecaster, model: FarmModel, times: Integers) -> Forecast:
+    def blocks(self, forecaster: Forecaster, model: FarmModel, times: Integers) -> list[Block]:
         """One farm's forecasts. As in the joint one, a farm with no current values is left out."""
         model = replace(model, mixture=self._mixture, parts=self._parts, membership=None)
         if (key := times.tobytes()) not in self._current:  # Sisters mostly share their times.
@@ -63,10 +63,12 @@ class OwnFleet:
             for number, pattern in enumerate(patterns):
                 missing = tuple(name for name, lacks in zip(given, pattern, strict=True) if lacks)
                 if known := [k for name in given if name not in missing for k in given[name]]:
-                    here, targets = rows[which == number], model.view(model.name, view).targets
+                    here, own = rows[which == number], model.view(model.name, view)
+                    targets = own.targets + own.given[: (level := model.name in missing)]
                     found = model.mixture.condition(known, current[here][:, known], targets)
-                    answers.append(Answer(times[here], view, missing, found))
-        return forecaster.forecast(model, answers, exact_too=True)
+                    answer = Answer(times[here], view, missing, found)
+                    answers.append(answer.with_level_apart() if level else answer)
+        return forecaster.joint_blocks(model, answers)
 
 
 def _side_by_side(tables: Sequence[Table]) -> Floats:

@@ -1,23 +1,36 @@
-"""What a farm finds when it scores its own forecasts, and the file `scores.json` that holds it."""
+"""The scores of a farm or of a portfolio, and the file `scores.json` that holds them."""
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from flwr_vertical_gmm.formats import ONE_LINE_JSON, VERSION_KEY, Format, as_dataclass
 
 FILE_NAME = "scores.json"
 # Private, because the excerpt holds the farm's own output.
 FORMAT = Format("file of scores", 3, "Simulate again.", ONE_LINE_JSON, private=True)
+_TOTAL = Format("file of a total's scores", 1, "Simulate again.", ONE_LINE_JSON, private=True)
+
+
+class Costs(NamedTuple):
+    """Per MWh that is delivered below the bid, and above it."""
+
+    short: float
+    long: float
 
 
 @dataclass(frozen=True)
 class Skill:
-    """One method's scores. Losses are per unit of capacity; `reliability` is at the 19 levels."""
+    """One method's scores. Losses are per unit of capacity; `reliability` is at the 19 levels.
+
+    `cost` is the imbalance cost of a year of its best bids, if costs were given.
+    """
 
     pinball: float
     crps: float
     coverage: float
     reliability: list[float]
+    cost: float | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,32 @@ class Gain:
 
 
 @dataclass(frozen=True)
+class Bought:
+    """The joint forecast beside a bought one, on the rows that have both."""
+
+    rows: int
+    joint: Skill
+    bought: Skill
+    over_bought: Gain
+
+
+@dataclass(frozen=True)
+class PathSkill:
+    """The scores of `trajectories`. With one horizon there is only the first."""
+
+    energy: float
+    variogram: float | None
+    ramp_coverage: float | None
+
+
+@dataclass(frozen=True)
+class ScenarioScores:
+    count: int
+    joint: PathSkill
+    independent: PathSkill
+
+
+@dataclass(frozen=True)
 class Comparison:
     """The methods on the same rows. For an owner of one farm, `own_fleet` equals `alone`."""
 
@@ -53,6 +92,7 @@ class Comparison:
     over_own_fleet: Gain
     over_alone: Gain
     over_persistence: Gain
+    beside_bought: Bought | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +117,7 @@ class Scorecard:
         period: The first and last target time that was scored.
         training_rows: The rows that the farm brought to the fit. None if release 0.1 fitted it.
         notes: What the farm's owner should know, such as that it has outgrown its capacity.
+        models: How many models the baselines were fitted for, one after another.
     """
 
     name: str
@@ -95,6 +136,9 @@ class Scorecard:
     excerpt: Excerpt | None
     training_rows: int | None = None
     notes: list[str] = field(default_factory=list)
+    costs: Costs | None = None
+    scenarios: ScenarioScores | None = None
+    models: int = 1
 
     def save(self, path: Path) -> None:
         FORMAT.write(path, asdict(self))
@@ -107,3 +151,48 @@ class Scorecard:
                 for each in filter(None, [fields["overall"], *fields["horizons"].values()]):
                     each |= {"own_fleet": each["alone"], "over_own_fleet": each["over_alone"]}
             return as_dataclass(cls, fields)
+
+
+@dataclass(frozen=True)
+class TotalComparison:
+    """A total beside its farms' quantiles `added` up, and its farms drawn as if `independent`."""
+
+    rows: int
+    joint: Skill
+    added: Skill
+    independent: Skill
+    over_added: Gain
+    over_independent: Gain
+
+
+@dataclass(frozen=True)
+class TotalCard:
+    """A portfolio's scores, in MW or per unit of its capacity.
+
+    Attributes:
+        is_own: Whether the receiver owns all its farms.
+        excerpts: One for each method.
+        scenarios: Of those that the receiver gets.
+        farms_scenarios: Of the farms' own scenarios, added up number by number.
+    """
+
+    name: str
+    receiver: str
+    weights: dict[str, float]
+    is_own: bool
+    capacity: float
+    step: int
+    forecasts: int
+    overall: TotalComparison | None
+    horizons: dict[int, TotalComparison]
+    excerpts: dict[str, Excerpt]
+    costs: Costs | None = None
+    scenarios: ScenarioScores | None = None
+    farms_scenarios: ScenarioScores | None = None
+
+    def save(self, path: Path) -> None:
+        _TOTAL.write(path, asdict(self))
+
+    @classmethod
+    def load(cls, path: Path) -> "TotalCard":
+        return _TOTAL.load(path, cls)

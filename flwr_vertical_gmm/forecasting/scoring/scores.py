@@ -44,6 +44,34 @@ def coverage(quantiles: Floats, outcomes: Floats, levels: Floats) -> float:
     return float(below[-1] - below[0])
 
 
+def at_levels(quantiles: Floats, levels: Floats, wanted: Floats) -> Floats:
+    """(R, W) other quantiles per unit of capacity, on straight lines over the normal scores."""
+    from scipy.special import ndtri
+
+    known, scores = ndtri(levels), ndtri(wanted)
+    lower = np.searchsorted(known[1:-1], scores)
+    way = (scores - known[lower]) / np.diff(known)[lower]
+    weights = np.eye(len(levels))[:, lower] * (1 - way) + np.eye(len(levels))[:, lower + 1] * way
+    return np.asarray(np.clip(quantiles @ weights, 0, 1))
+
+
+def mean(quantiles: Floats, levels: Floats) -> Floats:
+    """(R,) per unit of capacity. The tails run on as the outermost quantiles suggest."""
+    return np.asarray(at_levels(quantiles, levels, np.arange(0.005, 1, 0.01)).mean(axis=1))
+
+
+def imbalance(
+    quantiles: Floats, outcomes: Floats, levels: Floats, short: float, long: float
+) -> Floats:
+    """(R,) what the best bid costs, at these prices for delivering less than it, and more.
+
+    The expected cost is least at the quantile `long / (short + long)`.
+    """
+    level = np.clip([long / (short + long)], 1e-6, 1 - 1e-6)
+    errors = outcomes - at_levels(quantiles, levels, level)[:, 0]
+    return np.asarray(np.maximum(long * errors, -short * errors))
+
+
 def gain(losses: Floats, reference: Floats, times: Integers) -> tuple[float | None, float | None]:
     """The share of the reference's loss that is saved, and its margin of error at 95 %.
 

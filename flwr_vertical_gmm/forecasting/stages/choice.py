@@ -49,6 +49,9 @@ class Stage(Protocol):
     def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
         """What the target columns stand for at these issue times."""
 
+    def implied_now(self, fitted: Arrays, series: Series, times: Integers) -> Floats:
+        """(n,) the angle that the farm's other inputs suggest at these times, NaN with none."""
+
     def notes(
         self, fitted: Arrays, series: Series, times: Integers, horizons: Integers
     ) -> list[str]:

@@ -32,6 +32,9 @@ class OutputHistory:
         self._read = pd.Series(angle(series.output(np.array([first]), every_step)[0]))
         self._angles = self._read.ffill(limit=series.bridge) if series.bridge else self._read
         self.now: Floats = self._read.to_numpy()[self._places]
+        if series.estimates:
+            moments, angles = series.estimates
+            self.now = angles[np.searchsorted(moments, self._times)]
 
     def typical_change(self) -> float:
         """The mean size of a step's change in angle, kept above zero."""

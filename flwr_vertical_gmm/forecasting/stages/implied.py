@@ -26,12 +26,14 @@ class Implied(NamedTuple):
             steps. Where that is unknown it counts as none.
         setting: (m, S) what else bears on the error, for each case of `Predictors`.
         cases: (n, K) each target's place in `setting`.
+        now: (n,) the implied output at the issue times.
     """
 
     ahead: Floats
     departures: Floats
     setting: Floats
     cases: Integers
+    now: Floats
 
 
 def fit_implied(
@@ -69,7 +71,8 @@ def implied_output(
     present = np.nan_to_num(past[:, -1])
     past = np.where(np.isnan(past), present[:, None], past)
     departures = np.column_stack([present, past[:, -2], past.mean(axis=1)])
-    return Implied(implied[cases[:, len(_PAST) :]], departures, setting, cases[:, len(_PAST) :])
+    ahead = cases[:, len(_PAST) :]
+    return Implied(implied[ahead], departures, setting, ahead, implied[cases[:, len(_PAST) - 1]])
 
 
 def _bought(

@@ -65,6 +65,9 @@ class PlainStage:
     def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
         return Scale.fixed(len(times), len(horizons), angular=self.angular)
 
+    def implied_now(self, fitted: Arrays, series: Series, times: Integers) -> Floats:
+        return np.full(len(times), np.nan)
+
     def notes(
         self, fitted: Arrays, series: Series, times: Integers, horizons: Integers
     ) -> list[str]:

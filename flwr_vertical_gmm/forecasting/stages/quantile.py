@@ -43,15 +43,18 @@ _IDLE_SPREAD = 0.4
 _BASIC = "basic"
 # The basic network learns this many horizons at most. Those between them are interpolated.
 _MOST_HORIZONS = 9
+# At which horizons outside quantiles are taken as they are. Before release 0.3, at all.
+_TAKEN = "outside_taken"
+_HELD_OUT, _BENEFIT_OF_DOUBT = 0.2, 0.01
 
 
 @dataclass(frozen=True)
 class QuantileStage:
     """Each target time takes the best forecast that it has the inputs for.
 
-    First come outside quantiles, as they are. Then comes the *informed* network, which has the
-    output implied by weather, extras and outside forecasts. Last comes the *basic* network, which
-    has the farm's past alone.
+    First come outside quantiles, as they are, at the horizons where they held their own in
+    training. Then comes the *informed* network, which has the output implied by weather, extras
+    and outside forecasts. Last comes the *basic* network, which has the farm's past alone.
 
     The given columns are the recent output, then the implied output at each anchor horizon, then
     the present departure from it.
@@ -65,6 +68,45 @@ class QuantileStage:
         return recent * (layout.lags + 1) + implied * (len(anchors(layout)) + 1)
 
     def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
+        fitted = self._networks(training, times, layout)
+        if self._has_predictors(training.farm) and not is_informed(fitted):
+            _LOG.warning(
+                "Farm %r has its weather, extras or outside forecast for too few of its %d "
+                "training rows, and learns nothing from them. Give them for the training period "
+                "too, and fit again.",
+                training.farm.name,
+                len(times),
+            )
+        elif len(fitted["outside_levels"]) > 1:
+            return {**fitted, _TAKEN: self._holds_its_own(training, times, layout)}
+        return fitted
+
+    def _holds_its_own(self, training: Series, times: Integers, layout: LayoutSettings) -> Flags:
+        """(K,) where the outside quantiles are as good as a network that learns from their median.
+
+        That network is trained on the earlier rows that have them, and both are scored on the rest.
+        """
+        horizons = np.array(layout.horizons)
+        bought = outlook(self.outside, training, times, horizons)
+        covered = times[~np.isnan(bought.medians).all(axis=1)]
+        cut = covered[int(len(covered) * (1 - _HELD_OUT))]
+        farm, later = training.farm, times >= cut
+        before = replace(farm, power=np.where(farm.times < cut, farm.power, np.nan))
+        earlier = times[times + farm.step * horizons[-1] < cut]
+        fitted = (
+            self._networks(replace(training, farm=before), earlier, layout) if len(earlier) else {}
+        )
+        if not is_informed(fitted):
+            return np.ones(len(horizons), np.bool_)
+        outcomes, losses = training.output(times[later], horizons), []
+        for taken in (True, False):
+            chosen = {**fitted, _TAKEN: np.full(len(horizons), taken)}
+            losses.append(self.scale(chosen, training, times[later], horizons).pinball(outcomes))
+        scored = ~np.isnan(losses[0] + losses[1])
+        outside, own = np.where(scored, losses, 0.0).sum(axis=1)
+        return np.asarray(outside <= (1 + _BENEFIT_OF_DOUBT) * own)
+
+    def _networks(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
         if layout.periods is not None:
             raise training.error(
                 "a quantile or outside forecast needs sliding windows. "
@@ -93,14 +135,6 @@ class QuantileStage:
                 implied_output(fitted, self.outside, training, times, history.now),
                 angle(training.output(times, horizons)),
                 np.searchsorted(horizons, anchors(layout)),
-            )
-        if not is_informed(fitted):
-            _LOG.warning(
-                "Farm %r has its weather, extras or outside forecast for too few of its %d "
-                "training rows, and learns nothing from them. Give them for the training period "
-                "too, and fit again.",
-                training.farm.name,
-                len(times),
             )
         return fitted
 
@@ -132,6 +166,12 @@ class QuantileStage:
 
     def scale(self, fitted: Arrays, series: Series, times: Integers, horizons: Integers) -> Scale:
         return self._scale(fitted, series, times, horizons)[0]
+
+    def implied_now(self, fitted: Arrays, series: Series, times: Integers) -> Floats:
+        unknown = np.full(len(times), np.nan)
+        if not has_curve(fitted):
+            return unknown
+        return implied_output(fitted, self.outside, series, times, unknown).now
 
     def notes(
         self, fitted: Arrays, series: Series, times: Integers, horizons: Integers
@@ -200,7 +240,10 @@ class QuantileStage:
         if not bought.has_quantiles:
             return own, np.asarray(lacking.any(axis=1))
         best = Outlook(bought.levels, bought.values[:, places]).scale(own)
-        return best.completed_by(own), own.known & ~best.known
+        # Quantiles that lost in training still serve a farm that has nothing else to go by.
+        taken = fitted.get(_TAKEN, np.ones(len(every), np.bool_))[places]
+        kept = best.known[:, None] & (taken | (series.stale & ~own.known[:, None]))
+        return best.mixed_with(own, kept), own.known & ~best.known
 
     def _bought(self, fitted: Arrays, series: Series, times: Integers, every: Integers) -> Outlook:
         """The source is always asked for all horizons, since it may know no other shape."""

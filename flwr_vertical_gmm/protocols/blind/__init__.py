@@ -9,7 +9,7 @@ from flwr_vertical_gmm.protocols.base import Protocol
 from flwr_vertical_gmm.protocols.blind.committees import least_nodes
 from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
 from flwr_vertical_gmm.protocols.blind.filling import Filling
-from flwr_vertical_gmm.protocols.blind.forecast import Forecasting, forecast_noise
+from flwr_vertical_gmm.protocols.blind.forecast import Forecasting, Waiting, forecast_noise
 from flwr_vertical_gmm.protocols.blind.iteration import (
     EStep,
     MStep,
@@ -22,6 +22,7 @@ from flwr_vertical_gmm.protocols.blind.memory import require_room
 from flwr_vertical_gmm.protocols.blind.on_shares.course import OnShares
 from flwr_vertical_gmm.protocols.blind.one_component import OneComponent
 from flwr_vertical_gmm.protocols.blind.setup import SetUp
+from flwr_vertical_gmm.protocols.blind.totals import Totalling
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST, threshold_of
 
 PROTOCOL = Protocol(
@@ -34,10 +35,13 @@ PROTOCOL = Protocol(
         WarmEStep: [MStep],
         MStep: [EStep],
         EStep: [MStep, EStep, Release],  # A second E-step scores the held-out rows.
-        FORECAST: [Forecasting],
+        FORECAST: [Forecasting, Waiting],
+        Forecasting: [Totalling],
+        Waiting: [Totalling],
     },
     exposure=None,
     fills_gaps=True,
+    totals=Totalling,
     threshold=threshold_of,
     least_nodes=least_nodes,
     forecast_noise=forecast_noise,

@@ -31,6 +31,7 @@ from flwr_vertical_gmm.protocols.blind.opening import Opening, unscaled
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
 from flwr_vertical_gmm.protocols.blind.plain_forms import coefficients
 from flwr_vertical_gmm.protocols.blind.precision import NOISE_BITS
+from flwr_vertical_gmm.protocols.blind.totals import Totalling
 from flwr_vertical_gmm.protocols.owner import Serving
 from flwr_vertical_gmm.protocols.queries import (
     RANGE_BITS,
@@ -68,6 +69,7 @@ class Forecasting(BlindPhase[Serving]):
         given: (columns, n) the own farms' scaled values.
         revisions: (F, n) 0 where a farm has no values. Else 1, or more after a change in them.
         linear: Whether some owner guards its values, so that the answers are of one component.
+        levels: The farms that are forecast their own level where they have no values.
         guards: The owners that add noise of their own, as rows of a case, a receiver and an owner.
         declined: The places of the times that some node has answered for often enough.
         further: Those of the times for which this node answered another question first.
@@ -78,9 +80,16 @@ class Forecasting(BlindPhase[Serving]):
     given: Floats
     revisions: NDArray[np.uint8]
     linear: bool
+    levels: list[str]
     guards: Integers
     declined: Integers
     further: Integers
+
+    def is_due(self) -> bool:
+        return self.node.index in self.session.everyone
+
+    def is_last(self) -> bool:
+        return not self.session.has_totals
 
     @step
     def attend(self) -> None:
@@ -95,7 +104,7 @@ class Forecasting(BlindPhase[Serving]):
         if farms := self.node.farms:
             self.owner.check(times, self._noise)
             values = scaled_values(self.owner, times, self._guard)
-            mail["guards"] = bool(self._guard)
+            mail["guards"], mail["levels"] = bool(self._guard), self.owner.levels
             present = {farm.name: presence(farm, values[farm.name], views) for farm in farms}
             self.given = np.vstack([self._given(e, values[e.name], present[e.name]) for e in farms])
             some, revisions = np.any([*present.values()], axis=0), np.zeros(len(times), np.uint8)
@@ -113,6 +122,7 @@ class Forecasting(BlindPhase[Serving]):
         times, every = self.times, self.session.by_farm(mail, "revisions")
         self.revisions = np.stack([checked(each, times.shape, np.uint8) for each in every])
         self.linear = any(mail[node]["guards"] for node in self.session.owners)
+        self.levels = [e.name for e in self.session.farms if e.name in mail[e.node]["levels"]]
         if not self.node.farms:
             return
         own = [farm.node == self.node.index for farm in self.session.farms]
@@ -161,6 +171,8 @@ class Forecasting(BlindPhase[Serving]):
             ]
             names = [query.target.name for query in queries]
             self.owner.deliver({name: [each[k] for each in found] for k, name in enumerate(names)})
+        if self.session.has_totals:
+            Totalling(self.node).offer(self.times, [e for _, e in self._cases(self.declined)])
         passed = {
             "unserved": np.flatnonzero(~self.revisions.any(axis=0)),
             "declined": self.declined,
@@ -195,7 +207,9 @@ class Forecasting(BlindPhase[Serving]):
             asked["threshold"] = self.session.threshold
         session = wire.encode(asked)
         patterns, places = np.unique(revisions, axis=1, return_inverse=True)
-        digests = b"".join(sha256(session + each.tobytes()).digest()[:8] for each in patterns.T)
+        wanted = np.array([farm.name in self.levels for farm in self.session.farms])
+        stated = (e.tobytes() + np.flatnonzero(wanted & (e == 0)).tobytes() for e in patterns.T)
+        digests = b"".join(sha256(session + each).digest()[:8] for each in stated)
         return np.frombuffer(digests, "<i8")[places.ravel()]
 
     def _sums(
@@ -276,7 +290,8 @@ class Forecasting(BlindPhase[Serving]):
             own, first = slice(first, first + len(columns)), first + len(columns)
             scaling = Scaling(*(each[columns] for each in self._scaling))
             found = [unscaled(each, own, scaling) for each in (best, told) if each is not None]
-            answers.append(Answer(times, case.view, case.missing, *found))
+            answer = Answer(times, case.view, case.missing, *found)
+            answers.append(answer.with_level_apart() if case.has_level(query) else answer)
         return answers
 
     def _own_values(self, case: Case) -> tuple[list[int], Floats]:
@@ -325,7 +340,8 @@ class Forecasting(BlindPhase[Serving]):
         name, *names = (self.session.members[node].name for node in (receiver, *adders))
         revisions = self.revisions[:, case.places[0]]
         revised = [f"\0{revisions[revisions > 0].tolist()}"] if revisions.max() > 1 else []
-        return self._subject, *noise_question(name, names, case.missing), *revised
+        levels = [f"\0level {farm}" for farm in self.levels if farm in case.missing]
+        return self._subject, *noise_question(name, names, case.missing), *revised, *levels
 
     def _cases(self, declined: Sequence[int] | Integers = ()) -> Iterator[tuple[int, Case]]:
         """With their numbers, which do not depend on what is declined."""
@@ -365,11 +381,12 @@ class Forecasting(BlindPhase[Serving]):
 
     @cached_property
     def _heard(self) -> bytes:
-        return sha256(wire.encode({"revisions": self.revisions, "linear": self.linear})).digest()
+        heard = {"revisions": self.revisions, "linear": self.linear, "levels": self.levels}
+        return sha256(wire.encode(heard)).digest()
 
     @cached_property
     def _queries(self) -> dict[int, list[Query]]:
-        return queries_by_receiver(self.session)
+        return queries_by_receiver(self.session, self.levels)
 
     @cached_property
     def _committee(self) -> Committees:
@@ -382,6 +399,30 @@ class Forecasting(BlindPhase[Serving]):
     @cached_property
     def _scaling(self) -> Scaling:
         return overall_scaling(self.owner.model.mixture)
+
+
+class Waiting(BlindPhase[Serving]):
+    """A guest's side of `Forecasting`. It gets no share, and nothing of the farms' forecasts."""
+
+    def is_due(self) -> bool:
+        return self.node.index not in self.session.everyone
+
+    def is_last(self) -> bool:
+        return not self.session.has_totals
+
+    @step
+    def attend(self) -> None:
+        asked = self.node.asked["times"]
+        Totalling(self.node).times = checked(asked, (len(asked),), np.int64)
+
+    @step
+    def offer(self) -> None: ...
+
+    @step
+    def condition(self) -> None: ...
+
+    @step
+    def collect(self) -> None: ...
 
 
 def _most_given(farm: Farm) -> int:

@@ -75,7 +75,7 @@ class PooledCoordinator(Coordinator):
             present.append(presence(farm, own, views))
         personal: dict[int, Fields] = {node: {"answers": {}} for node in session.owners}
         every = list(cases(model, views, session.farms, np.array(present)))
-        for query in chain(*queries_by_receiver(session).values()):
+        for query in chain(*queries_by_receiver(session, model.owners).values()):
             answers = personal[query.receiver]["answers"][query.target.name] = []
             for case in every:
                 known, targets = values[case.places][:, case.given], case.targets(model, [query])

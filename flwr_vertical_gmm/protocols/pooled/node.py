@@ -1,5 +1,7 @@
 """A node's side of the centralised method: upload, then take what comes back."""
 
+from collections.abc import Iterator
+
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
@@ -52,12 +54,9 @@ class Asking(Phase[Serving]):
 class Answering(Phase[Serving]):
     @step
     def answer(self) -> None:
-        self.owner.deliver(
-            {
-                farm.name: [
-                    Answer(times, view, tuple(missing), ConditionalMixture(*mixture))
-                    for times, view, missing, *mixture in self.node.asked["answers"][farm.name]
-                ]
-                for farm in self.node.farms
-            }
-        )
+        self.owner.deliver({farm.name: list(self._answers(farm.name)) for farm in self.node.farms})
+
+    def _answers(self, farm: str) -> Iterator[Answer]:
+        for times, view, missing, *mixture in self.node.asked["answers"][farm]:
+            answer = Answer(times, view, tuple(missing), ConditionalMixture(*mixture))
+            yield answer.with_level_apart() if farm in missing else answer

@@ -47,7 +47,10 @@ def test_alone_uses_nothing_of_the_joint_model(fitted):
     forecasters, models, times = fitted
     mixture = models[1].mixture
     other = replace(models[1], mixture=replace(mixture, means=mixture.means + 1))
-    both = [baselines.alone(forecasters[1], m, times, np.full(500, 3)) for m in (models[1], other)]
+    both = [
+        baselines.Baselines(forecasters[1], m, times, np.full(500, 3)).alone()
+        for m in (models[1], other)
+    ]
     assert np.isfinite(both).all()
     np.testing.assert_array_equal(*both)
 

@@ -6,7 +6,7 @@ import pytest
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster
-from flwr_vertical_gmm.forecasting.scoring import baselines
+from flwr_vertical_gmm.forecasting.scoring.baselines import Baselines
 from flwr_vertical_gmm.forecasting.stages.outside import OutsideFile
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.settings.layout import iso
@@ -82,7 +82,7 @@ def test_where_the_bought_forecast_stops_the_built_in_model_takes_over(tmp_path)
     card = scored(forecasters, models, TIMES)
     assert card.overall.rows == 2 * len(TIMES)
     assert "lacks its extras or outside forecast at 297 of 297" in card.notes[0]
-    assert np.isfinite(baselines.alone(forecasters[0], models[0], TIMES, np.ones(297, int))).all()
+    assert np.isfinite(Baselines(forecasters[0], models[0], TIMES, np.ones(297, int)).alone()).all()
     write(path, Vendor((0.2, 0.8)), "q20,q80")
     with pytest.raises(InputError, match="other quantiles"):
         scored(forecasters, models, TIMES)

@@ -44,6 +44,12 @@ class TableConfig:
                 "table is not a plain name. Give NAME or SCHEMA.NAME, in letters, digits and _."
             )
 
+    @property
+    def totals(self) -> str:
+        """The table for portfolios. PostgreSQL takes names of up to 63 letters."""
+        schema, dot, name = self.table.rpartition(".")
+        return f"{schema}{dot}{name[:56]}_totals"
+
 
 def holds_login(text: str) -> bool:
     """Whether `text` looks like a URL with a password, which no message may quote."""

@@ -32,10 +32,16 @@ Written = Callable[[int | None], Iterable[Quantiles]]
 
 
 class SqlTable:
-    """One farm's rows in a table that other farms may share."""
+    """One farm's rows in a table that other farms may share.
 
-    def __init__(self, config: TableConfig, folder: Path, farm: str) -> None:
-        self._name, self._farm = config.table, farm
+    With `totals` it is a portfolio's, in a table apart, so that no sum over farms counts it.
+    """
+
+    def __init__(
+        self, config: TableConfig, folder: Path, farm: str, *, totals: bool = False
+    ) -> None:
+        self.name, self._farm = config.totals if totals else config.table, farm
+        self._key = "portfolio" if totals else "farm"
         self._database = Database(config.url, folder, create=True)
 
     def prepare(self) -> None:
@@ -67,14 +73,14 @@ class SqlTable:
 
             column = self._table.c
             stored = select(column.issue_time, column.target_time, column.step_seconds).where(
-                column.farm == self._farm,
+                column[self._key] == self._farm,
                 column.issue_time.between(_time(keys[0][0]), _time(keys[-1][0])),
             )
             known = {(_seconds(a), _seconds(b), step) for a, b, step in connection.execute(stored)}
             new = {key: place for place, key in enumerate(keys) if key not in known}
             records = [
                 {
-                    "farm": self._farm,
+                    self._key: self._farm,
                     "issue_time": _time(issued),
                     "target_time": _time(target),
                     "step_seconds": step,
@@ -98,11 +104,11 @@ class SqlTable:
     def _table(self) -> "Table":
         from sqlalchemy import Column, DateTime, Double, Integer, MetaData, Table, Unicode
 
-        schema, _, name = self._name.rpartition(".")
+        schema, _, name = self.name.rpartition(".")
         return Table(
             name,
             MetaData(schema=schema or None),
-            Column("farm", Unicode(200), primary_key=True),
+            Column(self._key, Unicode(200), primary_key=True),
             Column("issue_time", DateTime(timezone=True), primary_key=True),
             Column("target_time", DateTime(timezone=True), primary_key=True),
             Column("step_seconds", Integer, primary_key=True, autoincrement=False),
@@ -191,19 +197,25 @@ class Mirrors(ExitStack):
 
     Args:
         report: Takes a farm's name and its problem, or None.
+        totals: Whether the names are those of portfolios.
     """
 
     def __init__(
-        self, config: TableConfig, folder: Path, report: Callable[[str, str | None], None]
+        self,
+        config: TableConfig,
+        folder: Path,
+        report: Callable[[str, str | None], None],
+        *,
+        totals: bool = False,
     ) -> None:
         super().__init__()
         self._config, self._folder, self._report = config, folder, report
-        self._mirrors: dict[str, Mirror] = {}
+        self._totals, self._mirrors = totals, dict[str, Mirror]()
 
     def follow(self, farms: Mapping[str, Written]) -> None:
         """Start with those of `farms` that are new."""
         for farm in farms.keys() - self._mirrors.keys():
-            table = SqlTable(self._config, self._folder, farm)
+            table = SqlTable(self._config, self._folder, farm, totals=self._totals)
             self._mirrors[farm] = Mirror(table, farms[farm], partial(self._report, farm))
             self.enter_context(self._mirrors[farm].running())
 

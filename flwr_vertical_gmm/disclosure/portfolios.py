@@ -1,0 +1,118 @@
+"""What totals tell their receiver of one owner, and the noise that the owner puts on its parts.
+
+A total's mean an hour ahead is nearly its farms' present output. So an owner is hidden mainly by
+the others in the sum. The receiver can take its own farms off, and one portfolio off another.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.portfolio import Portfolio
+from flwr_vertical_gmm.secure.randomness import Stream, new_key
+
+SAFE_OWNERS = 3
+_MOST_SUBTRACTIONS = 2000
+_ZERO = 1e-9
+
+
+class Group(NamedTuple):
+    """The owners that are left in some combination of a receiver's totals.
+
+    Attributes:
+        shares: Each one's part of the weighted capacity in it.
+    """
+
+    shares: dict[str, float]
+
+    @property
+    def largest(self) -> str:
+        return max(self.shares, key=self.shares.__getitem__)
+
+    def exposes(self, owner: str) -> bool:
+        return len(self.shares) < SAFE_OWNERS or self.shares[owner] > 0.5
+
+
+def overlapping(portfolio: Portfolio, others: Sequence[Portfolio]) -> list[Portfolio]:
+    """Those of `others` that share a farm with it, or with each other in a chain from it."""
+    linked = [portfolio]
+    for each in linked:
+        linked += [
+            other
+            for other in dict.fromkeys(others)
+            if other not in linked and other.weights.keys() & each.weights.keys()
+        ]
+    return linked[1:]
+
+
+def groups_of(
+    owner: str,
+    portfolios: Sequence[Portfolio],
+    owners: Mapping[str, str],
+    capacities: Mapping[str, float],
+) -> list[Group]:
+    """Groups in which one receiver's `portfolios` can show `owner`, the smallest first.
+
+    Every group of one or two owners is found. Larger ones are searched for, with a limit.
+    """
+    receiver = portfolios[0].receiver
+    farms = sorted({k for each in portfolios for k in each.weights if owners[k] != receiver})
+    whose, sizes = np.array([owners[k] for k in farms]), np.array([capacities[k] for k in farms])
+    weights = np.array([[each.weights.get(farm, 0.0) for farm in farms] for each in portfolios])
+    others = sorted({*whose.tolist()} - {owner})
+    few = chain([()], combinations(others, 1))
+    spaces = chain(
+        weights[:, None],
+        (_without(weights, ~np.isin(whose, [owner, *kept])) for kept in few),
+        _subtractions(weights, whose, owner),
+    )
+    groups = []
+    for space in spaces:
+        if (own := np.abs(space[:, whose == owner]).sum(axis=1)).max(initial=0) > _ZERO:
+            parts = np.abs(space[own.argmax()])
+            parts = parts * (parts > _ZERO) * sizes
+            shares = {e: float(parts[whose == e].sum() / parts.sum()) for e in [owner, *others]}
+            groups.append(Group({name: share for name, share in shares.items() if share}))
+    return sorted(groups, key=lambda each: (len(each.shares), -each.shares[owner]))
+
+
+def _subtractions(weights: Floats, whose: np.ndarray, owner: str) -> Iterator[Floats]:
+    """The combinations that are left as further and further owners are cancelled."""
+    waiting, seen = [_without(weights, whose == "")], set[frozenset[str]]()
+    while waiting and len(seen) < _MOST_SUBTRACTIONS:
+        space = waiting.pop()
+        left = frozenset(whose[np.abs(space).max(axis=0, initial=0) > _ZERO].tolist())
+        if owner in left and left not in seen:
+            seen.add(left)
+            yield space
+            waiting += [_without(space, whose == other) for other in sorted(left - {owner})]
+
+
+def _without(weights: Floats, farms: np.ndarray) -> Floats:
+    """An orthonormal basis of the combinations of the rows in which those farms cancel."""
+    from scipy.linalg import orth
+
+    basis = orth(weights.T, _ZERO).T
+    axes, sizes, _ = np.linalg.svd(np.pad(basis[:, farms], ((0, 0), (0, 1))))
+    return np.asarray(axes[:, np.count_nonzero(sizes > _ZERO) :].T @ basis)
+
+
+def noise_unit(seconds_ahead: Integers | int) -> Floats:
+    """About a forecast's spread, per unit of capacity. It is public, so it shows no calm spell."""
+    return np.asarray(np.clip(0.07 * np.sqrt(seconds_ahead / 3600), 0.03, 0.15))
+
+
+def noisy(moments: Floats, units: Floats, level: float) -> Floats:
+    """A farm's five moments (5, n, K) with noise of its own on each, in `units` (n, K).
+
+    No other party's noise would do: a member that deals huge numbers can lift another's out of it.
+    The noise on the spread widens the variance by as much as the mean's noise adds to its error.
+    """
+    noise = level * units * Stream(new_key()).normals(moments.size).reshape(moments.shape)
+    mean, slope, bend, variance, cube = moments
+    spread = np.sqrt(variance) + noise[3]
+    cube = cube + 3 * (np.square(units) + np.square(spread)) * noise[4]
+    return np.stack([mean + noise[0], slope + noise[1], bend + noise[2] / 2, spread**2, cube])

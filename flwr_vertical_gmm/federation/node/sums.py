@@ -1,0 +1,181 @@
+"""What a node makes of its farms' forecasts: scenarios, totals, and parts in others' totals."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.disclosure.portfolios import noise_unit, noisy
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.node.agreements import Agreement, Agreements
+from flwr_vertical_gmm.federation.node.holdings import FarmHolding
+from flwr_vertical_gmm.federation.node.resources import Resources
+from flwr_vertical_gmm.files import file_name
+from flwr_vertical_gmm.forecasting.forecast import Forecast
+from flwr_vertical_gmm.forecasting.forecast_file import (
+    FORECAST_FILE,
+    LEVELS,
+    SCENARIO_FILE,
+    Receipt,
+    append_rows,
+    append_scenarios,
+    rounded_down,
+)
+from flwr_vertical_gmm.forecasting.layouts import horizons_of, is_asked
+from flwr_vertical_gmm.forecasting.sums import scenarios
+from flwr_vertical_gmm.forecasting.sums.curves import Curves, as_rows
+from flwr_vertical_gmm.forecasting.sums.dependence import Dependence
+from flwr_vertical_gmm.forecasting.sums.totals import (
+    PART_BITS,
+    PART_SIZE,
+    RING,
+    Total,
+    moments_of_sum,
+)
+from flwr_vertical_gmm.portfolio import Portfolio
+from flwr_vertical_gmm.protocols.owner import Opened
+from flwr_vertical_gmm.secure.shared import Shared
+from flwr_vertical_gmm.settings import LayoutSettings
+
+_LOG = logging.getLogger(__name__)
+
+
+def agreements_of(own: Resources) -> dict[str, Agreement]:
+    """A damaged list must not stop the farms' own forecasts, so it counts as empty."""
+    try:
+        return Agreements(own.folder).load()
+    except InputError as error:
+        _LOG.warning("%s", error)
+        return {}
+
+
+def is_own(portfolio: Portfolio, own: Resources) -> bool:
+    """Whether the node has all its farms and gets it, so that nobody else need know of it."""
+    return (
+        portfolio.receiver == own.identity.name and portfolio.weights.keys() <= own.holdings.keys()
+    )
+
+
+@dataclass(eq=False)
+class Sums:
+    """For one batch of issue `times`. Only a farm that has a forecast in it is in `forecasts`."""
+
+    own: Resources
+    times: Integers
+    forecasts: Mapping[str, Forecast]
+    _curves: dict[str, Curves] = field(default_factory=dict)
+
+    def write_own(self) -> None:
+        """The farms' scenarios, and the totals that need no other owner."""
+        own, drawn = self.own, dict[str, Floats]()
+        portfolios = [e.portfolio for e in agreements_of(own).values() if is_own(e.portfolio, own)]
+        for farm in self.forecasts if own.outputs.scenarios else ():
+            with _apart(f"The scenarios of {farm!r}"):
+                paths = scenarios.of_farm(
+                    own.models.of_farm(farm), self._of(farm), own.outputs.scenarios
+                )
+                drawn |= {farm: paths} if any(farm in each.weights for each in portfolios) else {}
+                if isinstance(holding := own.holdings[farm], FarmHolding):
+                    file = holding.forecast_file.with_name(SCENARIO_FILE)
+                    append_scenarios(file, as_rows(self._layout, self.times, paths))
+        for portfolio in portfolios:
+            with _apart(f"The total {portfolio.name!r}"):
+                self._write_total(portfolio, drawn)
+
+    def parts(self, farms: Sequence[str], level: float) -> Floats:
+        """(F, 6, K, n) as they go into others' totals. NaN where a farm has no forecast.
+
+        A farm gives one part for an issue time, ever. The difference of two would be its own.
+        """
+        layout, horizons = self._layout, horizons_of(self._layout, 0)
+        grid = repr([layout.step_seconds, horizons.tolist()])
+        found = np.full((len(farms), len(self.times), PART_SIZE, len(horizons)), np.nan)
+        for place, farm in enumerate(farms):
+            if farm in self.forecasts:
+                curves = self._of(farm)
+                capacities = curves.capacities
+                if not self.own.models.of_farm(farm).local.get("capacity_stated", False):
+                    capacities = _rounded_up(capacities)
+                units = capacities * noise_unit(horizons * layout.step_seconds)
+                numbers = [*noisy(curves.moments(), units, level), capacities]
+                found[place] = np.stack(numbers, axis=1)
+            found[place] = self.own.books.answers.parts_once(farm, grid, self.times, found[place])
+        return found.transpose(0, 2, 3, 1)
+
+    def _write_total(self, portfolio: Portfolio, drawn: Mapping[str, Floats]) -> None:
+        weights, layout, times = portfolio.weights, self._layout, self.times
+        curves = {farm: self._of(farm) for farm in weights if farm in self.forecasts}
+        lacking = {
+            int(time): f"{farm!r} has no forecast."
+            for farm in weights
+            for time in (
+                times[np.isnan(curves[farm].available).all(axis=1)] if farm in curves else times
+            )
+        }
+        kept, total, paths = ~np.isin(times, list(lacking)), None, None
+        if kept.any():
+            parts = np.array([[*each.moments(), each.available] for each in curves.values()]).mT
+            cases = (
+                (places, Dependence.of(self.own.models.current, view, missing))
+                for places, view, missing in next(iter(curves.values())).cases(layout)
+            )
+            plain = Shared.public(RING, np.nan_to_num(parts), PART_BITS)
+            moments = moments_of_sum(plain, weights, cases, third=True)
+            total = Total.of([RING.decode(e.residues, e.bits)[:, kept] for e in moments], weights)
+            if drawn.keys() >= weights.keys():
+                paths = np.sum(
+                    [weight * drawn[farm][kept] for farm, weight in weights.items()], axis=0
+                )
+        write_total(
+            self.own, portfolio, Opened(layout, times[kept], total, np.empty(0), lacking), paths
+        )
+
+    def _of(self, farm: str) -> Curves:
+        if farm not in self._curves:
+            self._curves[farm] = Curves.of(self.forecasts[farm], self._layout, self.times)
+        return self._curves[farm]
+
+    @cached_property
+    def _layout(self) -> LayoutSettings:
+        return self.own.models.current.layout
+
+
+def write_total(
+    own: Resources, portfolio: Portfolio, opened: Opened, paths: Floats | None = None
+) -> None:
+    """Add a total, and its scenarios, to the receiver's files. `paths` are those of own farms."""
+    from scipy.special import ndtri
+
+    layout, times, total, in_time, declined = opened
+    folder, count = own.outputs.folder / file_name(portfolio.name), own.outputs.scenarios
+    rows = as_rows(layout, times, np.empty((0, 1, len(LEVELS))))
+    if total is not None:
+        # The last digits of a capacity that was opened are noise.
+        ceilings = rounded_down(total.ceilings.round(6))
+        total = replace(total, ceilings=np.where(is_asked(layout, times), ceilings, np.nan))
+        rows = append_rows(folder / FORECAST_FILE, as_rows(layout, times, total.at(ndtri(LEVELS))))
+        if count and len(in_time):
+            paths = scenarios.of_total(total, times, in_time, portfolio.name, count)
+        if paths is not None:
+            append_scenarios(folder / SCENARIO_FILE, as_rows(layout, times, paths))
+    if own.outputs.on_total:
+        own.outputs.on_total(portfolio.name, Receipt(rows, times.tolist(), [], declined))
+
+
+@contextmanager
+def _apart(what: str) -> Iterator[None]:
+    """A file that cannot be added to must not take the node out of everyone's forecasts."""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        _LOG.warning("%s could not be written. %s", what, error)
+
+
+def _rounded_up(capacities: Floats) -> Floats:
+    """To two digits. A capacity that nobody has stated is one of the farm's readings."""
+    digits = 10.0 ** (np.floor(np.log10(capacities)) - 1)
+    return np.asarray(np.ceil(capacities / digits) * digits)

@@ -1,0 +1,1 @@
+"""Farms taken together: how their errors move, their totals, and scenarios that belong together."""
