@@ -135,8 +135,8 @@ def init(
         and (items or capacity is not None or capacities or several or weather or availability)
     ):
         raise InputError(
-            "Give a farm --data, or else --query. A helper takes --helper, a guest --guest, and "
-            "neither an option for data."
+            "Give a farm --data, or else --query. A helper takes --helper and a guest --guest, "
+            "with no option for data."
         )
     if (several and (farm or capacity is not None)) or (farms is not None and all_farms):
         raise InputError(

@@ -70,8 +70,7 @@ class Forecaster:
             values = training_table.columns(
                 stage, model.local, series, row_times, layout, known=False
             )
-            limits = Restriction.ahead(series.farm, times, times)
-            values[limits.hides(series.output(times, [0])[:, 0])] = np.nan
+            values[series.is_capped(times)] = np.nan
             for index, view in enumerate(own.views):
                 given = np.ix_(views == index, view.given)
                 found[given] = values[given]
@@ -158,13 +157,17 @@ class Forecaster:
             )
         if _of_first_release(model):
             return series
-        return replace(series, bridge=BRIDGED_STEPS, changing=True)
+        # A model of release 0.2 has no such line, and forecasts after a gap as it did then.
+        minds_gaps = stale.LEVEL_LINE in model.local
+        return replace(series, bridge=BRIDGED_STEPS, changing=True, minds_gaps=minds_gaps)
 
     def training(self, model: FarmModel) -> Series:
         """The part of the series that the model was fitted on."""
         series, layout = self.series(model), model.layout
         bridge = series.bridge * (layout.gaps == "fill")
-        return replace(series, farm=training_part(self.farm, layout), bridge=bridge)
+        return replace(
+            series, farm=training_part(self.farm, layout), bridge=bridge, minds_gaps=False
+        )
 
     def fitted_table(self, model: FarmModel) -> Table:
         """The training rows under the model's own local stage, which is not fitted again."""
@@ -216,7 +219,7 @@ class Forecaster:
         stage, horizons = self._stage(model), layouts.horizons_of(model.layout, view)
         scale = stage.scale(model.local, series, times, horizons)
         shares = np.ones(scale.knots.shape[:2])
-        if series.bridge and (lost := ~scale.known).any():
+        if series.bridge and (lost := ~scale.known | series.is_capped(times)).any():
             signs = list(_signs(stage, model, series, times[lost], answers))
             now = stale.present(model.local, series, times[lost], signs)
             estimated = replace(series, stale=True, estimates=(times[lost], now.means))

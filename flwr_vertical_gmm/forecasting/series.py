@@ -11,7 +11,7 @@ from flwr_vertical_gmm.data.farm import FarmData, resample
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.capacity import recent_peak, stated
-from flwr_vertical_gmm.forecasting.outages import unhindered
+from flwr_vertical_gmm.forecasting.outages import Restriction, unhindered
 from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 
 
@@ -25,6 +25,7 @@ class Series:
         bridge: For how many steps a reading stands in for lost ones among the past values.
         changing: Whether the capacity follows the farm's stated one, or its recent peak.
         stale: Whether the farm's last reading, with its past, stands in for the present.
+        minds_gaps: Whether the usual restlessness stands in for that of a long gap, and not none.
         estimates: Increasing times, and the angles that then stand in for that last reading.
     """
 
@@ -33,6 +34,7 @@ class Series:
     bridge: int = 0
     changing: bool = False
     stale: bool = False
+    minds_gaps: bool = False
     estimates: tuple[Integers, Floats] | None = field(default=None, repr=False)
 
     def output(self, times: Integers, steps: ArrayLike) -> Floats:
@@ -52,6 +54,10 @@ class Series:
         """(n,) the time of the newest reading up to each time. With none, it is ages ago."""
         moments = self.farm.times[~np.isnan(self.farm.power)]
         return np.append(-(1 << 40), moments)[np.searchsorted(moments, times, side="right")]
+
+    def is_capped(self, times: Integers) -> Flags:
+        """(n,) where an export limit hid what the farm could have produced."""
+        return Restriction.ahead(self.farm, times, times).hides(self.output(times, [0])[:, 0])
 
     def capacity_ahead(self, times: Integers, steps: ArrayLike) -> Floats:
         """(n, len(steps)) the capacity that many steps after each time, as known at that time."""

@@ -81,8 +81,12 @@ def present(fitted: Arrays, series: Series, times: Integers, signs: list[Sign]) 
     mean, spread = fitted["drift_moments"]
     read = series.last_reading(times)
     kept = _lasting(fitted, (times - read) / series.farm.step)
-    last = np.nan_to_num(angle(series.output(read, [0]))[:, 0] - mean)
-    precision = 1 / np.maximum(1 - np.square(kept), 1e-6)
+    output = series.output(read, [0])[:, 0]
+    last = np.nan_to_num(angle(output) - mean)
+    # Under an export limit, a reading is the middle of a range that ends at full output.
+    hidden = np.where(series.is_capped(read), FULL_ANGLE - angle(2 * output - 1), 0.0)
+    left = 1 - np.square(kept) + np.square(kept * hidden / spread) / 24
+    precision = 1 / np.clip(left, 1e-6, 1)
     pull = kept * last * precision
     # A fresh reading already has what the signs say, and the signs have much in common.
     weights = (1 - kept) / np.sqrt(np.maximum(sum(~np.isnan(each.shifts) for each in signs), 1))

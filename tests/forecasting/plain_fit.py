@@ -73,9 +73,12 @@ def answer(forecasters, models, times, place=-1):
     answers = []
     for (view, missing), rows in groups.items():
         given = [c for name in names if name not in missing for c in model.view(name, view).given]
-        targets = model.view(model.name, view).targets
-        mixture = model.mixture.condition(given, values[rows][:, given], targets)
-        answers.append(Answer(times[rows], view, missing, mixture))
+        own, level = model.view(model.name, view), model.name in missing
+        mixture = model.mixture.condition(
+            given, values[rows][:, given], own.targets + own.given[:level]
+        )
+        found = Answer(times[rows], view, missing, mixture)
+        answers.append(found.with_level_apart() if level else found)
     return answers
 
 

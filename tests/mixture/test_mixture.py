@@ -87,3 +87,31 @@ def test_it_stays_finite_50_standard_deviations_away(sign):
 def test_a_level_in_percent_is_refused():
     with pytest.raises(InputError, match="between 0 and 1"):
         MIXTURE.condition([0], ROWS[:1, :1], [1]).quantile(95)
+
+
+def two_humps():
+    covariances = np.array([[[1, 0.5, 0], [0.5, 2, -0.4], [0, -0.4, 1]], 0.2 * np.eye(3)])
+    return Mixture(np.array([0.3, 0.7]), np.array([[0.0, 1, 2], [3, -1, 0]]), covariances)
+
+
+def test_a_weighted_sum_has_the_distribution_of_the_samples_sums():
+    mixture, weights, levels = two_humps(), [2, -1, 0.5], np.array([0.01, 0.3, 0.99])
+    sums, found = mixture.sample(200_000, seed=0) @ weights, mixture.quantile(levels, weights)
+    np.testing.assert_allclose((sums[:, None] <= found).mean(axis=0), levels, atol=0.003)
+    np.testing.assert_allclose(mixture.cdf(found, weights), levels)
+    assert mixture.cdf(2.0) == mixture.cdf(2.0, [1, 1, 1]) and mixture.quantile(0.5).shape == ()
+
+
+def test_a_linear_map_commutes_with_conditioning_and_may_be_singular():
+    mixture = two_humps()
+    first = mixture.linear([[1, 0, 0], [0, 2, 1]], [0, 5]).condition([0], [0.5, 3], [1])
+    last = mixture.condition([0], [0.5, 3], [1, 2]).linear([2, 1], 5)
+    np.testing.assert_allclose(first.quantile([0.1, 0.9]), last.quantile([0.1, 0.9]))
+    rows = mixture.linear([*np.eye(3), np.ones(3), np.ones(3)]).sample(50, seed=0)
+    np.testing.assert_allclose(rows[:, :3].sum(axis=1), rows[:, 4], atol=1e-6)
+
+
+@pytest.mark.parametrize("weights", [[1, 2], [1, np.nan, 0], [0, 0, 0], "abc", np.eye(3)])
+def test_weights_that_make_no_sum_are_refused(weights):
+    with pytest.raises(InputError, match="weight"):
+        two_humps().quantile(0.5, weights)

@@ -21,7 +21,7 @@ class OutputHistory:
         step = series.farm.step
         self._times = times
         self._day, self._fortnight = max(_DAY // step, 1), max(LOOK_BACK_SECONDS // step, 1)
-        self._bridging = series.bridge > 0
+        self._bridge, self._minds_gaps = series.bridge, series.minds_gaps
         if series.stale:
             times = np.maximum(
                 series.last_reading(times), times - OLDEST_READING_SECONDS // step * step
@@ -44,12 +44,22 @@ class OutputHistory:
         """(n, F) the level, its changes, how restless it was, its headroom and the time of day."""
         angles, changes = self._angles, self._angles.diff()
         sizes = changes.abs()
+        if self._minds_gaps:  # A reading stands in for a short gap, but says nothing of a long one.
+            sizes = sizes.where(self._read.notna() | angles.shift(-self._bridge).notna())
+        peaks = [angles.rolling(steps, 1).max() for steps in (self._day, self._fortnight)]
+        restless = [sizes.rolling(steps, 1).mean() for steps in (1, 4, 24)]
+        if self._minds_gaps:
+            # After a long gap, a past that is unknown must not pass for a still one.
+            usual = sizes.rolling(self._fortnight, 1).mean()
+            restless = [each.fillna(usual) for each in restless]
+            seen = self._read.rolling(self._day, 0).count() > self._day // 8
+            peaks[0] = peaks[0].where(seen, (peaks[0] + peaks[1]) / 2)
         features = [
             changes,
             changes.shift(1),
-            *(sizes.rolling(steps, 1).mean().abs() ** 0.5 for steps in (1, 4, 24)),
+            *(each.abs() ** 0.5 for each in restless),
             *(angles.rolling(steps, 1).mean() - angles for steps in (6, 24)),
-            *((angles.rolling(s, 1).max() - angles) ** 0.5 for s in (self._day, self._fortnight)),
+            *((each - angles) ** 0.5 for each in peaks),
         ]
         # Just after a gap a change is not known, and counts as none.
         past = [np.nan_to_num(each.to_numpy()[self._places]) for each in features]
@@ -75,6 +85,6 @@ class OutputHistory:
             before = self._angles.rolling(span, 1).mean().to_numpy()[self._places - 1]
             usual = 1.5 * lag**1.5 * typical_change
             columns.append(0.2 * np.arcsinh((self.now - before) / usual))
-        known = self._read.rolling(1 if self._bridging else lags).mean().to_numpy()[self._places]
+        known = self._read.rolling(1 if self._bridge else lags).mean().to_numpy()[self._places]
         # After a long gap a change is not known, and counts as none.
         return np.where(np.isnan(known)[:, None], np.nan, np.nan_to_num(np.column_stack(columns)))

@@ -36,7 +36,9 @@ def refit(hub, tmp_path, monkeypatch):
         holdings |= {farm: {farm: holding} for farm in last.summary.farms}
         holdings[first] |= {f"new {k}": holding for k in range(added)}
         federation = Federation(tmp_path / "nodes", holdings)
-        run.admitted = lambda: [SimpleNamespace(name=name, node_id=None) for name in holdings]
+        run.admitted = lambda: [
+            SimpleNamespace(name=name, node_id=None, guest=False) for name in holdings
+        ]
         monkeypatch.setattr(fit_task, "_fit", lambda _, __, usual: tried.append(usual))
         with federation.grid() as grid:
             if away:
@@ -71,7 +73,9 @@ def test_a_fit_warns_of_forecasts_that_default_nodes_will_refuse(hub, tmp_path, 
     federation = Federation.owned(tmp_path / "nodes", clustered(300, 8), "abcd")
     config = submit.config_of(federation.settings)
     run = run_of(hub, config | {"model.n_components": 1, "protocol.forecast_noise": noise})
-    run.admitted = lambda: [SimpleNamespace(name=name, node_id=None) for name in "abcd"]
+    run.admitted = lambda: [
+        SimpleNamespace(name=name, node_id=None, guest=False) for name in "abcd"
+    ]
     with federation.grid() as grid:
         run.grid_of = lambda nodes, patient: grid
         fit_task.fit(run)

@@ -41,7 +41,9 @@ class LocalRun(Run):
 
     def admitted(self):
         return [
-            SimpleNamespace(name=name, node_id=100 + [*FARMS, "new"].index(name), online=online)
+            SimpleNamespace(
+                name=name, node_id=100 + [*FARMS, "new"].index(name), online=online, guest=False
+            )
             for name, online in self.online.items()
         ]
 

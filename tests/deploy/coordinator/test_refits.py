@@ -20,7 +20,7 @@ DAY = 86_400
 def service(hub, monkeypatch):
     """Every run stops halfway, with a checkpoint. `on(day)` counts from the model's last row."""
     service = SimpleNamespace(record=ServiceRecord(), tasks=[], warnings=[])
-    service.node = SimpleNamespace(name="a", online=True)
+    service.node = SimpleNamespace(name="a", online=True, guest=False)
 
     def run(folder, task, config, listener):
         service.tasks.append(task)

@@ -70,6 +70,7 @@ def test_any_text_and_every_limit_survive_the_configuration(tmp_path):
 
 def test_each_example_in_the_configuration_works_once_its_comment_sign_is_gone(tmp_path):
     text = NodeConfig(data=DataConfig("x")).text().replace('file = "x"', "")
+    text = re.sub(r"# availability = .*", "", text)  # A query is given in its place.
     config = loaded(tmp_path, re.sub(r"^# (\[[\w.]+\]$|[\w.\"-]+ = )", r"\1", text, flags=re.M))
     assert config.forecast_sql and config.data.sql and config.data.capacity_mw_from
     assert config.farms and config.owner

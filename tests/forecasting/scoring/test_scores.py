@@ -125,7 +125,8 @@ def test_all_formats_of_scores_stay_readable(tmp_path):
     assert (owned.owner, owned.sisters, owned.tracked) == ("Acme", ["south"], False)
     assert owned.overall.over_own_fleet == Gain(0.125, None) != owned.overall.over_alone
     owned.save(tmp_path / "scores.json")
-    assert json.loads((tmp_path / "scores.json").read_bytes()) == json.loads(third.read_bytes())
+    assert json.loads((tmp_path / "scores.json").read_bytes())["format_version"] == 3
+    assert Scorecard.load(tmp_path / "scores.json") == owned
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,235 @@
+"""Portfolios' totals in a small federation: their values, who gets them, and when nobody does."""
+
+import shutil
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from flwr_vertical_gmm import FarmHolding, FederationError, Policy, Portfolio, VerticalGMMClient
+from flwr_vertical_gmm.forecasting.forecast_file import read_as_written
+from flwr_vertical_gmm.settings.layout import iso
+from tests.forecasting.plain_fit import HOUR, START, make_farms
+from tests.harness import Federation
+
+FARMS = make_farms(rows=420, names="abcde")
+OWNERS = {"a": "A", "b": "B", "c": "C", "d": "D", "e": "D"}
+LAYOUT = {"start": iso(START), "end": iso(START + 400 * HOUR), "step": HOUR, "stage": "arcsine"}
+FIRST = START + 400 * HOUR
+BOOK = Portfolio("book", {"a": 1, "b": 0.5, "c": 2, "d": 1}, "trader")
+
+
+class Market(Federation):
+    """Four owners, and a guest. `said` has each node's last receipt for each portfolio."""
+
+    def __init__(self, folder, noise=0.1):
+        self.data, self.said, holdings = {farm.name: farm for farm in FARMS}, {}, {}
+        for farm, owner in OWNERS.items():
+            file = folder / owner / "farms" / farm / "forecast.csv"
+            holdings.setdefault(owner, {})[farm] = FarmHolding(
+                lambda farm=farm: self.data[farm], file
+            )
+        groups = {"layout": LAYOUT | {"lags": 1, "horizons": [1, 2]}, "model": {"n_components": 1}}
+        super().__init__(folder, holdings, protocol={"forecast_noise": noise}, **groups)
+        VerticalGMMClient.enrol("trader", folder / "trader", folder / "roster", guest=True)
+        self.names.append("trader")
+        self.guests = {"trader"}
+
+    def client(self, context):
+        name = self.names[context.node_config["partition-id"]]
+        return VerticalGMMClient(
+            self.folder / name,
+            self.holdings.get(name),
+            self.folder / "roster",
+            policy=self.policies.get(name),
+            guest=name in self.guests,
+            on_total=lambda portfolio, receipt: self.said.update({(name, portfolio): receipt}),
+        )
+
+    def strategy(self, **options):
+        return super().strategy(nodes=4, **options)
+
+    def agree(self, *portfolios, by=None):
+        for name in by or self.names:
+            self.node(name).agree(portfolios)
+
+    def ask(self, first=0, last=None, away=()):
+        with self.grid() as grid:
+            ids = [k for k, e in zip(grid.get_node_ids(), self.names, strict=True) if e not in away]
+            some = SimpleNamespace(get_node_ids=lambda: ids, send_and_receive=grid.send_and_receive)
+            return self.strategy().forecast(
+                some, FIRST + first * HOUR, FIRST + (last or first) * HOUR
+            )
+
+    def file(self, portfolio):
+        return self.folder / portfolio.receiver / "portfolios" / portfolio.name / "forecast.csv"
+
+    def total(self, portfolio=BOOK):
+        return read_as_written(self.file(portfolio))
+
+    def why(self, portfolio=BOOK):
+        (reason,) = set(self.said[portfolio.receiver, portfolio.name].declined.values())
+        return reason
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    market = Market(tmp_path_factory.mktemp("market"))
+    assert market.fit().outcome.helpers == []
+    return market.folder
+
+
+@pytest.fixture
+def market(fitted, tmp_path):
+    return Market(shutil.copytree(fitted, tmp_path / "market"))
+
+
+def test_on_shares_a_total_is_what_its_farms_owner_gets_in_plain(fitted, tmp_path):
+    market = Market(shutil.copytree(fitted, tmp_path / "market"), noise=0)
+    own = Portfolio("own", {"d": 0.7, "e": 2}, "D")
+    others = [replace(own, name=name, receiver=name) for name in ("trader", "A")]
+    market.agree(own, *others)
+    assert market.ask(0, 5).totals == ["A", "trader"]
+    for each in others:
+        np.testing.assert_allclose(market.total(each).values, market.total(own).values, atol=1e-3)
+    assert market.total(own).values.shape == (12, 19) and market.total(own).values.std() > 1
+
+
+def test_a_total_takes_two_more_exchanges_and_reaches_its_receiver_alone(market):
+    steps = market.watch()
+    market.ask(0)
+    usual = list(dict.fromkeys(steps))
+    market.agree(BOOK)
+    market.ask(1)
+    assert list(dict.fromkeys(steps)) == [*usual, "combine", "receive"]
+    assert list(market.folder.glob("*/portfolios/*/*.csv")) == [market.file(BOOK)]
+    assert not list((market.folder / "trader").rglob("*.npz")), "A guest gets no model."
+    assert [p.name for p in market.folder.glob("*/state/forecast/*") if "reply" not in p.name] == [
+        "journal"
+    ] * 5
+    assert "totals for 1 issue times" in market.node("A").ledger_report()[-1]
+
+
+def test_an_owners_own_total_needs_nobody_and_is_announced_to_nobody(market):
+    own = Portfolio("secret name", {"d": 1, "e": 1}, "D")
+    market.agree(own, by="D")
+    replies = []
+    market.relay = lambda _, packet, deliver: replies.append(deliver(packet)) or replies[-1]
+    market.ask(0)
+    assert len(market.total(own).values) == 2
+    assert not any(b"secret name" in each.body for each in replies)
+
+
+@pytest.mark.parametrize(
+    "changed", [None, {"weights": {**BOOK.weights, "b": 0.51}}, {"receiver": "A"}]
+)
+def test_no_total_unless_every_owner_has_agreed_to_exactly_it(market, changed):
+    market.agree(BOOK, by=["A", "C", "D", "trader"])
+    market.agree(*([replace(BOOK, **changed)] if changed else []), by="B")
+    assert market.ask().totals == [] and not market.file(BOOK).exists()
+    assert market.why() == "'B' has not agreed to exactly this portfolio."
+    assert "totals" not in market.node("A").ledger_report()[-1], "Nobody has dealt anything."
+
+
+def test_a_member_is_never_left_out_and_the_total_is_caught_up(market):
+    market.agree(BOOK)
+    assert len(market.ask(away="B").served) == 4
+    assert "'b' is away" in market.why() and not market.file(BOOK).exists()
+    assert market.ask(away=["trader"]).unreached == {"trader": "It is away."}
+    assert market.ask().totals == ["book"]
+
+
+def test_among_too_few_nodes_for_the_third_moment_the_total_is_symmetric(market):
+    market.agree(three := Portfolio("three", dict.fromkeys("abc", 1), "trader"))
+    market.ask(0, 5, away="D")
+    low, middle, high = market.total(three).values[:, [0, 9, 18]].T
+    free = (low > 0) & (high < 150)
+    assert free.any()
+    np.testing.assert_allclose((high - middle)[free], (middle - low)[free], atol=1e-3)
+
+
+def test_a_member_with_no_reading_gives_its_wider_forecast(market):
+    market.agree(BOOK)
+    market.data["c"] = replace(
+        FARMS[2], power=np.where(FARMS[2].times == FIRST, np.nan, FARMS[2].power)
+    )
+    assert market.ask().totals == ["book"]
+
+
+def test_a_member_whose_farm_fails_stops_only_the_totals_with_that_farm(market):
+    market.agree(BOOK, other := Portfolio("other", {"a": 1, "b": 1, "e": 1}, "C"))
+    del market.data["d"]
+    assert market.ask().totals == [other.name]
+    assert market.why() == "'d' has no forecast to give."
+
+
+def test_asking_again_gives_the_same_total_though_a_farms_value_has_changed(market):
+    """Or else the difference of the two would be that farm's own."""
+    market.agree(BOOK)
+    market.ask()
+    first = market.total().values
+    market.file(BOOK).unlink()
+    market.data["c"] = replace(FARMS[2], power=50 - FARMS[2].power)
+    market.ask()
+    np.testing.assert_allclose(market.total().values, first, atol=1e-3)
+
+
+def test_an_owner_adds_its_own_noise_though_the_job_asks_for_none(fitted, tmp_path):
+    totals, alone = [], Portfolio("alone", {"a": 1}, "trader")
+    for level in (0.0, 0.1):
+        market = Market(shutil.copytree(fitted, tmp_path / str(level)), noise=0)
+        market.with_policies(total_noise=level).agree(alone)
+        market.ask(0, 17)
+        totals.append(market.total(alone).values[::2, 9])
+    assert 0.1 < np.std(totals[1] - totals[0]) < 0.8  # 0.7 % of 50 MW, and a little by the skew.
+    assert Policy().total_noise == 0.1
+
+
+def test_an_owner_holds_back_once_the_receiver_may_subtract_a_total_it_never_saw(market):
+    market.agree(BOOK)
+    rest = Portfolio("rest", {k: e for k, e in BOOK.weights.items() if k != "a"}, "trader")
+    market.agree(rest, by=["B", "C", "D", "trader"])
+    assert market.ask(0).totals == ["rest"]
+    assert "'A' holds it back, since the receiver may also get 'rest'" in market.why()
+    market.agree(BOOK, rest, by="A")
+    assert market.ask(1).totals == ["book", "rest"]
+
+
+def test_a_later_portfolio_gets_no_total_for_the_times_of_an_earlier_one(market):
+    market.agree(BOOK)
+    market.ask(0, 1)
+    rest = Portfolio("rest", {k: e for k, e in BOOK.weights.items() if k != "a"}, "trader")
+    for name in ("B", "C", "D", "trader"):
+        market.node(name).withdraw("book")
+        market.agree(rest, by=[name])
+    market.ask(0, 2)
+    assert set(market.total(rest).issue_times) == {FIRST + 2 * HOUR}
+    assert "only for later times" in market.why(rest)
+
+
+def test_an_agreement_ends_when_a_farm_changes_hands(market):
+    market.agree(BOOK)
+    market.node("A").agree([BOOK], OWNERS | {"b": "X"})
+    assert market.ask().totals == [] and "'b' has changed hands" in market.why()
+
+
+def test_a_guest_cannot_pass_for_a_member_and_get_shares(market):
+    shutil.copy(market.folder / "A" / "model.npz", market.folder / "trader")
+    market.guests, market.policies["trader"] = set(), market.policies["A"]
+    with pytest.raises(FederationError, match="guest by its card"):
+        market.ask()
+
+
+def test_a_failure_among_the_totals_costs_no_farm_its_forecast_or_an_answer(market):
+    market.agree(BOOK)
+    market.meddle("B", "combine", lambda packet, deliver: None)
+    outcome = market.ask()
+    assert (len(outcome.served), list(outcome.unreached)) == (5, ["trader"])
+    assert "1 forecasts for 1 issue times" in market.node("A").ledger_report()[-2]
+
+
+def test_a_damaged_list_of_portfolios_stops_no_forecast(market, caplog):
+    (market.folder / "A" / "portfolios.json").write_text("{")
+    assert len(market.ask().served) == 5
+    assert "agree to them again" in caplog.text
