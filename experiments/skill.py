@@ -92,7 +92,7 @@ def rows(job: Job) -> Iterator[Row]:
     if job.settings.layout.periods is not None or job.settings.layout.day_ahead is not None:
         raise InputError("The references need a forecast at every step. Give layout=windows.")
     members = _joined(job)
-    training, test = _common_times(members)
+    training, test = common_times(members)
     inputs = _reference_inputs(members, np.concatenate([training, test]), len(training))
     owners = members[0].model.owners
     fleets = {
@@ -179,7 +179,7 @@ def _joined(job: Job) -> list[Member]:
     return [Member.of(*each, settings, run) for each in zip(farms, whole, strict=True)]
 
 
-def _common_times(members: Sequence[Member]) -> tuple[Integers, Integers]:
+def common_times(members: Sequence[Member]) -> tuple[Integers, Integers]:
     """The training and test issue times at which every farm has a whole window."""
     span = row_span(members[0].model.layout)
     training = [each.whole.training(each.model).unbroken(*span) for each in members]
@@ -204,7 +204,7 @@ def _reference_inputs(
 
     @cache
     def weather(horizon: int) -> list[Floats]:
-        return [_weather(each.farm, times, horizon) for each in series]
+        return [weather_around(each.farm, times, horizon) for each in series]
 
     def inputs(place: int, horizon: int) -> dict[str, Floats]:
         farm = series[place]
@@ -219,7 +219,7 @@ def _reference_inputs(
     return (partial(inputs, place) for place in range(len(members)))
 
 
-def _weather(farm: FarmData, times: Integers, horizon: int) -> Floats:
+def weather_around(farm: FarmData, times: Integers, horizon: int) -> Floats:
     """Every column of the farm's runs now and around the target, as known at the issue time."""
     if farm.weather is None:
         return np.empty((len(times), 0))

@@ -1,0 +1,4 @@
+# Without data.portfolios, the one portfolio is the whole fleet.
+defaults:
+  - common
+  - _self_
