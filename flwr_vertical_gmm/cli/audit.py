@@ -234,6 +234,7 @@ def _verdict(found: "Audit") -> str:
         + "That is evidence, and not a proof."
         + _forecast_note(found)
         + _least_note(found)
+        + _totals_note(found)
     )
 
 
@@ -259,6 +260,18 @@ def _least_note(found: "Audit") -> str:
     return (
         f"\nNo single owner, honest or not, was left with less than {least:.2f} about any one "
         f'column. The nearest came by "{_METHODS[method].strip()}".'
+    )
+
+
+def _totals_note(found: "Audit") -> str:
+    """A pass must not hide what the members have agreed to give away."""
+    views = [each for each in found.findings if each.view == "totals"]
+    if not (left := [each for view in views for each in view.scores.values() if each]):
+        return ""
+    mean, worst = min(e.error_left for e in left), min(e.worst_error_left for e in left)
+    return (
+        f"\nIts totals cut a receiver's error about their farms to {mean:.2f} of what it was, and "
+        f"to {worst:.2f} about the most exposed farm."
     )
 
 

@@ -88,7 +88,7 @@ def load(
                 str(data.source), data.capacities, options, farm_options, ignore=ignore
             )
         farms, notices = fleet.farms[: data.farms], fleet.notices
-        _require_fine_enough(settings.layout, farms, fleet.steps)
+        _require_fine_enough(settings.layout, fleet.steps)
         every = [farm.name for farm in fleet.farms]
         if len(farms) < (wanted := data.farms or 2):
             raise InputError(
@@ -138,21 +138,16 @@ def with_availability(
     return tuple(replace(farm, availability=found.get(farm.name)) for farm in farms)
 
 
-def _require_fine_enough(
-    layout: LayoutSettings, farms: Sequence[FarmData], steps: Mapping[str, int]
-) -> None:
+def _require_fine_enough(layout: LayoutSettings, steps: Mapping[str, int]) -> None:
     """The farms come averaged to one step, so `steps` must say whose is to blame."""
-    wanted = [layout.step] if layout.step else lead_seconds(layout.leads or "")
-    for length in wanted:
-        if coarse := [name for name, step in steps.items() if length % step]:
-            if len(coarse) == len(steps) and len({*steps.values()}) == 1:
-                who, remedy = "Every farm has", "Export finer data"
-            else:
-                each = ", ".join(f"{name!r} ({steps[name]} s)" for name in coarse[:12])
-                who, remedy = f"Farm {each} has", "Export its data finer, or leave it out"
+    what = "step" if layout.step else "horizon"
+    for length in [layout.step] if layout.step else lead_seconds(layout.leads or ""):
+        if coarse := {name: step for name, step in steps.items() if length % step}:
+            each = ", ".join(f"{name!r} has {step} s" for name, step in list(coarse.items())[:12])
+            spare = ", leave such farms out," if len(coarse) < len(steps) else ","
             raise InputError(
-                f"{who} too long a step for a {'step' if layout.step else 'horizon'} of {length} "
-                f"s, which must be a whole number of steps of {farms[0].step} s. {remedy}."
+                f"A {what} of {length} s is not a whole number of every farm's steps: {each}. "
+                f"Export finer data{spare} or choose another {what}."
             )
 
 

@@ -432,3 +432,26 @@ def test_fits_a_few_rows_apart_are_compared_where_the_blur_is_meant_to_hide_them
     monkeypatch.setattr(Policy, "demand", lambda policy, shape: Demand(3, 3, 3, 0))
     settings.data.blur = 1e-6
     assert scores(settings, "models")[0]["models"]["refit_row"].error_left < 0.01
+
+
+@pytest.mark.slow
+def test_a_receiver_learns_an_owner_by_subtracting_and_much_less_from_one_total(tmp_path):
+    lines = [f"all,synthetic_0{k}" for k in "12345"] + [f"rest,synthetic_0{k}" for k in "2345"]
+    (tmp_path / "book.csv").write_text("\n".join(["portfolio,farm", *lines]))
+    settings = small(5, days=200, n_components=1)
+    settings.data.portfolios = str(tmp_path / "book.csv")
+    found, _ = scores(settings, "totals", "subtracting")
+    one, both = (found["totals"][key].worst_error_left for key in ("one_total", "all_totals"))
+    assert both < 0.25 * one
+    # This victim is furthest downwind, so its forecast has less of its own present output.
+    assert found["subtracting"]["subtracted"].error_left < 0.75 * one
+
+
+@pytest.mark.slow
+def test_the_guard_covers_the_level_that_a_farm_with_no_reading_is_forecast():
+    left = []
+    for least in (0, 0.4):
+        settings = small(4, days=120, layout={"stage": "quantile"}, n_components=1)
+        settings.data.min_error_left = least
+        left.append(scores(settings, "made_up")[0]["made_up"]["claimed_silence"].error_left)
+    assert left[0] < 0.2 < 0.3 < left[1]

@@ -87,7 +87,7 @@ def synthetic_table(days):
 class Deployment:
     """Four synthetic farms, stamped so that training has just ended and more rows follow."""
 
-    def __init__(self, work, step, policy, owners=None, helpers=()):
+    def __init__(self, work, step, policy, owners=None, helpers=(), guests=()):
         self.work, self.step = work, step
         self.table = synthetic_table(150)
         self.end = int(time.time()) // step * step - 10 * step
@@ -100,7 +100,9 @@ class Deployment:
             name: DataConfig(str(work / f"{name}.csv"), read=ReadOptions(unit="MW"))
             for name in FARMS
         }
-        self.federation = LocalFederation(work, data | dict.fromkeys(helpers), policy, owners)
+        self.federation = LocalFederation(
+            work, data | dict.fromkeys([*helpers, *guests]), policy, owners, guests
+        )
         self.coordinator, self.nodes = self.federation.coordinator, self.federation.nodes
         self.farms = {name: farm for n in self.nodes.values() for name, farm in n.farms.items()}
         self._commands = 0

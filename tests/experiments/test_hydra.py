@@ -223,3 +223,23 @@ def test_a_fit_with_no_trust_in_the_coordinator_equals_the_centralised_one(tmp_p
     assert "fitted on shares" in done.stdout + done.stderr
     (rows,) = tmp_path.rglob(ROWS)
     assert differences(pd.read_csv(rows))[["weights", "means", "covariances"]].max() < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "more", "words"),
+    [
+        ("portfolio", ["options.trees=3", "options.cache=null"], "pooled LightGBM"),
+        (
+            "outages",
+            ["options.hours=9", "options.every=20", "data.days=30"],
+            "the first step after",
+        ),
+    ],
+)
+def test_the_experiments_on_totals_and_outages_give_their_tables(tmp_path, name, more, words):
+    experiment = import_module(f"experiments.{name}").EXPERIMENT
+    experiment.run(composed(experiment, *SMALL, "model.n_components=1", *more), tmp_path)
+    assert words in gather.gather([tmp_path], tmp_path)
+    rows = pd.read_csv(tmp_path / ROWS)
+    assert rows["pinball"].notna().all() and rows["pinball"].nunique() > 3

@@ -95,9 +95,10 @@ def test_the_restart_is_forecast_from_the_neighbour(models):
     assert losses[0] < 0.75 * losses[1]
 
 
-def test_just_after_a_gap_the_forecast_is_no_narrower_than_usual(models):
+@pytest.mark.parametrize("hours", [4, 30])
+def test_just_after_a_gap_the_forecast_is_no_narrower_than_usual(models, hours):
     ends, widths = np.arange(1300, 2390, 40), []
-    for farm in (FARM, under(*((end - 30, end, 0) for end in ends))):
+    for farm in (FARM, under(*((end - hours, end, 0) for end in ends))):
         low, high = (
             Forecaster(farm, tracking=False)
             .alone(models[1], FARM.times[ends])

@@ -45,7 +45,8 @@ class OutputHistory:
         angles, changes = self._angles, self._angles.diff()
         sizes = changes.abs()
         if self._minds_gaps:  # A reading stands in for a short gap, but says nothing of a long one.
-            sizes = sizes.where(self._read.notna() | angles.shift(-self._bridge).notna())
+            broken = angles.isna().rolling(self._bridge + 1, 1).max().shift(-self._bridge)
+            sizes = sizes.where(self._read.notna() | (broken == 0))
         peaks = [angles.rolling(steps, 1).max() for steps in (self._day, self._fortnight)]
         restless = [sizes.rolling(steps, 1).mean() for steps in (1, 4, 24)]
         if self._minds_gaps:

@@ -13,6 +13,7 @@ These are polynomials, so the same code serves on shares, and in plain for an ow
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from math import prod
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from flwr_vertical_gmm.secure.shared import Shared
 PART_SIZE = 6
 # The third moment has 168 fraction bits, and the rest of the ring holds 2^19 MW cubed.
 RING, PART_BITS, _WEIGHT_BITS = Ring(10), 32, 24
+_AT_ONCE = 1 << 17
 # Beyond this skew the quantiles of 5 to 95 % would soon cross.
 _MOST_SKEW = 1.5
 # The power of the weights in the capacity, the mean, the variance and the third moment.
@@ -44,11 +46,12 @@ def moments_of_sum(
     relative, found = np.array(list(weights.values())) / max(weights.values()), list[Shared]()
     for places, dependence in cases:
         correlations = dependence.among(list(weights)).across_farms
-        ahead = slice(len(correlations))
-        moments = _moments(parts[:, :, ahead, places], relative, correlations, third)
-        found = found or [each.zeros(parts.shape[2:]) for each in moments]
-        for whole, each in zip(found, moments, strict=True):
-            whole.residues[:, ahead, places] = each.residues
+        ahead, batches = slice(len(correlations)), len(places) * prod(parts.shape[:3]) // _AT_ONCE
+        for some in np.array_split(places, min(batches + 1, len(places))):
+            moments = _moments(parts[:, :, ahead, some], relative, correlations, third)
+            found = found or [each.zeros(parts.shape[2:]) for each in moments]
+            for whole, each in zip(found, moments, strict=True):
+                whole.residues[:, ahead, some] = each.residues
     return found
 
 

@@ -111,14 +111,15 @@ class Totalling(BlindPhase[Serving]):
         places = np.setdiff1d(np.arange(len(self.times)), [*self._reasons(gaps)])
         if not len(places):
             return {"gaps": gaps}
-        parts = Shared.joined([self._shares(self._holders[k])[k] for k in portfolio.weights])
+        shares = [self._shares(self._holders[farm])[farm] for farm in portfolio.weights]
+        parts = Shared.joined([each[..., places] for each in shares], np.float32)
         cases = [
             (kept, dependence)
             for case, dependence in zip(self.cases, self._dependences, strict=True)
             if len(kept := np.flatnonzero(np.isin(places, case.places)))
         ]
         third = self._committee.size > 3 * self.session.threshold
-        moments = moments_of_sum(parts[..., places], portfolio.weights, cases, third)
+        moments = moments_of_sum(parts, portfolio.weights, cases, third)
         # Nodes that disagree on the times get masks that do not cancel.
         purpose = portfolio.fingerprint, sha256(places.tobytes()).hexdigest()
         sums = [

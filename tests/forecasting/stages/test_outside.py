@@ -150,3 +150,27 @@ def test_a_bad_file_is_refused(tmp_path, content, words):
 def test_a_bad_stage_is_refused(stage, words):
     with pytest.raises(InputError, match=f"Farm 'upwind'.*{words}"):
         Forecaster(FARM, stage).table(LAYOUT)
+
+
+class Overconfident(Vendor):
+    """Its median is 6 MW too high three hours ahead, and its quantiles do not allow for that."""
+
+    def predict(self, issue_times, target_times):
+        late = 6 * (target_times - issue_times[:, None] > HOUR)
+        return super().predict(issue_times, target_times) + late[..., None]
+
+
+def test_crude_quantiles_give_way_to_the_network_at_the_horizons_where_they_lose():
+    forecasters = [Forecaster(FARM, Overconfident((0.1, 0.5, 0.9)))]
+    models = fit(forecasters, LAYOUT, 1)
+    assert not models[0].local["outside_taken"][1]
+    duel = scored(forecasters, models, TIMES).horizons[3].beside_bought
+    assert duel.bought.coverage < 0.4 and duel.over_bought.share > 0.6
+
+
+@pytest.mark.parametrize("levels", [None, (0.1, 0.5, 0.9)])
+def test_a_bought_forecast_is_a_baseline_of_its_own(levels):
+    forecasters = [Forecaster(FARM, Vendor(levels))]
+    found = scored(forecasters, fit(forecasters, LAYOUT, 1), TIMES).overall
+    # An error of 1 MW in 50 has a pinball loss of 0.6 %.
+    assert 0.004 < found.beside_bought.bought.pinball < 0.0065 < found.persistence.pinball
