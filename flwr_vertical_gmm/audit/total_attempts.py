@@ -15,11 +15,10 @@ from flwr_vertical_gmm.audit.forecast_methods import regress_with_history
 from flwr_vertical_gmm.audit.party_view import Party
 from flwr_vertical_gmm.audit.scores import Attempts, Reconstruction
 from flwr_vertical_gmm.audit.trial import Trial
+from flwr_vertical_gmm.forecasting.forecast_file import LEVELS
 from flwr_vertical_gmm.portfolio import Portfolio
 
 _REACH, _MOST_HORIZONS = 3, 3
-# Any three quantiles that no bound has cut give the mean, the spread and the skew.
-_LEVELS = [0, 4, 9, 14, 18]
 
 
 def on_totals(receiver: str, trial: Trial, _: type[MessageReader], party: Party) -> Attempts:
@@ -62,9 +61,10 @@ def _rebuilt(
 
 
 def _features(trial: Trial, portfolio: Portfolio) -> tuple[Integers, Floats]:
-    """Its issue times, and (n, F) some quantiles at the nearest horizons."""
+    """Its issue times, and (n, F) the centre, spread and skew at the nearest horizons."""
     rows = trial.totals[portfolio]
     times, firsts, counts = np.unique(rows.issue_times, return_index=True, return_counts=True)
     ahead = np.arange(min(counts.min(), _MOST_HORIZONS))
     quantiles = rows.values[firsts[:, None] + ahead]
-    return times, quantiles[..., _LEVELS].reshape(len(times), -1)
+    low, middle, high = np.moveaxis(quantiles[..., [0, len(LEVELS) // 2, -1]], 2, 0)
+    return times, np.hstack([quantiles.mean(axis=2), high - low, high + low - 2 * middle])
