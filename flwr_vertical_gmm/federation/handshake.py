@@ -117,8 +117,8 @@ class Announcement:
 
     @property
     def rank(self) -> tuple[bool, str]:
-        """Its place in a session: the members by name, and then the guests."""
-        return self.guest, self.member.name
+        """Its place in a session: the members by name, and then the guests in any order."""
+        return self.guest, "" if self.guest else self.member.name
 
     def signed_by(self, identity: Identity) -> Fields:
         content = wire.encode(wire.plain(self))
@@ -140,29 +140,44 @@ class Announcement:
 def verified(
     signed: Sequence[Fields], roster: Mapping[str, Card], terms: bytes
 ) -> list[Announcement]:
-    """The announcements, if each is signed by the roster's key for its name, on the same terms."""
+    """The announcements, if each member's is signed by the roster's key, on the same terms.
+
+    Forecasts must not wait until every owner has a new guest's card. So a guest that fails the
+    check keeps its place, with no name and no portfolio, and nothing is sent to it.
+    """
     announcements = [Announcement.of(each) for each in signed]
-    for announcement, each in zip(announcements, signed, strict=True):
-        name = announcement.member.name
-        if name not in roster:
-            raise RefusalError(
-                f"{name!r} is not in its roster. Give its owner that node's card, or run without."
-            )
-        if not roster[name].signed(each["content"], each["signature"]):
-            raise RefusalError(
-                f"The key announced for {name!r} is not the one in its roster. Compare the card's "
-                "fingerprint with that node's owner: the relay may have swapped it."
-            )
-        if announcement.guest != roster[name].guest:
-            raise RefusalError(
-                f"{name!r} is a guest by its card or by its own word, and not by both. Compare "
-                "the federation's fingerprint with its owner."
-            )
-        if announcement.terms != terms:
-            raise RefusalError(
-                f"{name!r} was shown other settings or another run. Start the run again."
-            )
+    for place, (announcement, each) in enumerate(zip(announcements, signed, strict=True)):
+        try:
+            _require_genuine(announcement, each, roster, terms)
+        except RefusalError:
+            if not announcement.guest:
+                raise
+            announcements[place] = replace(announcement, member=Member(""), portfolios=())
     return announcements
+
+
+def _require_genuine(
+    announcement: Announcement, signed: Fields, roster: Mapping[str, Card], terms: bytes
+) -> None:
+    name = announcement.member.name
+    if name not in roster:
+        raise RefusalError(
+            f"{name!r} is not in its roster. Give its owner that node's card, or run without."
+        )
+    if not roster[name].signed(signed["content"], signed["signature"]):
+        raise RefusalError(
+            f"The key announced for {name!r} is not the one in its roster. Compare the card's "
+            "fingerprint with that node's owner: the relay may have swapped it."
+        )
+    if announcement.guest != roster[name].guest:
+        raise RefusalError(
+            f"{name!r} is a guest by its card or by its own word, and not by both. Compare the "
+            "federation's fingerprint with its owner."
+        )
+    if announcement.terms != terms:
+        raise RefusalError(
+            f"{name!r} was shown other settings or another run. Start the run again."
+        )
 
 
 def run_digest(signed: Sequence[Fields]) -> bytes:
@@ -190,7 +205,7 @@ def session_of(
     if takes_guests(purpose, settings):
         guests = tuple(each.member.name for each in everyone if each.guest)
         session = replace(session, guests=guests, agreed=tuple(e.portfolios for e in everyone))
-    if twice := [name for name, count in Counter(session.names).items() if count > 1]:
+    if twice := [name for name, count in Counter(session.names).items() if name and count > 1]:
         raise RefusalError(f"Two nodes are named {twice[0]!r}. Stop one, or rename it.")
     ranks = [each.rank for each in everyone]
     if ranks != sorted(ranks) or len(ranks) != len(session.names):

@@ -170,7 +170,7 @@ class Session:
         if away := [farm for farm in portfolio.weights if farm not in holders]:
             return f"the node of {away[0]!r} is away, or the model has no such farm."
         if portfolio.receiver not in self.names:
-            return f"its receiver, {portfolio.receiver!r}, is away."
+            return f"its receiver, {portfolio.receiver!r}, is away, or not in every roster."
         for name in [*(holders[farm] for farm in portfolio.weights), portfolio.receiver]:
             if portfolio not in self.portfolios_of(self.names.index(name)):
                 return f"{name!r} has not agreed to exactly this portfolio."

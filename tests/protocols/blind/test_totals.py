@@ -41,7 +41,7 @@ class Market(Federation):
         return VerticalGMMClient(
             self.folder / name,
             self.holdings.get(name),
-            self.folder / "roster",
+            self.rosters.get(name, self.folder / "roster"),
             policy=self.policies.get(name),
             guest=name in self.guests,
             on_total=lambda portfolio, receipt: self.said.update({(name, portfolio): receipt}),
@@ -219,6 +219,15 @@ def test_a_guest_cannot_pass_for_a_member_and_get_shares(market):
     market.guests, market.policies["trader"] = set(), market.policies["A"]
     with pytest.raises(FederationError, match="guest by its card"):
         market.ask()
+
+
+def test_a_guest_that_an_owner_does_not_know_yet_gets_nothing_and_stops_no_forecast(market):
+    market.agree(BOOK)
+    market.rosters["B"] = shutil.copytree(market.folder / "roster", market.folder / "old")
+    (market.rosters["B"] / "trader.json").unlink()
+    outcome = market.ask()
+    assert (len(outcome.served), outcome.totals) == (5, []) and not market.file(BOOK).exists()
+    assert "totals" not in market.node("B").ledger_report()[-1]
 
 
 def test_a_failure_among_the_totals_costs_no_farm_its_forecast_or_an_answer(market):
