@@ -23,6 +23,7 @@ from flwr_vertical_gmm.forecasting.scoring.portfolios import metered_total
 from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Scorecard, TotalCard
 from flwr_vertical_gmm.forecasting.series import on_grid, usable
 from flwr_vertical_gmm.model import FarmModel
+from flwr_vertical_gmm.notices import Progress
 from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.simulation import results
@@ -118,12 +119,8 @@ def backtest(
         0  north        1    99
         1  south        1    99
     """
-    fleet, settings, said = (
-        load_fleet(farms, capacities, options),
-        settings or Settings(),
-        list[str](),
-    )
-    names = [farm.name for farm in fleet.farms]
+    fleet, settings = load_fleet(farms, capacities, options), settings or Settings()
+    names, said = [farm.name for farm in fleet.farms], list[str]()
     listener = Listener(on_notice=said.append, on_warning=said.append, on_round=lambda _: None)
     with TemporaryDirectory(prefix="vgmm-") as name:
         try:
@@ -133,9 +130,8 @@ def backtest(
                         "The availability is given twice. Leave out data.availability."
                     )
                 reading = ReadOptions(timezone=options.timezone if options else None)
-                fleet = replace(
-                    fleet, farms=with_availability(fleet.farms, availability, reading, said, names)
-                )
+                found = with_availability(fleet.farms, fleet.notices, availability, reading, names)
+                fleet = replace(fleet, farms=found[0], notices=found[1])
             if isinstance(portfolios, pd.DataFrame):
                 portfolios = read_portfolios(portfolios, ReadOptions(), said, names)
             summary = simulate(
@@ -143,7 +139,8 @@ def backtest(
             )
         finally:  # What was assumed may be the reason why the run failed.
             for text in said:
-                warnings.warn(text, stacklevel=2)
+                if not isinstance(text, Progress):
+                    warnings.warn(text, stacklevel=2)
         return _result(Path(name), [e for e in fleet.farms if e.name in summary["farms"]], summary)
 
 
@@ -202,7 +199,7 @@ def _scores(card: Scorecard) -> Iterator[dict[str, object]]:
         if duel := each.beside_bought:
             row |= {"loss_bought": duel.bought.pinball, "gain_bought": duel.over_bought.share}
         if card.costs:
-            row |= _by_method("cost", "cost", each, "own_fleet", "alone")
+            row |= _by_method("cost", "cost", each, "own_fleet", "alone", "persistence")
         yield row
 
 

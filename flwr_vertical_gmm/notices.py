@@ -8,6 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 
+class Progress(str):
+    """A step that went as it should."""
+
+
 class Caution(str):
     """A warning: something is probably wrong."""
 

@@ -120,6 +120,7 @@ def init(
     One node holds all of an owner's farms. If the data has several, and none has the node's name,
     it takes them all.
     """
+    from flwr_vertical_gmm.data.options import ReadOptions
     from flwr_vertical_gmm.deploy.node.config import DataConfig, NodeConfig
     from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
     from flwr_vertical_gmm.deploy.node.new_farms import Export
@@ -152,6 +153,7 @@ def init(
     if database.startswith(FILE):
         database = f"{FILE}{_absolute(database.removeprefix(FILE))}"
     options, weather_options, scoped = _reading(items)
+    for_availability = scoped.pop("availability", ReadOptions()) if availability else ReadOptions()
     own, tables = None, {}
     if not (helper or guest):
         common = DataConfig(
@@ -165,6 +167,7 @@ def init(
             tracking=tracking,
             sql=None if query is None else QueryConfig(query, database),
             availability=_absolute(availability),
+            availability_read=for_availability,
         )
         export = Export(common, scoped, capacities, console.notice)
         if farms is not None:
@@ -340,10 +343,13 @@ def report(
     from flwr_vertical_gmm.forecasting.scoring.comparing import Scoring
     from flwr_vertical_gmm.report.own_files import files_of, write_own_report
 
-    node, scoring = (
-        NodeFolder.open(folder),
-        Scoring.of(cost_short, cost_long, export=export_baselines),
-    )
+    node = NodeFolder.open(folder)
+    scoring = Scoring.of(cost_short, cost_long, export=export_baselines)
+    if node.config.guest:
+        raise InputError(
+            "A guest has no metered output to score its totals by, so it has no report. "
+            "`vgmm node check` shows where the totals are."
+        )
     if not node.farms:
         raise InputError("A helper gets no forecasts, so it has no report. Give a farm's folder.")
     forecast = any(farm.forecast_file.exists() for farm in node.farms.values())

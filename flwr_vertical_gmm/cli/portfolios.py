@@ -33,7 +33,7 @@ def agree(
         typer.Option(
             metavar="NAME",
             help="The node that gets them, where the file names none.",
-            show_default="this node",
+            show_default="this node, if they have only its own farms",
         ),
     ] = None,
     capacities: reading_options.Capacities = None,
@@ -47,7 +47,7 @@ def agree(
 
     node, notices, sizes = NodeFolder.open(folder), list[str](), None
     client, name = node.client(), node.identity.name
-    portfolios = _portfolios(node, table, receiver or name, notices)
+    portfolios = _portfolios(node, table, receiver, notices)
     if capacities:
         ratings = read_capacities(Path(capacities), ReadOptions(), notices)
         sizes = {farm: dated[max(dated)] for farm, dated in ratings.items()}
@@ -76,16 +76,25 @@ def withdraw(
 
 
 def _portfolios(
-    node: "NodeFolder", table: Path | None, receiver: str, notices: list[str]
+    node: "NodeFolder", table: Path | None, receiver: str | None, notices: list[str]
 ) -> list[Portfolio]:
     from flwr_vertical_gmm.data.options import ReadOptions
     from flwr_vertical_gmm.data.portfolios import read_portfolios
     from flwr_vertical_gmm.data.wording import NO_OPTIONS, worded
 
+    name = node.identity.name
     if table is None:
         if not node.farms:
             raise InputError("This node has no farms of its own. Give a file of portfolios.")
-        return [Portfolio(node.identity.name, dict.fromkeys(node.farms, 1.0), receiver)]
+        return [Portfolio(name, dict.fromkeys(node.farms, 1.0), receiver or name)]
     with worded(NO_OPTIONS):
         found = read_portfolios(table, ReadOptions(), notices)
-    return [replace(each, receiver=each.receiver or receiver) for each in found]
+    for each in found:
+        if not (each.receiver or receiver or each.weights.keys() <= node.farms.keys()):
+            raise InputError(
+                f"{table} names no receiver for {each.name!r}. Give --receiver the node that gets "
+                f"the total, also if that is this one, {name!r}."
+            )
+    if receiver and all(each.receiver not in ("", receiver) for each in found):
+        raise InputError(f"{table} names another receiver. Correct it, or leave out --receiver.")
+    return [replace(each, receiver=each.receiver or receiver or name) for each in found]

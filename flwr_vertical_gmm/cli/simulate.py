@@ -105,7 +105,9 @@ def print_farm_table(run_folder: str | Path) -> None:
     if grouped:
         console.output.print("The own fleet is the owner's farms together, with nobody else.")
     _print_totals(totals)
-    for bill in (tables := bills(cards, totals, leads(cards, 2) if not grouped else {})):
+    if tables := bills(cards, totals, leads(cards, 2) if not grouped else {}):
+        console.output.print("\nImbalance cost per year, in the prices' currency", style="bold")
+    for bill in tables:
         table = _table(*(title.replace(", ", ",\n") for title in bill.titles))
         for name, cells in bill.rows:
             table.add_row(_name(name), *cells)

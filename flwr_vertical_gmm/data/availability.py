@@ -65,3 +65,9 @@ class Availability:
             np.bincount(whose, each * lengths, len(times)) / step for each in (turning, leaving)
         )
         return next(means), next(means)
+
+    def holds_down(self, times: Integers, step: int) -> Flags:
+        """(n,) the intervals under a stop or a limit, in which the output may well stay level."""
+        flat = self.limits | (self.megawatts == 0)
+        begun = np.searchsorted(np.sort(self.starts[flat]), times + step)
+        return begun > np.searchsorted(np.sort(self.ends[flat]), times, side="right")

@@ -60,10 +60,13 @@ def read_availability(
     parts: dict[str, list[Sequence[np.ndarray]]] = {}
     with scoped(SCOPE):
         for found in read_named(source, _FORM, options, notices):
-            if len(found.table):
-                entries = _entries(found, options, notices, require_timezone)
-                for farm, own in _rows_by_farm(found, farms, known, notices).items():
-                    parts.setdefault(farm, []).append([each[own] for each in entries])
+            if len(found.table) and (rows := _rows_by_farm(found, farms, known, notices)):
+                # A fault in another farm's line is none of this one's.
+                kept = np.flatnonzero(np.any(list(rows.values()), axis=0))
+                lines = found._replace(table=found.table.take(kept))
+                entries = _entries(lines, options, notices, require_timezone)
+                for farm, own in rows.items():
+                    parts.setdefault(farm, []).append([each[own[kept]] for each in entries])
     return {
         farm: Availability(*map(np.concatenate, zip(*each, strict=True)))
         for farm, each in parts.items()
@@ -104,7 +107,8 @@ def _times(
     times = np.full(len(found.table), NO_END if title == "end" else ALWAYS_KNOWN)
     if (column := found.columns.get(title)) is None:
         return times
-    given = present(found.table.columns[column], ReadOptions(missing=["ongoing", "open"]))
+    unstated = ReadOptions(missing=["ongoing", "open", *options.missing])
+    given = present(found.table.columns[column], unstated)
     if given.any():
         table = found.table.take(np.flatnonzero(given))
         timed = [found.columns[each] for each in ("start", "end") if each != title]

@@ -49,7 +49,8 @@ def node_toml(table: str) -> Wording:
 
     def spell(key: str, value: str | None, scope: str | None) -> str:
         entry = key if value is None else f"{key} = {_literal(key, value)}"
-        return f"{entry} under [{table}.{'weather_' * (scope == 'weather')}read]"
+        side = f"{scope}_" if scope in ("weather", "availability") else ""
+        return f"{entry} under [{table}.{side}read]"
 
     return Wording(spell)
 
@@ -74,6 +75,11 @@ def option(key: str, value: object = None, *, farm: str | None = None) -> str:
     """The option with this value, ready to paste; or with none, its name."""
     text = None if value is None else str(value)[:_LONGEST_VALUE]
     return _WORDING.get().spell(key, text, _SCOPE.get() or farm)
+
+
+def side_file() -> str | None:
+    """The name that `scoped` gave the file that is being read."""
+    return _SCOPE.get()
 
 
 @contextmanager

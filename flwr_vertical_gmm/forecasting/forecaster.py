@@ -219,7 +219,9 @@ class Forecaster:
         stage, horizons = self._stage(model), layouts.horizons_of(model.layout, view)
         scale = stage.scale(model.local, series, times, horizons)
         shares = np.ones(scale.knots.shape[:2])
-        if series.bridge and (lost := ~scale.known | series.is_capped(times)).any():
+        # A plain stage's scale is fixed. Its answer is already the wider one of a gap.
+        lost = ~scale.known | (series.is_capped(times) & gives_scores(stage))
+        if series.bridge and lost.any():
             signs = list(_signs(stage, model, series, times[lost], answers))
             now = stale.present(model.local, series, times[lost], signs)
             estimated = replace(series, stale=True, estimates=(times[lost], now.means))

@@ -173,7 +173,7 @@ class Session:
             return f"its receiver, {portfolio.receiver!r}, is away, or not in every roster."
         for name in [*(holders[farm] for farm in portfolio.weights), portfolio.receiver]:
             if portfolio not in self.portfolios_of(self.names.index(name)):
-                return f"{name!r} has not agreed to exactly this portfolio."
+                return f"{name!r} has not agreed to exactly this portfolio, or has withdrawn."
         return None
 
     def farms_of(self, node: int) -> list[Farm]:

@@ -53,9 +53,11 @@ def _cells(*amounts: float | None) -> list[str]:
 
 
 def _note(costs: Costs, *, sisters: bool) -> str:
+    level = costs.long / sum(costs)
+    beyond = ", which is extrapolated from those of 5 to 95 %" * (not 0.05 <= level <= 0.95)
     return (
         f"A year of bids, at {costs.short:g} for each MWh short and {costs.long:g} for each MWh "
-        f"long. The best bid is the quantile of {100 * costs.long / sum(costs):.3g} %. Figures "
+        f"long. The best bid is the quantile of {100 * level:.3g} %{beyond}. Figures "
         "with no horizon are the mean over all. A farm's saving is over "
         f"{'the own fleet' if sisters else 'bidding alone'}."
     )

@@ -112,7 +112,7 @@ def load(
     with from_settings():
         if data.availability:
             reading = ReadOptions(timezone=options.timezone).overridden_by(scoped["availability"])
-            farms = with_availability(farms, data.availability, reading, more, every)
+            farms, notices = with_availability(farms, notices, data.availability, reading, every)
         if data.portfolios:
             from flwr_vertical_gmm.data.portfolios import read_portfolios
 
@@ -125,17 +125,19 @@ def load(
 
 def with_availability(
     farms: Sequence[FarmData],
+    notices: Sequence[str],
     source: "str | Path | pd.DataFrame",
     options: ReadOptions,
-    notices: list[str],
     every: Sequence[str],
-) -> tuple[FarmData, ...]:
-    """`every` names all farms that the table may have."""
+) -> tuple[tuple[FarmData, ...], tuple[str, ...]]:
+    """The farms and their notices. `every` names all farms that the table may have."""
+    from flwr_vertical_gmm.data.assembly.plausibility import rechecked
     from flwr_vertical_gmm.data.availability_table import read_availability
 
-    names = {farm.name: [farm.name] for farm in farms}
-    found = read_availability(source, names, options, notices, known=every)
-    return tuple(replace(farm, availability=found.get(farm.name)) for farm in farms)
+    names, more = {farm.name: [farm.name] for farm in farms}, list[str]()
+    found = read_availability(source, names, options, more, known=every)
+    farms = tuple(replace(farm, availability=found.get(farm.name)) for farm in farms)
+    return farms, (*rechecked(notices, farms), *more)
 
 
 def _require_fine_enough(layout: LayoutSettings, steps: Mapping[str, int]) -> None:

@@ -66,6 +66,7 @@ def doubts(
             }
         if exposed:
             yield Caution(
-                f"The totals of {receiver!r} leave {listed(sorted(exposed))} in a group of one or "
-                "two owners, or as most of a group. In a deployment, each would be warned of that."
+                f"From its totals, {receiver!r} can nearly tell the output of "
+                f"{listed(sorted(exposed))}. To hide an owner, each portfolio and each difference "
+                "of two needs three owners besides the receiver, with none above half."
             )

@@ -26,7 +26,7 @@ from flwr_vertical_gmm.federation.server.summary import (
 )
 from flwr_vertical_gmm.forecasting.scoring.scorecard import FILE_NAME, Scorecard
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.notices import Caution, logged_cautions_to
+from flwr_vertical_gmm.notices import Caution, Progress, logged_cautions_to
 from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.settings import Settings
@@ -140,7 +140,8 @@ def fit_and_forecast(
                 quiet = replace(listener, on_round=lambda _: None, on_exchange=None)
                 strategies.append(last := _fitted(grid, again, nodes, quiet, length))
                 refits.append(refit_entry(last.job.settings.layout, last.outcome.rows))
-                listener.on_notice(f"Refitted on {last.outcome.rows:,} rows before {iso(begin)}.")
+                done = f"Refitted on {last.outcome.rows:,} rows before {iso(begin)}."
+                listener.on_notice(Progress(done))
             forecast_all(grid, strategies[-1], begin, end)
     traffic = added_traffic(each.traffic() for each in strategies)
     write_summary(

@@ -3,11 +3,12 @@
 import pandas as pd
 import pytest
 
-from flwr_vertical_gmm import InputError, Portfolio, ReadOptions
+from flwr_vertical_gmm import InputError, Portfolio, ReadOptions, load_fleet
 from flwr_vertical_gmm.data.availability import ALWAYS_KNOWN, NO_END
 from flwr_vertical_gmm.data.availability_table import read_availability
 from flwr_vertical_gmm.data.portfolios import read_portfolios
 from flwr_vertical_gmm.settings.layout import seconds
+from flwr_vertical_gmm.simulation.fleet import with_availability
 
 FARMS = ["north", "South Hill"]
 HEADER = "farm,start,end,available_mw"
@@ -120,3 +121,25 @@ def test_every_assumption_gets_a_note(saved):
 def test_a_faulty_schedule_is_named(saved, text, words):
     with pytest.raises(InputError, match=words):
         outages(saved(text), known=FARMS, require_timezone=True)
+
+
+def test_a_fault_in_another_farms_line_is_passed_over(saved):
+    file = saved(f"{HEADER}\nother,soon,,tbc\nnorth,2024-03-01T06:00Z,,0")
+    assert outages(file)["north"].starts.tolist() == [SIX]
+
+
+def test_an_end_that_is_no_time_names_no_option_that_would_do_nothing(saved):
+    with pytest.raises(InputError, match=r"is not a time.*or remove the row\.$"):
+        outages(saved(f"{HEADER}\nnorth,2024-03-01T06:00Z,tbc,0"))
+
+
+@pytest.mark.parametrize(("kind", "warnings"), [("limit", 0), ("turbines", 1)])
+def test_output_that_stays_at_a_listed_limit_is_not_suspicious(saved, kind, warnings):
+    times = pd.date_range("2024-03-01", periods=200, freq="h", tz="UTC")
+    power = pd.Series(range(200), times) % 47
+    power["2024-03-02":"2024-03-03"] = 25
+    fleet = load_fleet(power.to_frame("north (MW)"), {"north": 50})
+    file = saved(f"{HEADER},kind\nnorth,2024-03-02,2024-03-03,25,{kind}")
+    notices = with_availability(fleet.farms, fleet.notices, file, ReadOptions(), FARMS)[1]
+    assert sum("frozen at" in each for each in fleet.notices) == 1
+    assert sum("frozen" in each.lower() for each in notices) == 2 * warnings

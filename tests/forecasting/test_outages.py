@@ -126,6 +126,17 @@ def test_an_export_limit_caps_the_forecast_and_makes_a_point_mass(models):
     assert found.scenarios(iso(FARM.times[hour]), 200, 0).max() == 25
 
 
+@pytest.mark.parametrize("stage", ["none", "arcsine", "quantile"])
+@pytest.mark.parametrize("entry", [(0, False), (20, False), (5, True)], ids=str)
+def test_every_stage_forecasts_through_every_kind_of_outage(stage, entry):
+    farm, layout = under((700, 760, *entry)), make_layout(600, horizons=[1, 3], stage=stage)
+    found = forecast(fit([Forecaster(UPWIND), Forecaster(farm)], layout, 1), farm, slice(690, 770))
+    during = (found.target_times >= FARM.times[700]) & (found.target_times < FARM.times[760])
+    highest = found.quantile(0.95)
+    assert len(found) == 160 and highest[~during].max() > 20
+    assert entry[0] / 2 <= highest[during].max() <= entry[0]
+
+
 def test_output_at_its_limit_is_neither_shared_nor_trained_on(models):
     farm = under((0, 2400, 30, True))
     held = FARM.power >= 0.95 * 30

@@ -102,9 +102,19 @@ def check_span(series: Readings, notices: list[str]) -> None:
         )
 
 
+class _Stretch(Suspicion):
+    """Output that is frozen or stands still."""
+
+
+class _StretchRemedy(str):
+    """The note that follows such stretches."""
+
+
 def suspicious_stretches(farm: FarmData) -> Iterator[str]:
-    """Describe the longest frozen value and standstill, unless they are excluded already."""
+    """Describe the longest frozen value and standstill, unless they are excluded or scheduled."""
     power = farm.power if farm.excluded is None else np.where(farm.excluded, np.nan, farm.power)
+    if farm.availability is not None:
+        power = np.where(farm.availability.holds_down(farm.times, farm.step), np.nan, power)
     starts, lengths = runs(power[1:] == power[:-1])
     seconds, zero = (lengths + 1) * farm.step, power[starts] == 0
     frozen = ~zero & (seconds >= _FROZEN_SECONDS) & (lengths + 1 >= _FROZEN_STEPS)
@@ -125,7 +135,7 @@ def suspicious_stretches(farm: FarmData) -> Iterator[str]:
 
 def check_stretches(farms: Sequence[FarmData], notices: list[str]) -> None:
     found = [
-        Suspicion(f"Farm {quoted(farm.name)}: {text}.")
+        _Stretch(f"Farm {quoted(farm.name)}: {text}.")
         for farm in farms
         for text in suspicious_stretches(farm)
     ]
@@ -134,4 +144,13 @@ def check_stretches(farms: Sequence[FarmData], notices: list[str]) -> None:
             "Frozen and standing stretches stay in the data. To leave out those that are faults, "
             f"list their starts and ends in a table, and give {option('stoppages', 'FILE')}."
         )
-        notices += [*found, remedy]
+        notices += [*found, _StretchRemedy(remedy)]
+
+
+def rechecked(notices: Sequence[str], farms: Sequence[FarmData]) -> list[str]:
+    """The notices of reading these farms, now that their schedules explain some stretches."""
+    if all(farm.availability is None for farm in farms):
+        return list(notices)
+    kept = [each for each in notices if not isinstance(each, _Stretch | _StretchRemedy)]
+    check_stretches(farms, kept)
+    return kept

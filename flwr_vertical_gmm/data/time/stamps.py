@@ -26,7 +26,7 @@ from flwr_vertical_gmm.data.time.dates import (
     parse_dates,
 )
 from flwr_vertical_gmm.data.time.time_columns import HOUR_WORDS
-from flwr_vertical_gmm.data.wording import option
+from flwr_vertical_gmm.data.wording import option, side_file
 from flwr_vertical_gmm.errors import InputError
 
 DAY = 86_400
@@ -205,7 +205,9 @@ def _from_parts(table: TextTable, used: Sequence[int]) -> Stamps:
 
 
 def _unreadable(table: TextTable, row: int, column: int) -> InputError:
+    # Only the output and the weather let an option choose their column of times.
+    other = f", or give {option('time')} another column" * (side_file() in (None, "weather"))
     return InputError(
         f"{table.quote(row, column)} is not a time. Write it like 2024-01-31 13:00, "
-        f"remove the row, or give {option('time')} another column."
+        f"{'' if other else 'or '}remove the row{other}."
     )

@@ -186,6 +186,8 @@ class Serving:
         self._report(batch, absent, len(outcome.served))
         if outcome.totals:
             run.tell(f"Totals served: {', '.join(map(repr, outcome.totals))}.")
+        for name, reason in outcome.withheld.items() if batch.answered else ():
+            run.warn(f"No total {name!r}: {reason}")
         taken = time.perf_counter() - began
         run.notes.add("forecast", {"absent": absent, "seconds": taken, **strategy.traffic()})
         return batch

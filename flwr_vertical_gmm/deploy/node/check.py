@@ -239,7 +239,7 @@ def _data(source: FarmSource, farm: FarmData, say: Tell, warn: Tell) -> None:
         warn("The query has no :since, so each forecast reads every row. Add WHERE TIME >= :since.")
     if data.availability or data.availability_sql:
         ends = farm.availability.ends if farm.availability else np.empty(0)
-        say(f"Availability: {len(ends):,} entries, {(ends > time.time()).sum():,} not yet ended.")
+        say(f"Availability: {len(ends):,} listed, {(ends > time.time()).sum():,} not yet ended.")
     if farm.weather is not None:
         _weather(farm.weather, say, warn)
     if farm.weather is not None or farm.extras or str(data.stage).startswith(FILE_STAGE):
@@ -258,7 +258,7 @@ def _output(node: NodeFolder, say: Tell) -> FarmModel | None:
     node.output.mkdir(mode=0o700, parents=True, exist_ok=True)
     TemporaryFile(dir=node.output).close()
     held = f"model {model.fingerprint[:12]}" if (model := node.model()) else "no model yet"
-    say(f"Output: {node.output}, with {held}.")
+    say(f"Output: {node.output}{'' if node.config.guest else f', with {held}'}.")
     return model
 
 

@@ -38,6 +38,7 @@ class DataConfig:
     sql: QueryConfig | None = None
     availability: str | None = None
     availability_sql: QueryConfig | None = None
+    availability_read: ReadOptions = field(default_factory=ReadOptions)
 
     def __post_init__(self) -> None:
         _require_paths(file=self.file, weather=self.weather, availability=self.availability)

@@ -90,6 +90,7 @@ _TABLES: _Keys = {
         f"The farm's output from a database, in place of its file. {_URL}",
         {"query": "SELECT time, power_mw FROM output WHERE time >= :since", "url": DEFAULT_URL},
     ),
+    "data.availability_read": ("Reading options for the availability.", {"day_first": True}),
     "data.availability_sql": (
         "The availability from a database, in place of its file.",
         {"query": "SELECT start_time, end_time, available_mw FROM outages", "url": DEFAULT_URL},

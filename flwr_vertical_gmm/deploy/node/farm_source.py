@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.data.assembly.plausibility import rechecked
 from flwr_vertical_gmm.data.availability import Availability
 from flwr_vertical_gmm.data.availability_table import read_availability
 from flwr_vertical_gmm.data.farm import FarmData
@@ -74,11 +75,13 @@ class FarmSource:
         """All of the data, and the assumptions made in reading it. Any fault is an error."""
         fleet, notices = self._output(None), list[str]()
         farm = self._with_availability(fleet.farms[0], None, notices)
+        with worded(node_toml(self.farm.table)):
+            about_output = rechecked(fleet.notices, [farm])
         if self._feed:
             with worded(node_toml(self.farm.table)):
                 runs, about_weather = self._feed.read()
             farm, notices = replace(farm, weather=runs), [*about_weather, *notices]
-        return replace(fleet, farms=(farm,), notices=(*fleet.notices, *notices))
+        return replace(fleet, farms=(farm,), notices=(*about_output, *notices))
 
     def recent(self, since: int) -> FarmData:
         """The data from `since` on, for a forecast. It is read once, until `expire` is called.
@@ -145,10 +148,8 @@ class FarmSource:
         source = (
             self._outages.rows(since) if self._outages else own.located(config.availability or "")
         )
-        names, options = (
-            {own.name: [own.name, own.name_in_data]},
-            ReadOptions(timezone=config.read.timezone),
-        )
+        names = {own.name: [own.name, own.name_in_data]}
+        options = ReadOptions(timezone=config.read.timezone).overridden_by(config.availability_read)
         with worded(node_toml(own.table)):
             found = read_availability(source, names, options, notices, require_timezone=True)
         farm = replace(farm, availability=found.get(own.name))

@@ -139,15 +139,18 @@ class Logbook:
     def total_table_problem(self, portfolio: str, text: str | None) -> None:
         self.problem(None, f"table of the total {portfolio!r}", text)
 
-    def total(self, portfolio: str, receipt: Receipt) -> None:
-        """A total that the node got, or gave its farms' parts to."""
+    def total(self, portfolio: str, receipt: Receipt, *, receives: bool) -> None:
+        """A total that the node `receives`, or else gave its farms' parts to."""
         with self._changing() as record:
             own = record.totals.setdefault(portfolio, FarmRecord())
+            # A member keeps no file that would tell which earlier times it has given to.
+            given = 0 if receives else own.newest_forecast or 0
+            news = {t: why for t, why in receipt.declined.items() if t > given or t in own.missed}
             own.add_forecasts(receipt.issued)
             if new := np.unique(receipt.rows.issue_times).tolist():
                 own.count("forecasts", len(new))
                 self.say(f"Total {portfolio!r} written for {Span(new)}.")
-            for span in own.add_missed(receipt.declined):
+            for span in own.add_missed(news):
                 self.say(f"No total {portfolio!r} for {span}: {span.reason}")
 
     def watch(self, layout: LayoutSettings, grace: int, served: Collection[str]) -> None:

@@ -117,7 +117,7 @@ class Responder:
             self._follow_totals([portfolio])
             self._totals.offer(portfolio, receipt.rows)
         file = self.node.total_folder(portfolio) / FORECAST_FILE
-        self._logbook.total(portfolio, _news(receipt, file))
+        self._logbook.total(portfolio, _news(receipt, file), receives=file.exists())
 
     def _events(self, farm: str) -> SourceEvents:
         book = self._logbook

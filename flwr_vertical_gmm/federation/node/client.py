@@ -146,7 +146,8 @@ class VerticalGMMClient:
 
     def ledger_report(self) -> list[str]:
         """What the node has released and what is left, in plain sentences."""
-        return self._own.books.report() if self._own.holdings else ["A helper keeps no ledger."]
+        role = "guest" if self._own.guest else "helper"
+        return self._own.books.report() if self._own.holdings else [f"A {role} keeps no ledger."]
 
     def rebuild_ledger(self) -> None:
         """Replace a damaged or missing ledger by one that knows only the models that are held."""

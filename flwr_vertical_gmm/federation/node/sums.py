@@ -28,17 +28,11 @@ from flwr_vertical_gmm.forecasting.forecast_file import (
 from flwr_vertical_gmm.forecasting.layouts import horizons_of, is_asked
 from flwr_vertical_gmm.forecasting.sums import scenarios
 from flwr_vertical_gmm.forecasting.sums.curves import Curves, as_rows
-from flwr_vertical_gmm.forecasting.sums.dependence import Dependence
 from flwr_vertical_gmm.forecasting.sums.totals import (
-    PART_BITS,
     PART_SIZE,
-    RING,
-    Total,
-    moments_of_sum,
 )
 from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols.owner import Opened
-from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.settings import LayoutSettings
 
 _LOG = logging.getLogger(__name__)
@@ -116,23 +110,15 @@ class Sums:
                 times[np.isnan(curves[farm].available).all(axis=1)] if farm in curves else times
             )
         }
-        kept, total, paths = ~np.isin(times, list(lacking)), None, None
+        kept, paths = ~np.isin(times, list(lacking)), None
+        quantiles = np.empty((0, 1, len(LEVELS)))
         if kept.any():
-            parts = np.array([[*each.moments(), each.available] for each in curves.values()]).mT
-            cases = (
-                (places, Dependence.of(self.own.models.current, view, missing))
-                for places, view, missing in next(iter(curves.values())).cases(layout)
-            )
-            plain = Shared.public(RING, np.nan_to_num(parts), PART_BITS)
-            moments = moments_of_sum(plain, weights, cases, third=True)
-            total = Total.of([RING.decode(e.residues, e.bits)[:, kept] for e in moments], weights)
+            found = scenarios.quantiles_of_sum(self.own.models.current, curves, weights, LEVELS)
+            ceilings = np.sum([weights[farm] * curves[farm].available for farm in weights], axis=0)
+            quantiles = np.minimum(found, rounded_down(ceilings)[..., None])[kept]
             if drawn.keys() >= weights.keys():
-                paths = np.sum(
-                    [weight * drawn[farm][kept] for farm, weight in weights.items()], axis=0
-                )
-        write_total(
-            self.own, portfolio, Opened(layout, times[kept], total, np.empty(0), lacking), paths
-        )
+                paths = np.sum([weights[farm] * drawn[farm][kept] for farm in weights], axis=0)
+        _store(self.own, portfolio, layout, times[kept], quantiles, paths, lacking)
 
     def _of(self, farm: str) -> Curves:
         if farm not in self._curves:
@@ -144,24 +130,37 @@ class Sums:
         return self.own.models.current.layout
 
 
-def write_total(
-    own: Resources, portfolio: Portfolio, opened: Opened, paths: Floats | None = None
-) -> None:
-    """Add a total, and its scenarios, to the receiver's files. `paths` are those of own farms."""
+def write_total(own: Resources, portfolio: Portfolio, opened: Opened) -> None:
+    """Add a total that was formed on shares, and its scenarios, to the receiver's files."""
     from scipy.special import ndtri
 
     layout, times, total, in_time, declined = opened
-    folder, count = own.outputs.folder / file_name(portfolio.name), own.outputs.scenarios
-    rows = as_rows(layout, times, np.empty((0, 1, len(LEVELS))))
+    quantiles, paths = np.empty((0, 1, len(LEVELS))), None
     if total is not None:
         # The last digits of a capacity that was opened are noise.
         ceilings = rounded_down(total.ceilings.round(6))
         total = replace(total, ceilings=np.where(is_asked(layout, times), ceilings, np.nan))
-        rows = append_rows(folder / FORECAST_FILE, as_rows(layout, times, total.at(ndtri(LEVELS))))
-        if count and len(in_time):
+        quantiles = total.at(ndtri(LEVELS))
+        if count := own.outputs.scenarios:
             paths = scenarios.of_total(total, times, in_time, portfolio.name, count)
-        if paths is not None:
-            append_scenarios(folder / SCENARIO_FILE, as_rows(layout, times, paths))
+    _store(own, portfolio, layout, times, quantiles, paths, declined)
+
+
+def _store(
+    own: Resources,
+    portfolio: Portfolio,
+    layout: LayoutSettings,
+    times: Integers,
+    quantiles: Floats,
+    paths: Floats | None,
+    declined: Mapping[int, str],
+) -> None:
+    """A member has no quantiles, and only notes the times that it has given its parts for."""
+    folder, rows = own.outputs.folder / file_name(portfolio.name), as_rows(layout, times, quantiles)
+    if len(quantiles):
+        rows = append_rows(folder / FORECAST_FILE, rows)
+    if paths is not None:
+        append_scenarios(folder / SCENARIO_FILE, as_rows(layout, times, paths))
     if own.outputs.on_total:
         own.outputs.on_total(portfolio.name, Receipt(rows, times.tolist(), [], declined))
 

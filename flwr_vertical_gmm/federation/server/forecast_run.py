@@ -69,7 +69,14 @@ def _with_totals(
         return replace(outcome, unreached=dict.fromkeys(receivers, str(error)))
     totals = sorted(str(name) for reply in replies for name in reply.get("totals", ()))
     away = [name for name in receivers if name not in session.names]
-    return replace(outcome, totals=totals, unreached=dict.fromkeys(away, "It is away."))
+    withheld = {
+        each.name: session.hindrance(each) or "its receiver's status says why."
+        for agreed in session.agreed
+        for each in agreed
+        if each.name not in totals and each.receiver not in away
+    }
+    unreached = dict.fromkeys(away, "It is away.")
+    return replace(outcome, totals=totals, unreached=unreached, withheld=withheld)
 
 
 def _outcome(

@@ -71,6 +71,7 @@ class ForecastOutcome:
         failed: Why each farm that failed on a node that took part did.
         totals: The portfolios whose receivers got a total for some of the times.
         unreached: Why each receiver that is to be asked again went without its totals.
+        withheld: Why each portfolio of any other receiver got no total at all.
     """
 
     times: list[int]
@@ -82,3 +83,4 @@ class ForecastOutcome:
     failed: dict[str, str] = field(default_factory=dict)
     totals: list[str] = field(default_factory=list)
     unreached: dict[str, str] = field(default_factory=dict)
+    withheld: dict[str, str] = field(default_factory=dict)

@@ -4,20 +4,20 @@ All nodes have the model, and draw the same normal numbers for an issue time. Ea
 own coordinates of the joint draw through its own forecast. The draws are public, and hide nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from hashlib import sha256
 
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.farm_columns import Arrays
-from flwr_vertical_gmm.forecasting.sums.curves import Curves
+from flwr_vertical_gmm.forecasting.sums.curves import SCORES, Curves
 from flwr_vertical_gmm.forecasting.sums.dependence import Dependence
 from flwr_vertical_gmm.forecasting.sums.totals import Total
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.secure.randomness import words_at
 
-_NUMBERS_AT_ONCE = 1 << 20
+_NUMBERS_AT_ONCE, _DRAWS = 1 << 20, 2000
 
 
 def of_farm(model: FarmModel, curves: Curves, count: int) -> Floats:
@@ -36,6 +36,34 @@ def of_total(total: Total, times: Integers, correlation: Floats, name: str, coun
     root = _root(correlation)
     root = root / np.maximum(np.linalg.norm(root, axis=0), 1e-9)
     return total.at((_normals(f"total {name}", times, count, len(root)) @ root).mT)
+
+
+def quantiles_of_sum(
+    model: FarmModel, curves: Mapping[str, Curves], weights: Mapping[str, float], levels: Floats
+) -> Floats:
+    """(n, K, L) from joint draws, for an owner that has the curves of all the farms.
+
+    Three moments would miss the shape of a few farms' sum, which may pile up at both ends.
+    """
+    from scipy.special import ndtri
+
+    first, farms = next(iter(curves.values())), list(weights)
+    found = np.full((*first.capacities.shape, len(levels)), np.nan)
+    # Each farm gets the same evenly spread scores, in the order of its part of the joint draws.
+    even = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
+    mixes = np.array([np.interp(even, SCORES, unit) for unit in np.eye(len(SCORES))])
+    normals = _normals("sums", np.zeros(1, np.int64), _DRAWS, len(farms))[0]
+    normals = np.linalg.qr(normals - normals.mean(axis=0)).Q  # Exactly uncorrelated.
+    above = np.rint(_DRAWS * levels).astype(np.int64)
+    for places, view, missing in first.cases(model.layout):
+        roots = _root(Dependence.of(model, view, missing).among(farms).across_farms)
+        for ahead, root in enumerate(roots):
+            ranks = (root @ normals.T).argsort().argsort()
+            mix = np.vstack([weights[k] * mixes[:, e] for k, e in zip(farms, ranks, strict=True)])
+            for some in _batches(places, _DRAWS):
+                sums = np.sort(np.hstack([curves[k].outputs[some, ahead] for k in farms]) @ mix)
+                found[some, ahead] = (sums[:, above - 1] + sums[:, above]) / 2
+    return found
 
 
 def _loadings(dependence: Dependence, farm: str, local: Arrays) -> Floats:

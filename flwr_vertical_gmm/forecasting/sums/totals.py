@@ -7,7 +7,7 @@ capacity. With R the correlation of the farms' scores, and each part times its w
     variance = sum v + sum over m != n of (a1_m a1_n R_mn + 2 a2_m a2_n R_mn^2)
     third    = sum k + 6 sum a2_m ((sum_n R_mn a1_n)^2 - a1_m^2)
 
-These are polynomials, so the same code serves on shares, and in plain for an owner's own farms.
+These are polynomials, so they can be formed on shares.
 """
 
 from collections.abc import Iterable, Mapping

@@ -5,10 +5,11 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
-from flwr_vertical_gmm import Portfolio
+from flwr_vertical_gmm import Portfolio, ReadOptions
 from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.node.responder import Responder
 from flwr_vertical_gmm.deploy.node.sql.settings import QueryConfig, TableConfig
@@ -16,7 +17,7 @@ from flwr_vertical_gmm.deploy.node.sql.sink import Mirrors
 from flwr_vertical_gmm.deploy.node.status import NodeStatus
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.node.agreements import Agreements
-from flwr_vertical_gmm.forecasting.forecast_file import read_as_written, read_forecast
+from flwr_vertical_gmm.forecasting.forecast_file import read_as_written, read_forecast, read_since
 from flwr_vertical_gmm.forecasting.scoring.scorecard import TotalCard
 from flwr_vertical_gmm.settings.layout import iso
 from tests.deploy.node.farms import HOUR, NAMES, NEXT, vgmm
@@ -73,7 +74,7 @@ def test_a_total_reaches_the_receivers_file_table_status_and_metrics(farms):
     config, problem = TableConfig("forecast", "file:url"), farms.logbook.total_table_problem
     with Mirrors(config, url.parent, problem, totals=True) as totals:
         farms.responders["north"] = Responder(farms.node(), farms.logbook, None, totals)
-        farms.forecast()
+        assert "'south' has not agreed" in farms.forecast().withheld["book"]
         (fault,) = NodeStatus.of(farms.node(), farms.logbook.snapshot()).problems
         assert f"No total 'book' for {iso(NEXT)}: 'south' has not agreed" in fault
         agree(farms, "south", "--yes", receiver="north")
@@ -94,6 +95,45 @@ def test_a_total_reaches_the_receivers_file_table_status_and_metrics(farms):
     assert (
         f"given to 'north' up to {iso(NEXT + HOUR)}" in vgmm("status", farms.folder / "east").output
     )
+
+
+def test_the_receiver_is_never_guessed_and_its_flag_never_ignored(farms):
+    (file := farms.folder / "book.csv").write_text(BOOK)
+    done = vgmm("agree", farms.folder / "north", file, "--yes")
+    assert "names no receiver for 'book'" in str(done.exception)
+    named = "portfolio,farm,receiver\nbook,north,east"
+    assert "names another receiver" in agree(farms, "north", "--yes", table=named)
+    assert farms.node().portfolios() == {}
+
+
+def test_a_member_misses_only_the_times_that_it_has_not_given_to(farms):
+    for name in ("north", "east", "south"):
+        agree(farms, name, "--yes")
+    agree(farms, "helper")
+    assert farms.forecast().totals == ["book"]
+    vgmm("withdraw", farms.folder / "south", "book")
+    for time in (NEXT, NEXT + HOUR):
+        assert "or has withdrawn" in farms.forecast(time).withheld["book"]
+    assert list(farms.logbook.snapshot().totals["book"].missed) == [NEXT + HOUR]
+
+
+def test_an_owners_total_of_one_farm_is_that_farms_forecast(farms):
+    assert vgmm("agree", farms.folder / "north").exit_code == 0
+    farms.forecast()
+    total = read_forecast(farms.node().total_folder("north") / "forecast.csv")
+    own = read_since(farms.farm().forecast_file, NEXT - 1)
+    np.testing.assert_allclose(total.values, own.values, atol=0.005 * own.values.max())
+
+
+def test_the_remedy_for_an_unclear_schedule_works_on_a_node(farms):
+    (farms.folder / "north" / "outages.csv").write_text(
+        "start,end,available_mw\n01/02/2024 06:00Z,03/02/2024 06:00Z,0"
+    )
+    farms.configure_data(availability="outages.csv")
+    with pytest.raises(InputError, match=r"day_first = true under \[data.availability_read\]"):
+        farms.source().whole()
+    farms.configure_data(availability_read=ReadOptions(day_first=True))
+    assert iso(farms.source().whole().farms[0].availability.starts[0]) == "2024-02-01T06:00:00Z"
 
 
 def test_a_scenario_file_that_is_spoiled_costs_nobody_a_forecast(farms, caplog):
@@ -126,9 +166,7 @@ def test_a_schedule_can_come_from_a_query(farms):
     query = QueryConfig("SELECT start_time, end_time, available_mw FROM outages", "file:url")
     farms.configure_data(availability_sql=query)
     assert farms.source().recent(NEXT).availability.starts.tolist() == [NEXT]
-    assert (
-        "Availability: 1 entries, 1 not yet ended" in vgmm("check", farms.folder / "north").output
-    )
+    assert "Availability: 1 listed, 1 not yet ended" in vgmm("check", farms.folder / "north").output
 
 
 def test_a_guests_role_is_signed_on_its_card(tmp_path):

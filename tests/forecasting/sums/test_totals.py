@@ -1,14 +1,19 @@
 """The moments of a sum, against plain floats and against very many joint draws."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.special import ndtri
 from scipy.stats import skew
 
+from flwr_vertical_gmm.forecasting.forecast_file import LEVELS
 from flwr_vertical_gmm.forecasting.sums.curves import SCORES, Curves
 from flwr_vertical_gmm.forecasting.sums.dependence import Dependence
+from flwr_vertical_gmm.forecasting.sums.scenarios import quantiles_of_sum
 from flwr_vertical_gmm.forecasting.sums.totals import PART_BITS, RING, Total, moments_of_sum
 from flwr_vertical_gmm.secure.shared import Shared
+from tests.forecasting.plain_fit import START, make_layout
 
 WEIGHTS = {"a": 1.0, "b": 0.5, "c": 3.0}
 TIED = np.array([[1, 0.6, 0.3], [0.6, 1, -0.1], [0.3, -0.1, 1]])
@@ -47,6 +52,21 @@ def test_the_moments_are_those_of_joint_draws_at_any_size(size):
     assert total.skews.item() == pytest.approx(skew(sums), rel=0.1)
     low, high = total.at(ndtri([0.05, 0.95])).ravel()
     assert np.mean((low < sums) & (sums < high)) == pytest.approx(0.9, abs=0.02)
+
+
+def test_an_own_total_has_the_quantiles_of_joint_draws(monkeypatch):
+    dependence = Dependence(list(WEIGHTS), ONE, ONE, TIED[:, None, :, None])
+    monkeypatch.setattr(Dependence, "of", lambda *_: dependence)
+    grid = outputs(SCORES[:, None]).T[:, None, None]
+    curves = {
+        farm: Curves(START + 0 * ONE, each, each[..., -1], each[..., -1], {})
+        for farm, each in zip(WEIGHTS, grid, strict=True)
+    }
+    model = SimpleNamespace(layout=make_layout(9, horizons=[1]))
+    found = quantiles_of_sum(model, curves, WEIGHTS, LEVELS).ravel()
+    scores = np.random.default_rng(0).multivariate_normal(np.zeros(3), TIED, 400_000)
+    sums = np.sort(outputs(scores) @ list(WEIGHTS.values()))
+    np.testing.assert_allclose(np.searchsorted(sums, found) / len(sums), LEVELS, atol=0.015)
 
 
 def test_without_the_third_moment_there_is_no_skew():

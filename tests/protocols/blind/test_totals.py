@@ -3,12 +3,16 @@
 import shutil
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from scipy.special import ndtri
 
 from flwr_vertical_gmm import FarmHolding, FederationError, Policy, Portfolio, VerticalGMMClient
-from flwr_vertical_gmm.forecasting.forecast_file import read_as_written
+from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, read_as_written
+from flwr_vertical_gmm.forecasting.sums import scenarios
+from flwr_vertical_gmm.forecasting.sums.dependence import Dependence
 from flwr_vertical_gmm.settings.layout import iso
 from tests.forecasting.plain_fit import HOUR, START, make_farms
 from tests.harness import Federation
@@ -85,14 +89,27 @@ def market(fitted, tmp_path):
     return Market(shutil.copytree(fitted, tmp_path / "market"))
 
 
-def test_on_shares_a_total_is_what_its_farms_owner_gets_in_plain(fitted, tmp_path):
+def test_on_shares_a_total_is_what_the_manuals_formulas_give_in_plain(
+    fitted, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(
+        scenarios, "quantiles_of_sum", spy := Mock(wraps=scenarios.quantiles_of_sum)
+    )
     market = Market(shutil.copytree(fitted, tmp_path / "market"), noise=0)
     own = Portfolio("own", {"d": 0.7, "e": 2}, "D")
     others = [replace(own, name=name, receiver=name) for name in ("trader", "A")]
     market.agree(own, *others)
     assert market.ask(0, 5).totals == ["A", "trader"]
+    model, curves, weights, _ = spy.call_args.args
+    tie = Dependence.of(model, 0, ()).among(["d", "e"]).across_farms[:, 0, 1]
+    powers = np.array([1, 1, 1, 2, 3])[:, None, None]
+    a0, a1, a2, v, k = np.stack([w**powers * curves[e].moments() for e, w in weights.items()], 1)
+    spread = np.sqrt(v.sum(0) + 2 * a1.prod(0) * tie + 4 * a2.prod(0) * tie**2)
+    third = k.sum(0) + 6 * (a2 * ((a1 + tie * a1[::-1]) ** 2 - a1**2)).sum(0)
+    z = ndtri(LEVELS)[:, None, None]
+    expected = a0.sum(0) + spread * z + third / spread**2 * (z**2 - 1) / 6
     for each in others:
-        np.testing.assert_allclose(market.total(each).values, market.total(own).values, atol=1e-3)
+        np.testing.assert_allclose(market.total(each).values, expected.reshape(19, -1).T, atol=1e-3)
     assert market.total(own).values.shape == (12, 19) and market.total(own).values.std() > 1
 
 
@@ -128,7 +145,7 @@ def test_no_total_unless_every_owner_has_agreed_to_exactly_it(market, changed):
     market.agree(BOOK, by=["A", "C", "D", "trader"])
     market.agree(*([replace(BOOK, **changed)] if changed else []), by="B")
     assert market.ask().totals == [] and not market.file(BOOK).exists()
-    assert market.why() == "'B' has not agreed to exactly this portfolio."
+    assert market.why() == "'B' has not agreed to exactly this portfolio, or has withdrawn."
     assert "totals" not in market.node("A").ledger_report()[-1], "Nobody has dealt anything."
 
 
