@@ -59,5 +59,17 @@ class Portfolio:
         return sha256(json.dumps([self.name, self.weights, self.receiver]).encode()).hexdigest()
 
 
+@dataclass(frozen=True)
+class Consent:
+    """A node's word that it agrees to a portfolio.
+
+    Attributes:
+        family: A digest of it and the overlapping portfolios that the node's owner was shown.
+    """
+
+    portfolio: Portfolio
+    family: str
+
+
 def _is_plain(name: object) -> bool:
     return isinstance(name, str) and bool(name.strip()) and name.isprintable()

@@ -5,7 +5,7 @@ the others in the sum. The receiver can take its own farms off, and one portfoli
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain, combinations
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from flwr_vertical_gmm.secure.randomness import Stream, new_key
 SAFE_OWNERS = 3
 _MOST_SUBTRACTIONS = 2000
 _ZERO = 1e-9
+# Of an owner's weighted capacity. It is about the error of a forecast.
+_HIDES_NOTHING = 0.1
 
 
 class Group(NamedTuple):
@@ -63,10 +65,11 @@ def groups_of(
     whose, sizes = np.array([owners[k] for k in farms]), np.array([capacities[k] for k in farms])
     weights = np.array([[each.weights.get(farm, 0.0) for farm in farms] for each in portfolios])
     others = sorted({*whose.tolist()} - {owner})
-    few = chain([()], combinations(others, 1))
+    few = [[owner], *([owner, other] for other in others)]
     spaces = chain(
         weights[:, None],
-        (_without(weights, ~np.isin(whose, [owner, *kept])) for kept in few),
+        (_without(weights, ~np.isin(whose, kept)) for kept in few),
+        _nearly_without(weights, sizes, whose, few),
         _subtractions(weights, whose, owner),
     )
     groups = []
@@ -74,9 +77,42 @@ def groups_of(
         if (own := np.abs(space[:, whose == owner]).sum(axis=1)).max(initial=0) > _ZERO:
             parts = np.abs(space[own.argmax()])
             parts = parts * (parts > _ZERO) * sizes
-            shares = {e: float(parts[whose == e].sum() / parts.sum()) for e in [owner, *others]}
-            groups.append(Group({name: share for name, share in shares.items() if share}))
+            groups.append(_group(owner, {e: parts[whose == e].sum() for e in [owner, *others]}))
     return sorted(groups, key=lambda each: (len(each.shares), -each.shares[owner]))
+
+
+def _group(owner: str, parts: Mapping[str, float]) -> Group:
+    """The smallest others do not count, as long as together they are too small to hide `owner`."""
+    others = sorted(parts.keys() - {owner}, key=lambda name: (parts[name], name))
+    small = np.cumsum([parts[name] for name in others]) < _HIDES_NOTHING * parts[owner]
+    left = [owner, *others[np.count_nonzero(small) :]]
+    return Group({name: float(parts[name] / sum(parts[e] for e in left)) for name in left})
+
+
+def _nearly_without(
+    weights: Floats, sizes: Floats, whose: np.ndarray, few: Sequence[Sequence[str]]
+) -> Iterator[Floats]:
+    """For each of `few` and each farm of its first owner, what leaves least of all other owners.
+
+    Weights that differ by a thousandth cancel no farm, and still single one out.
+    """
+    from scipy.optimize import linprog
+
+    basis = _without(weights, whose == "")
+    for kept in few if len(basis) > 1 else ():
+        rest = (basis * sizes / sizes.max())[:, ~np.isin(whose, kept)].T
+        slack, free = np.eye(len(rest)), np.zeros(len(basis))
+        for own in basis[:, whose == kept[0]].T:
+            found = linprog(
+                np.append(free, np.ones(len(rest))),
+                np.block([[rest, -slack], [-rest, -slack]]),
+                np.zeros(2 * len(rest)),
+                [np.append(own, np.zeros(len(rest)))],
+                [1],
+                bounds=(None, None),
+            )
+            if found.x is not None:
+                yield found.x[None, : len(basis)] @ basis
 
 
 def _subtractions(weights: Floats, whose: np.ndarray, owner: str) -> Iterator[Floats]:

@@ -11,7 +11,7 @@ from flwr_vertical_gmm.disclosure.equations import Demand
 from flwr_vertical_gmm.disclosure.history import History, period_of
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.portfolio import Portfolio
+from flwr_vertical_gmm.portfolio import Consent
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import ARRAY_RIDGE, FIT, JOB_GROUPS, Member, Session
 from flwr_vertical_gmm.secure.identity import Card, Identity
@@ -113,7 +113,7 @@ class Announcement:
     left_out: dict[str, str]
     trusts: bool
     guest: bool = False
-    portfolios: tuple[Portfolio, ...] = ()
+    portfolios: tuple[Consent, ...] = ()
 
     @property
     def rank(self) -> tuple[bool, str]:

@@ -16,7 +16,7 @@ from flwr_vertical_gmm.disclosure.equations import Shape, kind_of
 from flwr_vertical_gmm.farm_columns import View
 from flwr_vertical_gmm.forecasting.layouts import is_far_ahead
 from flwr_vertical_gmm.model import FarmModel, Part
-from flwr_vertical_gmm.portfolio import Portfolio
+from flwr_vertical_gmm.portfolio import Consent, Portfolio
 from flwr_vertical_gmm.settings import ModelSettings, ProtocolSettings, Settings
 from flwr_vertical_gmm.settings.unchosen import is_chosen
 from flwr_vertical_gmm.wire import Fields, wrong_shape
@@ -84,7 +84,7 @@ class Session:
     rows: int = 0
     wary: bool = False
     guests: tuple[str, ...] = ()
-    agreed: tuple[tuple[Portfolio, ...], ...] = ()
+    agreed: tuple[tuple[Consent, ...], ...] = ()
 
     @classmethod
     def among(
@@ -161,8 +161,9 @@ class Session:
     def has_totals(self) -> bool:
         return any(self.agreed)
 
-    def portfolios_of(self, node: int) -> tuple[Portfolio, ...]:
-        return self.agreed[node] if self.agreed else ()
+    def portfolios_of(self, node: int) -> dict[Portfolio, str]:
+        """Each with its family."""
+        return {e.portfolio: e.family for e in self.agreed[node]} if self.agreed else {}
 
     def hindrance(self, portfolio: Portfolio) -> str | None:
         """Why it cannot run. No farm is ever left out, since the jump would show its forecast."""
@@ -171,9 +172,16 @@ class Session:
             return f"the node of {away[0]!r} is away, or the model has no such farm."
         if portfolio.receiver not in self.names:
             return f"its receiver, {portfolio.receiver!r}, is away, or not in every roster."
-        for name in [*(holders[farm] for farm in portfolio.weights), portfolio.receiver]:
-            if portfolio not in self.portfolios_of(self.names.index(name)):
-                return f"{name!r} has not agreed to exactly this portfolio, or has withdrawn."
+        parties = [*(holders[farm] for farm in portfolio.weights), portfolio.receiver]
+        families = {k: self.portfolios_of(self.names.index(k)).get(portfolio) for k in parties}
+        if unwilling := [name for name, family in families.items() if family is None]:
+            return f"{unwilling[0]!r} has not agreed to exactly this portfolio, or has withdrawn."
+        givers = [name for name in families if name != portfolio.receiver]
+        if others := [name for name in givers if families[name] != families[givers[0]]]:
+            return (
+                f"{givers[0]!r} and {others[0]!r} were shown different portfolios beside it. All "
+                "its owners must agree to one file, and withdraw from any that it lacks."
+            )
         return None
 
     def farms_of(self, node: int) -> list[Farm]:

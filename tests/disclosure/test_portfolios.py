@@ -35,6 +35,16 @@ def test_the_smallest_group_is_what_subtraction_leaves(portfolios, group):
     assert "".join(sorted(smallest(*portfolios).shares)) == group
 
 
+@pytest.mark.parametrize(("left_out", "group"), [("a", "A"), ("af", "AF")])
+def test_weights_that_nearly_cancel_hide_nobody(left_out, group):
+    rest = {k: 1 - 0.001 * n for n, k in enumerate("abcdef") if k not in left_out}
+    assert "".join(sorted(smallest("abcdef", rest, sizes={"a": 0.5}).shares)) == group
+
+
+def test_a_tiny_weight_makes_no_third_owner():
+    assert smallest({"a": 1, "b": 1, "c": 0.01}).shares == {"A": 0.5, "B": 0.5}
+
+
 def test_a_share_counts_weights_and_capacities():
     group = smallest({"a": 2, "b": 1, "c": 1}, sizes={"a": 3})
     assert group.shares == pytest.approx({"A": 0.75, "B": 0.125, "C": 0.125})

@@ -54,7 +54,11 @@ class SourceEvents:
 
 
 class FarmSource:
-    """Keep one for as long as the node runs: it remembers how its files have been growing."""
+    """Keep one for as long as the node runs: it remembers how its files have been growing.
+
+    Attributes:
+        availability: The last schedule that could be read.
+    """
 
     def __init__(self, farm: FarmFolder, queries: Queries, events: SourceEvents) -> None:
         self.farm, self.events, self._queries, self._watch = farm, events, queries, Watch()
@@ -67,7 +71,7 @@ class FarmSource:
                 place, farm.name, config.weather_delay_seconds, options, farm.sisters
             )
         self._outages = config.availability_sql and Query(config.availability_sql, farm.node)
-        self._availability: Availability | None = None
+        self.availability: Availability | None = None
         self._recent: tuple[int, FarmData] | None = None
         self._fresh = False
 
@@ -103,7 +107,7 @@ class FarmSource:
         try:
             farm, problem = self._with_availability(farm, since, []), None
         except (InputError, OSError):
-            farm, problem = replace(farm, availability=self._availability), _NO_AVAILABILITY
+            farm, problem = replace(farm, availability=self.availability), _NO_AVAILABILITY
         self.events.on_problem(_AVAILABILITY, problem)
         self._recent, self._fresh = (since, farm), True
         return farm
@@ -153,7 +157,7 @@ class FarmSource:
         with worded(node_toml(own.table)):
             found = read_availability(source, names, options, notices, require_timezone=True)
         farm = replace(farm, availability=found.get(own.name))
-        self._availability = farm.availability
+        self.availability = farm.availability
         return farm
 
     def _with_weather(self, farm: FarmData, feed: WeatherFeed, since: int) -> FarmData:

@@ -10,7 +10,12 @@ from flwr.app import Context, Message
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.deploy.node.farm_folder import farms_in
-from flwr_vertical_gmm.deploy.node.farm_source import SourceEvents, SourceHolding, sources_of
+from flwr_vertical_gmm.deploy.node.farm_source import (
+    FarmSource,
+    SourceEvents,
+    SourceHolding,
+    sources_of,
+)
 from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
 from flwr_vertical_gmm.deploy.node.logbook import Logbook
 from flwr_vertical_gmm.deploy.node.sql.sink import Mirrors
@@ -42,6 +47,7 @@ class Responder:
         totals: Mirrors | None = None,
     ) -> None:
         self._logbook, self._mirrors, self._totals = logbook, mirrors, totals
+        self._sources: dict[str, FarmSource] = {}
         self._model: FarmModel | None = None
         self._model_stamp: int | None = None
         self._config_text: bytes | None = None
@@ -97,7 +103,9 @@ class Responder:
         return client.handle(message, context)
 
     def _take_up(self, node: NodeFolder) -> None:
-        self._sources = sources_of(node.farms, self._events)
+        earlier, self._sources = self._sources, sources_of(node.farms, self._events)
+        for name in earlier.keys() & self._sources.keys():
+            self._sources[name].availability = earlier[name].availability
         self._holdings = {name: SourceHolding(source) for name, source in self._sources.items()}
         self._logbook.keep_farms(node.farms)
         self.node, self._name = node, node.identity.name

@@ -1,7 +1,14 @@
-"""The portfolios that a node's owner has agreed to, in `portfolios.json`. No run can change it."""
+"""The portfolios that a node's owner has agreed to, in `portfolios.json`. No run can change it.
+
+A portfolio's *family* is all that its owner was shown to overlap with it, directly or in a chain.
+Two rules keep a receiver from subtracting a total that some owner never saw, whoever is away and in
+whatever order it asks. A total runs only if all its owners have the same family for it. And a node
+serves an issue time under one family only. So all overlapping totals of one time are in one family.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from hashlib import sha256
 from pathlib import Path
 
 from filelock import FileLock
@@ -10,7 +17,7 @@ from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.disclosure.portfolios import overlapping
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.formats import Format
-from flwr_vertical_gmm.portfolio import Portfolio
+from flwr_vertical_gmm.portfolio import Consent, Portfolio
 
 AGREEMENTS_FILE = "portfolios.json"
 NEVER = -(1 << 60)
@@ -25,8 +32,8 @@ class Agreement:
     Attributes:
         beside: The receiver's other portfolios that the owner was shown.
         owners: Who held the farms of all of these.
-        after: The last issue time for which the node had given parts to any total. Up to there,
-            this total could be subtracted from one that is over, so it starts later.
+        after: The last issue time for which the node had given parts to any total, when these
+            terms began. The total starts later.
     """
 
     portfolio: Portfolio
@@ -34,17 +41,10 @@ class Agreement:
     owners: dict[str, str]
     after: int = NEVER
 
-    def objection(self, others: Iterable[Portfolio], owners: Mapping[str, str]) -> str | None:
-        """Why it no longer holds, if the receiver may get these `others` too."""
-        if moved := [
-            farm for farm, owner in self.owners.items() if owners.get(farm, owner) != owner
-        ]:
-            return f"the farm {moved[0]!r} has changed hands"
-        rivals = [each for each in others if each.receiver == self.portfolio.receiver]
-        linked = overlapping(self.portfolio, [*self.beside, *rivals])
-        if unseen := [each for each in linked if each not in self.beside]:
-            return f"the receiver may also get {unseen[0].name!r}, which overlaps with it"
-        return None
+    @property
+    def consent(self) -> Consent:
+        prints = sorted(each.fingerprint for each in (self.portfolio, *self.beside))
+        return Consent(self.portfolio, sha256("".join(prints).encode()).hexdigest())
 
 
 class Agreements:
@@ -66,35 +66,29 @@ class Agreements:
         owners: Mapping[str, str],
         after: int,
     ) -> list[Agreement]:
-        """What the node would sign of `portfolios`. `own` has its name and those of its farms."""
+        """What the node would sign of `portfolios`, and the earlier agreements that they change.
+
+        `own` has the node's name and those of its farms.
+        """
         held = self.load()
-        named = {each.name: each for each in portfolios}
-        if len({name.casefold() for name in named}) < len(portfolios):
-            raise InputError("Two portfolios have the same name. Rename one.")
-        shown = [e for each in held.values() for e in (*each.beside, each.portfolio)]
-        known = [*({each.name: each for each in shown} | named).values()]
+        _require_distinct(portfolios, own, held)
+        given = {(each.name, each.receiver) for each in portfolios if _concerns(each, own)}
+        kept = [each for name, each in held.items() if (name, each.portfolio.receiver) not in given]
+        shown = [*(e for each in kept for e in each.beside), *(each.portfolio for each in kept)]
+        latest = {(each.name, each.receiver): each for each in (*shown, *portfolios)}
+        # One that is held goes on being served, even if the new file has it without the own farms.
+        known = [*latest.values(), *(each.portfolio for each in kept)]
         found = []
-        for each in portfolios:
-            if not each.receiver:
-                raise InputError(f"The portfolio {each.name!r} has no receiver. Name its node.")
-            if each.receiver not in own and not each.weights.keys() & set(own):
-                continue
-            for name, earlier in held.items():
-                same = name == each.name and earlier.portfolio.receiver == each.receiver
-                if name.casefold() == each.name.casefold() and not same:
-                    raise InputError(
-                        f"This node already has a portfolio {name!r}, for "
-                        f"{earlier.portfolio.receiver!r}. Rename the new one, or withdraw first."
-                    )
+        for each in [*portfolios, *(earlier.portfolio for earlier in kept)]:
             beside = overlapping(each, [e for e in known if e.receiver == each.receiver])
-            farms = {farm for e in (each, *beside) for farm in e.weights}
-            unchanged = each.name in held and held[each.name].portfolio == each
-            since = held[each.name].after if unchanged else after
-            found.append(
-                Agreement(
-                    each, tuple(beside), {k: owners[k] for k in sorted(farms & {*owners})}, since
-                )
-            )
+            farms = sorted({farm for e in (each, *beside) for farm in e.weights} & {*owners})
+            new = Agreement(each, tuple(beside), {farm: owners[farm] for farm in farms}, after)
+            old = held.get(each.name)
+            same_family = old is not None and old.consent == new.consent
+            if old and same_family and old.owners == new.owners:
+                new = replace(new, after=old.after)
+            if _concerns(each, own) and (each in portfolios or not same_family):
+                found.append(new)
         return found
 
     def change(self, added: Iterable[Agreement] = (), dropped: Collection[str] = ()) -> None:
@@ -108,3 +102,24 @@ class Agreements:
             held |= {each.portfolio.name: each for each in added}
             kept = [each for name, each in held.items() if name not in dropped]
             _FORMAT.write(self._path, {"agreements": wire.plain(kept)})
+
+
+def _concerns(portfolio: Portfolio, own: Collection[str]) -> bool:
+    return portfolio.receiver in own or bool(portfolio.weights.keys() & set(own))
+
+
+def _require_distinct(
+    portfolios: Sequence[Portfolio], own: Collection[str], held: Mapping[str, Agreement]
+) -> None:
+    if len({each.name.casefold() for each in portfolios}) < len(portfolios):
+        raise InputError("Two portfolios have the same name. Rename one.")
+    for each in portfolios:
+        if not each.receiver:
+            raise InputError(f"The portfolio {each.name!r} has no receiver. Name its node.")
+        for name, earlier in held.items() if _concerns(each, own) else ():
+            same = name == each.name and earlier.portfolio.receiver == each.receiver
+            if name.casefold() == each.name.casefold() and not same:
+                raise InputError(
+                    f"This node already has a portfolio {name!r}, for "
+                    f"{earlier.portfolio.receiver!r}. Rename the new one, or withdraw first."
+                )

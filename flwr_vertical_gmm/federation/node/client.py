@@ -122,13 +122,17 @@ class VerticalGMMClient:
     ) -> None:
         """Agree to those of `portfolios` that have one of the node's farms, or that it receives.
 
-        Give all of a receiver's portfolios. If it later gets one that overlaps and was not among
-        them, the node holds its farms back.
+        Give all of a receiver's portfolios. One runs only if all its owners were given the same
+        overlapping ones.
 
         Args:
             owners: Each farm's node. None is as the node's model has them.
         """
-        Agreements(self._folder).change(self.terms(portfolios, owners))
+        try:  # A forecast must not give parts under the old terms once the new have their start.
+            with FileLock(self._folder / f".{FORECAST}.lock", timeout=_LOCK_SECONDS):
+                Agreements(self._folder).change(self.terms(portfolios, owners))
+        except Timeout:
+            raise InputError("The node is busy with a forecast. Try again in a minute.") from None
 
     def terms(
         self, portfolios: Sequence[Portfolio], owners: Mapping[str, str] | None = None

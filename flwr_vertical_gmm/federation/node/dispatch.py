@@ -15,7 +15,7 @@ from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.federation.node.sums import agreements_of, is_own
 from flwr_vertical_gmm.federation.node.training import FitOwner
 from flwr_vertical_gmm.model import Part
-from flwr_vertical_gmm.portfolio import Portfolio
+from flwr_vertical_gmm.portfolio import Consent
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import FIT, Member, Session
 from flwr_vertical_gmm.protocols.steps import Node, State, out_of_order, take_step
@@ -46,7 +46,7 @@ class Dispatcher(State):
     members: tuple[Member, ...]
     wary: bool = False
     guests: tuple[str, ...] = ()
-    agreed: tuple[tuple[Portfolio, ...], ...] = ()
+    agreed: tuple[tuple[Consent, ...], ...] = ()
     serving: str
     waits: bool = False
 
@@ -116,7 +116,7 @@ class Dispatcher(State):
         self.seen = sha256(wire.encode(seen | terms)).digest()
         model, pending = (HeldModel.of(each) if each else None for each in held)
         agreed = agreements_of(own).values() if self._purpose != FIT else ()
-        shared = tuple(each.portfolio for each in agreed if not is_own(each.portfolio, own))
+        shared = tuple(each.consent for each in agreed if not is_own(each.portfolio, own))
         stance = own.policy.trust_coordinator, own.guest, shared
         announcement = Announcement(
             member, self.seen, public_key, model, pending, left_out, *stance

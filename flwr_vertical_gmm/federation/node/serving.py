@@ -18,7 +18,7 @@ from flwr_vertical_gmm.federation.node.sums import Sums, agreements_of, write_to
 from flwr_vertical_gmm.forecasting.forecast import Forecast
 from flwr_vertical_gmm.forecasting.stale import LEVEL_LINE
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.portfolio import Portfolio
+from flwr_vertical_gmm.portfolio import Consent, Portfolio
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.owner import Opened
 from flwr_vertical_gmm.protocols.session import Session
@@ -128,20 +128,13 @@ class ForecastOwner(State):
         name, session = self._own.identity.name, self.session
         if portfolio.receiver == name:
             return None
-        if (
-            agreement := self._agreements.get(portfolio.name)
-        ) is None or agreement.portfolio != portfolio:
-            return f"{name!r} has withdrawn from it."
-        # A portfolio with one of this node's farms cannot run unless the node has agreed to it.
-        own = {farm for farm, owner in self.model.owners.items() if owner == name}
-        others = [
-            each
-            for node in session.owners
-            for each in session.portfolios_of(node)
-            if each.receiver != session.names[node] and not each.weights.keys() & own
-        ]
-        if cause := agreement.objection(others, self.model.owners):
-            return f"{name!r} holds it back, since {cause}. It must agree again, to all of them."
+        announced = Consent(portfolio, session.portfolios_of(session.names.index(name))[portfolio])
+        agreement = self._agreements.get(portfolio.name)
+        if agreement is None or agreement.consent != announced:
+            return f"{name!r} has just changed its agreement."
+        owners = self.model.owners
+        if moved := [k for k, owner in agreement.owners.items() if owners.get(k, owner) != owner]:
+            return f"the farm {moved[0]!r} has changed hands, so {name!r} must agree again."
         return None
 
     def agreed_after(self, portfolio: Portfolio) -> int:

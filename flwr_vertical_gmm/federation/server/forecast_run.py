@@ -61,7 +61,8 @@ def _with_totals(
     outcome: ForecastOutcome, server: ServerSession, session: Session, steps: Dialogue[list[Fields]]
 ) -> ForecastOutcome:
     """The farms have their forecasts by now, so a failure here starts no new session."""
-    receivers = sorted({each.receiver for agreed in session.agreed for each in agreed})
+    portfolios = [each.portfolio for agreed in session.agreed for each in agreed]
+    receivers = sorted({each.receiver for each in portfolios})
     try:
         replies = server.run(steps)
     except FederationError as error:
@@ -71,8 +72,7 @@ def _with_totals(
     away = [name for name in receivers if name not in session.names]
     withheld = {
         each.name: session.hindrance(each) or "its receiver's status says why."
-        for agreed in session.agreed
-        for each in agreed
+        for each in portfolios
         if each.name not in totals and each.receiver not in away
     }
     unreached = dict.fromkeys(away, "It is away.")

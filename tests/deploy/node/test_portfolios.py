@@ -149,6 +149,7 @@ def test_a_schedule_is_read_for_each_forecast_and_a_broken_one_leaves_the_last(f
     texts = "start,end,available_mw", f"start,end,available_mw\n{iso(NEXT)},,0", "start,end\nx,4711"
     for hour, text in enumerate(texts):
         file.write_text(text)
+        farms.configure(scenarios=hour)  # A new node.toml must not make it forget.
         farms.forecast(NEXT + hour * HOUR)
     highest = pd.read_csv(farms.farm().forecast_file).groupby("issue_time")["q95"].max()
     assert (highest.iloc[-3:] > 0).tolist() == [True, False, False]

@@ -10,6 +10,8 @@ import pytest
 from scipy.special import ndtri
 
 from flwr_vertical_gmm import FarmHolding, FederationError, Policy, Portfolio, VerticalGMMClient
+from flwr_vertical_gmm.disclosure.portfolios import overlapping
+from flwr_vertical_gmm.federation.node.agreements import Agreements
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, read_as_written
 from flwr_vertical_gmm.forecasting.sums import scenarios
 from flwr_vertical_gmm.forecasting.sums.dependence import Dependence
@@ -203,14 +205,54 @@ def test_an_owner_adds_its_own_noise_though_the_job_asks_for_none(fitted, tmp_pa
     assert Policy().total_noise == 0.1
 
 
-def test_an_owner_holds_back_once_the_receiver_may_subtract_a_total_it_never_saw(market):
-    market.agree(BOOK)
-    rest = Portfolio("rest", {k: e for k, e in BOOK.weights.items() if k != "a"}, "trader")
-    market.agree(rest, by=["B", "C", "D", "trader"])
-    assert market.ask(0).totals == ["rest"]
-    assert "'A' holds it back, since the receiver may also get 'rest'" in market.why()
-    market.agree(BOOK, rest, by="A")
-    assert market.ask(1).totals == ["book", "rest"]
+def book(farms):
+    return Portfolio(farms, dict.fromkeys(farms, 1), "trader")
+
+
+def test_a_time_that_had_a_total_which_an_owner_never_saw_gets_none_of_its_own(market):
+    whole, rest, others = book("abcd"), book("bcd"), ["B", "C", "D", "trader"]
+    market.agree(whole)
+    market.agree(rest, by=others)
+    assert market.ask(0).totals == [rest.name]
+    assert "'A' and 'B' were shown different portfolios" in market.why(whole)
+    for name in others:
+        market.node(name).withdraw(rest.name)
+    assert whole.name not in market.ask(0).totals
+    market.agree(whole)
+    market.ask(0, 1)
+    assert set(market.total(whole).issue_times) == {FIRST + HOUR}
+
+
+@pytest.mark.parametrize("absences", [["", "D"], ["D", ""]])
+def test_keeping_a_node_away_completes_no_chain_of_subtractions(market, absences):
+    first, second, unseen = book("abc"), book("bcd"), book("d")
+    market.agree(first, second)
+    market.agree(first, second, unseen, by=["B", "C", "D", "trader"])
+    for away in absences:
+        assert first.name not in market.ask(away=[away]).totals
+    assert market.file(second).exists()
+
+
+@pytest.mark.slow
+def test_in_any_order_of_events_the_totals_of_a_time_were_shown_to_all_their_owners(market):
+    generator = np.random.default_rng(0)
+    books = [book(farms) for farms in ("ab", "bc", "c", "abc")]
+    market.agree(*books, by=["trader"])
+    served, shown = {time: set() for time in range(3)}, {}
+    for _ in range(12):
+        file = [each for each in books if generator.random() < 0.6]
+        for name in (each for each in "ABC" if generator.random() < 0.8):
+            held = Agreements(market.folder / name).load()
+            market.node(name).withdraw(*(each for each in held if generator.random() < 0.7))
+            market.agree(*file, by=name)
+        for each in market.ask(time := int(generator.integers(3))).totals:
+            served[time].add(book(each))
+            for name in each.upper():
+                terms = Agreements(market.folder / name).load()[each]
+                shown.setdefault((time, book(each), name), set(terms.beside))
+    assert max(map(len, served.values())) > 1
+    for (time, each, _), beside in shown.items():
+        assert set(overlapping(each, list(served[time]))) <= beside
 
 
 def test_a_later_portfolio_gets_no_total_for_the_times_of_an_earlier_one(market):
