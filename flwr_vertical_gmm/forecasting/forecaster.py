@@ -58,10 +58,7 @@ class Forecaster:
         return training_table.new_table(self.farm, stage, layout)
 
     def current(self, model: FarmModel, times: Integers) -> Floats:
-        """(n, width) the given columns at each issue time. All else is NaN, as is a gap.
-
-        An output that an export limit holds down says little of the wind, and counts as a gap.
-        """
+        """(n, width) the given columns at each issue time. All else is NaN, as is a gap."""
         layout, times, stage = model.layout, np.asarray(times, dtype=np.int64), self._stage(model)
         own = next(part for part in model.parts if part.name == model.name)
         found, views = np.full((len(times), own.width), np.nan), layouts.views_at(layout, times)
@@ -70,7 +67,6 @@ class Forecaster:
             values = training_table.columns(
                 stage, model.local, series, row_times, layout, known=False
             )
-            values[series.is_capped(times)] = np.nan
             for index, view in enumerate(own.views):
                 given = np.ix_(views == index, view.given)
                 found[given] = values[given]
@@ -219,7 +215,7 @@ class Forecaster:
         stage, horizons = self._stage(model), layouts.horizons_of(model.layout, view)
         scale = stage.scale(model.local, series, times, horizons)
         shares = np.ones(scale.knots.shape[:2])
-        # A plain stage's scale is fixed. Its answer is already the wider one of a gap.
+        # A plain stage's scale is fixed. It cannot be widened.
         lost = ~scale.known | (series.is_capped(times) & gives_scores(stage))
         if series.bridge and lost.any():
             signs = list(_signs(stage, model, series, times[lost], answers))

@@ -20,6 +20,8 @@ from flwr_vertical_gmm.settings.layout import iso
 _LEAST_SHARE = 0.2
 # A controller holds the output a little below its limit.
 _AT_LIMIT = 0.95
+# Under a lasting limit, the metered output forecasts better than a guess at what lies above it.
+_USUAL_AFTER = 30 * 86_400
 # Beyond this part of the capacity, output contradicts a schedule.
 _CONTRADICTING = 0.1
 
@@ -45,6 +47,15 @@ class Restriction(NamedTuple):
         """As a forecast knows it, which is made once its issue time's interval has ended."""
         return cls.at(farm, targets, issue_times + farm.step)
 
+    @classmethod
+    def passing(cls, farm: FarmData, times: Integers, known_by: Integers | int) -> "Restriction":
+        """As `at`, without the export limits that have become the farm's usual state."""
+        if (each := farm.availability) is not None:
+            caps = each.limits & (each.megawatts > 0)
+            ends = np.where(caps, np.minimum(each.ends, each.starts + _USUAL_AFTER), each.ends)
+            farm = replace(farm, availability=replace(each, ends=ends))
+        return cls.at(farm, times, known_by)
+
     def on(self, output: Floats) -> Floats:
         """What is left of the whole farm's output per unit, (n, L)."""
         return np.minimum(output * self.shares[:, None], self.limits[:, None])
@@ -58,19 +69,19 @@ def unhindered(farm: FarmData, known_by: int | None = None) -> FarmData:
     """What the whole farm could have produced. None takes each interval as known at its end.
 
     A stop is a gap. At an export limit, all that is known is that the farm could have produced
-    more. The middle of that range then serves its own forecasts, and nothing learns from it.
+    more. The middle of that range stands in. A gap would teach the farm its low outputs only, and
+    would show everyone when it runs at its limit.
     """
     if farm.availability is None:
         return farm
     known = farm.times + farm.step if known_by is None else known_by
-    shares, limits = restriction = Restriction.at(farm, farm.times, known)
+    shares, limits = restriction = Restriction.passing(farm, farm.times, known)
     capacities = np.nan_to_num(stated(farm, farm.times), nan=np.inf)
     turning = np.where(shares < _LEAST_SHARE, np.nan, shares)
     power = np.where(shares == 1, farm.power, np.minimum(farm.power / turning, capacities))
     capped = restriction.hides(power / capacities)
     power[capped] = ((1 + limits / turning) / 2 * capacities)[capped]
-    excluded = capped if farm.excluded is None else capped | farm.excluded
-    return replace(farm, power=power, excluded=excluded)
+    return replace(farm, power=power)
 
 
 def is_stopped(farm: FarmData, times: Integers) -> Flags:

@@ -57,7 +57,8 @@ class Series:
 
     def is_capped(self, times: Integers) -> Flags:
         """(n,) where an export limit hid what the farm could have produced."""
-        return Restriction.ahead(self.farm, times, times).hides(self.output(times, [0])[:, 0])
+        restriction = Restriction.passing(self.farm, times, times + self.farm.step)
+        return restriction.hides(self.output(times, [0])[:, 0])
 
     def capacity_ahead(self, times: Integers, steps: ArrayLike) -> Floats:
         """(n, len(steps)) the capacity that many steps after each time, as known at that time."""

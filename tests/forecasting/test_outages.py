@@ -137,14 +137,24 @@ def test_every_stage_forecasts_through_every_kind_of_outage(stage, entry):
     assert entry[0] / 2 <= highest[during].max() <= entry[0]
 
 
-def test_output_at_its_limit_is_neither_shared_nor_trained_on(models):
-    farm = under((0, 2400, 30, True))
-    held = FARM.power >= 0.95 * 30
-    shared = Forecaster(farm).current(models[1], FARM.times[1300:])[:, 0]
-    np.testing.assert_array_equal(np.isnan(shared), held[1300:])
-    np.testing.assert_array_equal(
-        np.isnan(Forecaster(farm).training(models[1]).farm.power), held[:1200]
+def test_output_at_its_limit_counts_as_more_and_makes_no_gap_that_would_show_it(models):
+    forecaster = Forecaster(under((1000, 1500, 30, True)))
+    assert not np.isnan(forecaster.current(models[1], FARM.times[1300:1500])[:, 0]).any()
+    wind = FARM.power[1000:1200]
+    np.testing.assert_allclose(
+        forecaster.training(models[1]).farm.power[1000:], np.where(wind >= 0.95 * 30, 40, wind)
     )
+    assert wind.max() > 30
+
+
+def test_listing_a_lasting_limit_only_caps_the_forecasts(models):
+    farm = under((-1000, 2400, 30, True))
+    listed, unlisted = (
+        forecast(models, each, slice(1300, 1400)).quantile(LEVELS)
+        for each in (farm, replace(farm, availability=None))
+    )
+    np.testing.assert_allclose(listed, np.minimum(unlisted, 30))
+    assert unlisted.max() > 30
 
 
 def test_nothing_is_used_before_it_is_known(models):

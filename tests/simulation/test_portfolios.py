@@ -112,6 +112,17 @@ def test_with_refits_no_baseline_has_seen_its_outcomes(tmp_path):
     assert not changed[before].any().any() and changed[~before].any().all()
 
 
+def test_a_farm_that_has_no_rows_for_the_last_refit_keeps_its_earlier_scores():
+    table = TABLE.copy()
+    table.iloc[24 * 17 :, 0] = np.nan
+    data = {"test_from": iso(START + 15 * 86_400), "refit_every": 10, "refit_window": 8}
+    settings = settings_from(SMALL | {"layout": {"horizons": [1]}, "data": data})
+    scores = backtest(
+        table, settings, capacities=CAPACITIES, owners=dict.fromkeys("ab", "A")
+    ).scores
+    assert scores["rows"].tolist() == [47, 359, 359]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("runtime", ["embedded", "local", "flower"])
 def test_the_command_gives_totals_and_keeps_their_names_text(tmp_path, runtime):

@@ -57,10 +57,10 @@ def assess_owner(
 
     The baselines are tracked exactly if the forecasts were, so joining takes no credit for that.
     """
-    earlier, fleets = [_earlier(farm) for farm in farms], dict[str, OwnFleet]()
+    serving, fleets = [_serving(farm) for farm in farms], dict[str, OwnFleet]()
     fits: dict[str, list[tuple[Forecaster, FarmModel]]] = {}
-    for farm, before in zip(farms, earlier, strict=True):
-        for model in (*before, farm.model):
+    for farm, models in zip(farms, serving, strict=True):
+        for model in {each.fingerprint: each for each in (*models, farm.model)}.values():
             fits.setdefault(model.fingerprint, []).append((farm.forecaster, model))
 
     def fleet_of(model: FarmModel) -> OwnFleet:
@@ -69,8 +69,8 @@ def assess_owner(
         return fleets[fit]
 
     cards = []
-    for farm, before in zip(farms, earlier, strict=True):
-        forecaster, model, file = farm
+    for farm, (*before, model) in zip(farms, serving, strict=True):
+        forecaster, present, file = farm
         if not file.exists():
             continue
         rows, sisters = read(file), [each for _, each in fits[model.fingerprint]]
@@ -83,6 +83,8 @@ def assess_owner(
         unsure = tracked is None and card.overall and forecaster.can_track(model)
         idle = [each.name for each in sisters if not is_trained(each.local)]
         doubts = _doubts(card, model, idle, unsure=bool(unsure))
+        if model is not present:
+            doubts += forecaster.notes(present, rows.issue_times)
         cards.append(replace(card, notes=card.notes + doubts, scenarios=_scenario_scores(farm)))
     return cards
 
@@ -193,16 +195,20 @@ def _scenario_scores(farm: FarmFiles) -> ScenarioScores | None:
     return trajectories.compared(rows, [paths], outcomes)
 
 
-def _earlier(farm: FarmFiles) -> list[FarmModel]:
-    """The farm's earlier models that differ only in their rows, and that its data covers."""
-    model, found = farm.model, []
-    for each in earlier_models(farm.forecast_file.parent):
+def _serving(farm: FarmFiles) -> list[FarmModel]:
+    """The farm's models up to the newest that it had rows for, oldest first.
+
+    Of the earlier ones, only those that differ in nothing but their rows, and that its data covers.
+    """
+    own = [e for e in earlier_models(farm.forecast_file.parent) if e.name == farm.model.name]
+    trained = [each for each in (*own, farm.model) if is_trained(each.local)]
+    model, found = trained[-1] if trained else farm.model, []
+    for each in trained:
         layout = replace(each.layout, start=model.layout.start, end=model.layout.end)
-        alike = each.name == model.name and layout == model.layout
-        alike = alike and all(
+        alike = layout == model.layout and all(
             np.array_equal(each.local.get(k, 0), model.local.get(k, 0)) for k in _SAME
         )
-        if alike and is_trained(each.local) and each.layout.end_time < model.layout.end_time:
+        if alike and each.layout.end_time < model.layout.end_time:
             rows = np.count_nonzero(~np.isnan(farm.forecaster.training(each).farm.power))
             found += [each] * bool(rows >= each.local.get("training_rows", 1))
-    return found
+    return [*found, model]
