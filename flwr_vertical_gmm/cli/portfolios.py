@@ -51,14 +51,16 @@ def agree(
     if capacities:
         ratings = read_capacities(Path(capacities), ReadOptions(), notices)
         sizes = {farm: dated[max(dated)] for farm, dated in ratings.items()}
-    terms = client.terms(portfolios)
+    terms, ended = client.terms(portfolios)
     consent.require_possible(node, terms)
     for notice in notices:
         console.notice(notice)
     for line in [line for each in terms for line in consent.statement(node, each, sizes)]:
         (console.warn if isinstance(line, Caution) else services.say)(line)
+    for each in ended:
+        services.say(f"This ends the node's part in {each!r}, which the file no longer has for it.")
     gives = any(each.portfolio.receiver != name for each in terms)
-    if gives and not (yes or (sys.stdin.isatty() and typer.confirm("Do you agree?"))):
+    if (gives or ended) and not (yes or (sys.stdin.isatty() and typer.confirm("Do you agree?"))):
         raise InputError("Nothing was changed. To agree, run this again with --yes.")
     client.agree(portfolios)
     services.say("Agreed. It holds from the next forecast on, until `vgmm node withdraw`.")

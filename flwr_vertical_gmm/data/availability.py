@@ -7,6 +7,8 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 
 ALWAYS_KNOWN, NO_END = -(1 << 60), 1 << 60
+# A controller holds the output a little below its limit.
+AT_LIMIT = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +32,17 @@ class Availability:
     limits: Flags = field(repr=False)
 
     def shares(
-        self, times: Integers, step: int, known_by: Integers, capacities: Floats
+        self,
+        times: Integers,
+        step: int,
+        known_by: Integers,
+        capacities: Floats,
+        oldest_cap: int = NO_END,
     ) -> tuple[Floats, Floats]:
         """For n intervals: the share of the capacity that turns, and the share that may leave.
 
         Each is a mean over the interval, by the entries that are known by its `known_by`.
-        `capacities` are in MW.
+        `capacities` are in MW. A cap that began over `oldest_cap` seconds before is left out.
         """
         # A limit of zero for half an hour halves the hour's output, as a stop does.
         edges, caps = np.union1d(self.starts, self.ends), self.limits & (self.megawatts > 0)
@@ -60,14 +67,15 @@ class Availability:
             np.append(self.megawatts, np.inf)[holding] / capacities[whose], 1
         )
         closed = ~np.append(caps, True)[holding[1]]
-        turning, leaving = np.where(closed, 0.0, turning), np.where(closed, 1.0, leaving)
+        old = begins - np.append(self.starts, 0)[holding[1]] > oldest_cap
+        turning, leaving = np.where(closed, 0.0, turning), np.where(closed | old, 1.0, leaving)
         means = (
             np.bincount(whose, each * lengths, len(times)) / step for each in (turning, leaving)
         )
         return next(means), next(means)
 
-    def holds_down(self, times: Integers, step: int) -> Flags:
-        """(n,) the intervals under a stop or a limit, in which the output may well stay level."""
-        flat = self.limits | (self.megawatts == 0)
-        begun = np.searchsorted(np.sort(self.starts[flat]), times + step)
-        return begun > np.searchsorted(np.sort(self.ends[flat]), times, side="right")
+    def explains(self, times: Integers, step: int, megawatts: Floats) -> Flags:
+        """(n,) where the output stays level with reason: in a stop, or at an export limit."""
+        vast = np.full(len(times), 1e9)
+        turning, leaving = self.shares(times, step, np.full(len(times), NO_END), vast)
+        return np.asarray((turning == 0) | (megawatts >= AT_LIMIT * leaving * vast))

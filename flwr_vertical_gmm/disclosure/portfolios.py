@@ -15,7 +15,7 @@ from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.secure.randomness import Stream, new_key
 
 SAFE_OWNERS = 3
-_MOST_SUBTRACTIONS = 2000
+_MOST_SUBTRACTIONS = 500
 _ZERO = 1e-9
 # Of an owner's weighted capacity. It is about the error of a forecast.
 _HIDES_NOTHING = 0.1
@@ -55,10 +55,13 @@ def groups_of(
     portfolios: Sequence[Portfolio],
     owners: Mapping[str, str],
     capacities: Mapping[str, float],
+    *,
+    larger: bool = True,
 ) -> list[Group]:
     """Groups in which one receiver's `portfolios` can show `owner`, the smallest first.
 
-    Every group of one or two owners is found. Larger ones are searched for, with a limit.
+    Every group of one or two owners is found. So is any in which the owner has most. Only the
+    search for `larger` ones has a limit, and it takes most of the time.
     """
     receiver = portfolios[0].receiver
     farms = sorted({k for each in portfolios for k in each.weights if owners[k] != receiver})
@@ -70,7 +73,7 @@ def groups_of(
         weights[:, None],
         (_without(weights, ~np.isin(whose, kept)) for kept in few),
         _nearly_without(weights, sizes, whose, few),
-        _subtractions(weights, whose, owner),
+        _subtractions(weights, whose, owner) if larger else (),
     )
     groups = []
     for space in spaces:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.data.availability import AT_LIMIT, NO_END
 from flwr_vertical_gmm.data.columns.units import in_megawatts
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.forecasting.capacity import stated
@@ -18,8 +19,6 @@ from flwr_vertical_gmm.settings.layout import iso
 
 # Fewer turbines than this share say too little of the whole farm.
 _LEAST_SHARE = 0.2
-# A controller holds the output a little below its limit.
-_AT_LIMIT = 0.95
 # Under a lasting limit, the metered output forecasts better than a guess at what lies above it.
 _USUAL_AFTER = 30 * 86_400
 # Beyond this part of the capacity, output contradicts a schedule.
@@ -33,14 +32,16 @@ class Restriction(NamedTuple):
     limits: Floats
 
     @classmethod
-    def at(cls, farm: FarmData, times: Integers, known_by: Integers | int) -> "Restriction":
+    def at(
+        cls, farm: FarmData, times: Integers, known_by: Integers | int, oldest_cap: int = NO_END
+    ) -> "Restriction":
         """For the intervals that start at `times` (n,), by what is known at `known_by`."""
         if farm.availability is None:
             return cls(*np.ones((2, len(times))))
         # Without a stated capacity, every entry is zero.
         sizes = np.nan_to_num(stated(farm, times), nan=1.0) * in_megawatts(farm.unit)
         known = np.broadcast_to(known_by, times.shape)
-        return cls(*farm.availability.shares(times, farm.step, known, sizes))
+        return cls(*farm.availability.shares(times, farm.step, known, sizes, oldest_cap))
 
     @classmethod
     def ahead(cls, farm: FarmData, issue_times: Integers, targets: Integers) -> "Restriction":
@@ -50,11 +51,7 @@ class Restriction(NamedTuple):
     @classmethod
     def passing(cls, farm: FarmData, times: Integers, known_by: Integers | int) -> "Restriction":
         """As `at`, without the export limits that have become the farm's usual state."""
-        if (each := farm.availability) is not None:
-            caps = each.limits & (each.megawatts > 0)
-            ends = np.where(caps, np.minimum(each.ends, each.starts + _USUAL_AFTER), each.ends)
-            farm = replace(farm, availability=replace(each, ends=ends))
-        return cls.at(farm, times, known_by)
+        return cls.at(farm, times, known_by, _USUAL_AFTER)
 
     def on(self, output: Floats) -> Floats:
         """What is left of the whole farm's output per unit, (n, L)."""
@@ -62,7 +59,7 @@ class Restriction(NamedTuple):
 
     def hides(self, output: Floats) -> Flags:
         """Where the whole farm's output per unit would meet the limit."""
-        return (self.limits < self.shares) & (output * self.shares >= _AT_LIMIT * self.limits)
+        return (self.limits < self.shares) & (output * self.shares >= AT_LIMIT * self.limits)
 
 
 def unhindered(farm: FarmData, known_by: int | None = None) -> FarmData:

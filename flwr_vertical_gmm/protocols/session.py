@@ -180,7 +180,7 @@ class Session:
         if others := [name for name in givers if families[name] != families[givers[0]]]:
             return (
                 f"{givers[0]!r} and {others[0]!r} were shown different portfolios beside it. All "
-                "its owners must agree to one file, and withdraw from any that it lacks."
+                "its owners must agree to the same file."
             )
         return None
 

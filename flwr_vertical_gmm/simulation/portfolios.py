@@ -57,13 +57,11 @@ def doubts(
     sizes = {e.name: capacity_of(e) * in_megawatts(e.unit) for e in farms if e.name in members}
     for receiver in dict.fromkeys(each.receiver for each in portfolios):
         its, exposed = [each for each in portfolios if each.receiver == receiver], set[str]()
-        for each in its:
-            linked = [each, *overlapping(each, its)]
-            exposed |= {
-                owner
-                for owner in {owners[farm] for farm in each.weights} - {receiver} - exposed
-                if any(group.exposes(owner) for group in groups_of(owner, linked, owners, sizes))
-            }
+        families = {frozenset([each, *overlapping(each, its)]) for each in its}
+        for family in families:
+            for owner in {owners[farm] for each in family for farm in each.weights} - {receiver}:
+                groups = groups_of(owner, list(family), owners, sizes, larger=False)
+                exposed |= {owner for group in groups if group.exposes(owner)}
         if exposed:
             yield Caution(
                 f"From its totals, {receiver!r} can nearly tell the output of "

@@ -133,13 +133,21 @@ def test_an_end_that_is_no_time_names_no_option_that_would_do_nothing(saved):
         outages(saved(f"{HEADER}\nnorth,2024-03-01T06:00Z,tbc,0"))
 
 
-@pytest.mark.parametrize(("kind", "warnings"), [("limit", 0), ("turbines", 1)])
-def test_output_that_stays_at_a_listed_limit_is_not_suspicious(saved, kind, warnings):
+@pytest.mark.parametrize(
+    ("lines", "warnings"),
+    [
+        ("2024-03-02,2024-03-03,25,limit,", 0),
+        ("2024-03-02,2024-03-03,25,turbines,", 1),
+        ("2024-03-02,2024-03-03,45,limit,", 1),
+        ("2024-02-01,,0,,\nnorth,2024-02-02,,50,,2024-02-01", 1),
+    ],
+)
+def test_output_that_stays_at_a_listed_limit_is_not_suspicious(saved, lines, warnings):
     times = pd.date_range("2024-03-01", periods=200, freq="h", tz="UTC")
     power = pd.Series(range(200), times) % 47
     power["2024-03-02":"2024-03-03"] = 25
     fleet = load_fleet(power.to_frame("north (MW)"), {"north": 50})
-    file = saved(f"{HEADER},kind\nnorth,2024-03-02,2024-03-03,25,{kind}")
+    file = saved(f"{HEADER},kind,known_at\nnorth,{lines}")
     notices = with_availability(fleet.farms, fleet.notices, file, ReadOptions(), FARMS)[1]
     assert sum("frozen at" in each for each in fleet.notices) == 1
     assert sum("frozen" in each.lower() for each in notices) == 2 * warnings

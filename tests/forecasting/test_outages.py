@@ -157,6 +157,13 @@ def test_listing_a_lasting_limit_only_caps_the_forecasts(models):
     assert unlisted.max() > 30
 
 
+@pytest.mark.parametrize("megawatts", [0, 20])
+def test_a_limit_that_was_lifted_never_comes_back(models, megawatts):
+    farm = under((1200, 9999, megawatts, True), (1210, 9999, 50, True, 1205))
+    found = Forecaster(farm).series(models[1]).farm.power
+    np.testing.assert_array_equal(found[1210:], FARM.power[1210:])
+
+
 def test_nothing_is_used_before_it_is_known(models):
     farm = under((1500, 1548, 0, False, 1505))
     listed, unlisted = (

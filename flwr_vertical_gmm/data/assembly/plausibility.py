@@ -7,6 +7,7 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.data.assembly.readings import Readings
 from flwr_vertical_gmm.data.columns.names import quoted
+from flwr_vertical_gmm.data.columns.units import in_megawatts
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.time.steps import runs
@@ -114,7 +115,10 @@ def suspicious_stretches(farm: FarmData) -> Iterator[str]:
     """Describe the longest frozen value and standstill, unless they are excluded or scheduled."""
     power = farm.power if farm.excluded is None else np.where(farm.excluded, np.nan, farm.power)
     if farm.availability is not None:
-        power = np.where(farm.availability.holds_down(farm.times, farm.step), np.nan, power)
+        megawatts = power * in_megawatts(farm.unit)
+        power = np.where(
+            farm.availability.explains(farm.times, farm.step, megawatts), np.nan, power
+        )
     starts, lengths = runs(power[1:] == power[:-1])
     seconds, zero = (lengths + 1) * farm.step, power[starts] == 0
     frozen = ~zero & (seconds >= _FROZEN_SECONDS) & (lengths + 1 >= _FROZEN_STEPS)

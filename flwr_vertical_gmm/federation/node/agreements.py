@@ -7,9 +7,10 @@ serves an issue time under one family only. So all overlapping totals of one tim
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
+from typing import NamedTuple
 
 from filelock import FileLock
 
@@ -47,6 +48,13 @@ class Agreement:
         return Consent(self.portfolio, sha256("".join(prints).encode()).hexdigest())
 
 
+class Terms(NamedTuple):
+    """What a node would sign of some portfolios, and the names of those that this would end."""
+
+    agreements: list[Agreement]
+    ended: list[str]
+
+
 class Agreements:
     def __init__(self, folder: Path) -> None:
         self._path = folder / AGREEMENTS_FILE
@@ -65,31 +73,35 @@ class Agreements:
         own: Collection[str],
         owners: Mapping[str, str],
         after: int,
-    ) -> list[Agreement]:
-        """What the node would sign of `portfolios`, and the earlier agreements that they change.
+    ) -> Terms:
+        """`own` has the node's name and those of its farms.
 
-        `own` has the node's name and those of its farms.
+        The `portfolios` replace all that the node has for their receivers, but for its own totals.
+        So its agreements with one receiver come from one file, and have their families in common.
         """
-        held = self.load()
+        held, found = self.load(), []
         _require_distinct(portfolios, own, held)
-        given = {(each.name, each.receiver) for each in portfolios if _concerns(each, own)}
-        kept = [each for name, each in held.items() if (name, each.portfolio.receiver) not in given]
-        shown = [*(e for each in kept for e in each.beside), *(each.portfolio for each in kept)]
-        latest = {(each.name, each.receiver): each for each in (*shown, *portfolios)}
-        # One that is held goes on being served, even if the new file has it without the own farms.
-        known = [*latest.values(), *(each.portfolio for each in kept)]
-        found = []
-        for each in [*portfolios, *(earlier.portfolio for earlier in kept)]:
-            beside = overlapping(each, [e for e in known if e.receiver == each.receiver])
+        for each in (each for each in portfolios if _concerns(each, own)):
+            beside = overlapping(each, [e for e in portfolios if e.receiver == each.receiver])
             farms = sorted({farm for e in (each, *beside) for farm in e.weights} & {*owners})
             new = Agreement(each, tuple(beside), {farm: owners[farm] for farm in farms}, after)
             old = held.get(each.name)
-            same_family = old is not None and old.consent == new.consent
-            if old and same_family and old.owners == new.owners:
-                new = replace(new, after=old.after)
-            if _concerns(each, own) and (each in portfolios or not same_family):
-                found.append(new)
-        return found
+            same = old is not None and (old.consent, old.owners) == (new.consent, new.owners)
+            found.append(held[each.name] if same else new)
+
+        def is_shared(portfolio: Portfolio) -> bool:
+            return not {portfolio.receiver, *portfolio.weights} <= set(own)
+
+        receivers = {each.receiver for each in portfolios if is_shared(each)}
+        renewed = {each.portfolio.name for each in found}
+        ended = [
+            name
+            for name, each in held.items()
+            if name not in renewed
+            and each.portfolio.receiver in receivers
+            and is_shared(each.portfolio)
+        ]
+        return Terms(found, ended)
 
     def change(self, added: Iterable[Agreement] = (), dropped: Collection[str] = ()) -> None:
         with FileLock(self._path.with_name(".portfolios.lock"), timeout=_LOCK_SECONDS):

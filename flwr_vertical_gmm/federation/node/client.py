@@ -17,7 +17,7 @@ from flwr_vertical_gmm.errors import InputError, Kind, RefusalError
 from flwr_vertical_gmm.federation import packets
 from flwr_vertical_gmm.federation.handshake import CLOSE, CONSULT
 from flwr_vertical_gmm.federation.node import admission
-from flwr_vertical_gmm.federation.node.agreements import NEVER, Agreement, Agreements
+from flwr_vertical_gmm.federation.node.agreements import NEVER, Agreements, Terms
 from flwr_vertical_gmm.federation.node.books import Books
 from flwr_vertical_gmm.federation.node.dispatch import Dispatcher, settings_in
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding, Holding
@@ -122,21 +122,21 @@ class VerticalGMMClient:
     ) -> None:
         """Agree to those of `portfolios` that have one of the node's farms, or that it receives.
 
-        Give all of a receiver's portfolios. One runs only if all its owners were given the same
-        overlapping ones.
+        Give all of a receiver's portfolios: they replace its earlier ones, but for the node's own
+        totals. One runs only if all its owners were given the same overlapping ones.
 
         Args:
             owners: Each farm's node. None is as the node's model has them.
         """
         try:  # A forecast must not give parts under the old terms once the new have their start.
             with FileLock(self._folder / f".{FORECAST}.lock", timeout=_LOCK_SECONDS):
-                Agreements(self._folder).change(self.terms(portfolios, owners))
+                Agreements(self._folder).change(*self.terms(portfolios, owners))
         except Timeout:
             raise InputError("The node is busy with a forecast. Try again in a minute.") from None
 
     def terms(
         self, portfolios: Sequence[Portfolio], owners: Mapping[str, str] | None = None
-    ) -> list[Agreement]:
+    ) -> Terms:
         """What `agree` would store."""
         own, model = self._own, self._own.models.held()[0]
         last = own.books.answers.times_in_totals()[1] if own.holdings else None

@@ -40,6 +40,9 @@ def test_an_owner_is_told_what_it_gives_away_and_nothing_changes_unless_it_agree
     assert (
         "Portfolio 'book' of 3 farms, for 'helper'" in vgmm("check", farms.folder / "north").output
     )
+    assert "ends the node's part in 'book'" in agree(
+        farms, "north", table=BOOK.replace("book", "b")
+    )
     assert vgmm("withdraw", farms.folder / "north", "book").exit_code == 0
     assert farms.node().portfolios() == {}
 

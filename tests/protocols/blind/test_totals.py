@@ -212,7 +212,7 @@ def book(farms):
 def test_a_time_that_had_a_total_which_an_owner_never_saw_gets_none_of_its_own(market):
     whole, rest, others = book("abcd"), book("bcd"), ["B", "C", "D", "trader"]
     market.agree(whole)
-    market.agree(rest, by=others)
+    market.agree(whole, rest, by=others)
     assert market.ask(0).totals == [rest.name]
     assert "'A' and 'B' were shown different portfolios" in market.why(whole)
     for name in others:
@@ -253,6 +253,15 @@ def test_in_any_order_of_events_the_totals_of_a_time_were_shown_to_all_their_own
     assert max(map(len, served.values())) > 1
     for (time, each, _), beside in shown.items():
         assert set(overlapping(each, list(served[time]))) <= beside
+
+
+@pytest.mark.parametrize("later", [[book("abc")], [replace(book("bcd"), name="abc"), book("abd")]])
+def test_a_new_file_takes_the_place_of_the_old_one_in_one_step(market, later):
+    market.agree(own := Portfolio("own", {"d": 1}, "D"), by="D")
+    market.agree(book("abc"), book("abd"))
+    market.agree(*later)
+    assert market.ask().totals == [each.name for each in later]
+    assert market.file(own).exists()
 
 
 def test_a_later_portfolio_gets_no_total_for_the_times_of_an_earlier_one(market):
