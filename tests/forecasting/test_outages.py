@@ -108,6 +108,16 @@ def test_just_after_a_gap_the_forecast_is_no_narrower_than_usual(models, hours):
     assert widths[1] > 0.9 * widths[0]
 
 
+def test_through_gaps_and_outages_a_forecast_made_live_equals_the_backtests(models):
+    farm = under((1505, 1507, 0), (1510, 1514, 0), (1517, 1525, 0), (1528, 1533, 5, True))
+    forecaster, hours = Forecaster(farm, tracking=False), np.arange(1503, 1537)
+    batch = forecaster.alone(models[1], FARM.times[hours]).quantile(LEVELS)
+    for place, hour in enumerate(hours):
+        so_far = replace(farm, power=np.where(np.arange(2400) > hour, np.nan, farm.power))
+        live = Forecaster(so_far, tracking=False).alone(models[1], FARM.times[[hour]])
+        np.testing.assert_allclose(live.quantile(LEVELS), batch[:, 2 * place :][:, :2], atol=1e-5)
+
+
 def test_lost_turbines_scale_the_forecast_and_change_nothing_that_is_shared(models):
     farm, hours = under((1500, 1600, 20)), slice(1500, 1590)
     shared = [Forecaster(each).current(models[1], FARM.times[hours]) for each in (farm, FARM)]

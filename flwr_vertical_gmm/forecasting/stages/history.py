@@ -10,6 +10,7 @@ _DAY = 86_400
 LOOK_BACK_SECONDS = 14 * _DAY
 # A farm whose last reading is older gets no forecast.
 OLDEST_READING_SECONDS = 7 * _DAY
+_RESTLESS_STEPS = (1, 4, 24)
 
 
 class OutputHistory:
@@ -44,15 +45,16 @@ class OutputHistory:
         """(n, F) the level, its changes, how restless it was, its headroom and the time of day."""
         angles, changes = self._angles, self._angles.diff()
         sizes = changes.abs()
-        if self._minds_gaps:  # A reading stands in for a short gap, but says nothing of a long one.
-            broken = angles.isna().rolling(self._bridge + 1, 1).max().shift(-self._bridge)
-            sizes = sizes.where(self._read.notna() | (broken == 0))
         peaks = [angles.rolling(steps, 1).max() for steps in (self._day, self._fortnight)]
-        restless = [sizes.rolling(steps, 1).mean() for steps in (1, 4, 24)]
+        restless = [sizes.rolling(steps, 1).mean() for steps in _RESTLESS_STEPS]
         if self._minds_gaps:
-            # After a long gap, a past that is unknown must not pass for a still one.
-            usual = sizes.rolling(self._fortnight, 1).mean()
-            restless = [each.fillna(usual) for each in restless]
+            # After a long gap, neither it nor the readings held at its start may pass for calm.
+            real, gaps = sizes.where(self._read.notna()), sizes.isna()
+            usual = real.rolling(self._fortnight, 1).mean()
+            restless = [
+                each.mask(gaps.rolling(n, 1).max() > 0, real.rolling(n, 1).mean().fillna(usual))
+                for n, each in zip(_RESTLESS_STEPS, restless, strict=True)
+            ]
             seen = self._read.rolling(self._day, 0).count() > self._day // 8
             peaks[0] = peaks[0].where(seen, (peaks[0] + peaks[1]) / 2)
         features = [
