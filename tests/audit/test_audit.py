@@ -410,13 +410,19 @@ def test_owners_that_cheat_get_the_data_only_from_nodes_that_add_no_noise_of_the
     assert not passed
     assert bare["made_up"]["copied_past"].error_left < 0.15
     assert bare["made_up"]["claimed_gaps"].error_left < 0.35
+    assert bare["made_up"]["claimed_silence"].error_left < 0.15
     assert bare["forger"]["forged_total"].error_left < 0.15
     assert bare["marking"]["marked_rows"].error_left < 0.01
 
     settings.data = DataSettings(farms=4, days=120)  # With the noise of a deployed node.
     found, passed = scores(settings, *views)
     assert passed
-    assert applied(found["made_up"]) == {"copied_past", "claimed_gaps", "all_fits"}
+    assert applied(found["made_up"]) == {
+        "copied_past",
+        "claimed_gaps",
+        "claimed_silence",
+        "all_fits",
+    }
     counted = [*found["made_up"].values(), found["forger"]["forged_total"]]
     assert min(each.least_error_left for each in counted) > 0.3
     once, again = found["marking"].values()
