@@ -81,10 +81,9 @@ class FarmSource:
         farm = self._with_availability(fleet.farms[0], None, notices)
         with worded(node_toml(self.farm.table)):
             about_output = rechecked(fleet.notices, [farm])
-        if self._feed:
-            with worded(node_toml(self.farm.table)):
+            if self._feed:
                 runs, about_weather = self._feed.read()
-            farm, notices = replace(farm, weather=runs), [*about_weather, *notices]
+                farm, notices = replace(farm, weather=runs), [*about_weather, *notices]
         return replace(fleet, farms=(farm,), notices=(*about_output, *notices))
 
     def recent(self, since: int) -> FarmData:

@@ -17,6 +17,7 @@ from filelock import FileLock
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.disclosure.portfolios import overlapping
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.formats import Format
 from flwr_vertical_gmm.portfolio import Consent, Portfolio
 
@@ -70,13 +71,12 @@ class Agreements:
     def proposed(
         self,
         portfolios: Sequence[Portfolio],
-        own: Collection[str],
+        own: Resources,
         owners: Mapping[str, str],
         after: int,
     ) -> Terms:
-        """`own` has the node's name and those of its farms.
+        """The `portfolios` replace all that the node has for their receivers, but its own totals.
 
-        The `portfolios` replace all that the node has for their receivers, but for its own totals.
         So its agreements with one receiver come from one file, and have their families in common.
         """
         held, found = self.load(), []
@@ -88,18 +88,14 @@ class Agreements:
             old = held.get(each.name)
             same = old is not None and (old.consent, old.owners) == (new.consent, new.owners)
             found.append(held[each.name] if same else new)
-
-        def is_shared(portfolio: Portfolio) -> bool:
-            return not {portfolio.receiver, *portfolio.weights} <= set(own)
-
-        receivers = {each.receiver for each in portfolios if is_shared(each)}
+        receivers = {each.receiver for each in portfolios if not is_own(each, own)}
         renewed = {each.portfolio.name for each in found}
         ended = [
             name
             for name, each in held.items()
             if name not in renewed
             and each.portfolio.receiver in receivers
-            and is_shared(each.portfolio)
+            and not is_own(each.portfolio, own)
         ]
         return Terms(found, ended)
 
@@ -116,12 +112,19 @@ class Agreements:
             _FORMAT.write(self._path, {"agreements": wire.plain(kept)})
 
 
-def _concerns(portfolio: Portfolio, own: Collection[str]) -> bool:
-    return portfolio.receiver in own or bool(portfolio.weights.keys() & set(own))
+def is_own(portfolio: Portfolio, own: Resources) -> bool:
+    """Whether the node has all its farms and gets it, so that nobody else need know of it."""
+    return (
+        portfolio.receiver == own.identity.name and portfolio.weights.keys() <= own.holdings.keys()
+    )
+
+
+def _concerns(portfolio: Portfolio, own: Resources) -> bool:
+    return bool({portfolio.receiver, *portfolio.weights} & {own.identity.name, *own.holdings})
 
 
 def _require_distinct(
-    portfolios: Sequence[Portfolio], own: Collection[str], held: Mapping[str, Agreement]
+    portfolios: Sequence[Portfolio], own: Resources, held: Mapping[str, Agreement]
 ) -> None:
     if len({each.name.casefold() for each in portfolios}) < len(portfolios):
         raise InputError("Two portfolios have the same name. Rename one.")

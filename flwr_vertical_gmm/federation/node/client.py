@@ -129,7 +129,7 @@ class VerticalGMMClient:
             owners: Each farm's node. None is as the node's model has them.
         """
         try:  # A forecast must not give parts under the old terms once the new have their start.
-            with FileLock(self._folder / f".{FORECAST}.lock", timeout=_LOCK_SECONDS):
+            with self._lock(FORECAST):
                 Agreements(self._folder).change(*self.terms(portfolios, owners))
         except Timeout:
             raise InputError("The node is busy with a forecast. Try again in a minute.") from None
@@ -141,8 +141,7 @@ class VerticalGMMClient:
         own, model = self._own, self._own.models.held()[0]
         last = own.books.answers.times_in_totals()[1] if own.holdings else None
         owners = owners or (model.owners if model else {})
-        names = [own.identity.name, *own.holdings]
-        return Agreements(self._folder).proposed(portfolios, names, owners, last or NEVER)
+        return Agreements(self._folder).proposed(portfolios, own, owners, last or NEVER)
 
     def withdraw(self, *names: str) -> None:
         """End the agreement to the portfolios of these names. What has been written stays."""
@@ -164,7 +163,7 @@ class VerticalGMMClient:
             packet = Packet.of(message.content)
             if packet.purpose not in (FIT, FORECAST):
                 raise wire.wrong_shape()
-            with FileLock(self._folder / f".{packet.purpose}.lock", timeout=_LOCK_SECONDS):
+            with self._lock(packet.purpose):
                 reply = self._answer(packet, context.run_id)
         except OtherReleaseError as error:
             return Message(error.reply(), reply_to=message)
@@ -176,6 +175,9 @@ class VerticalGMMClient:
         except Exception as error:
             reply = Packet(refusal=self._own.kept_secret(error)[0])
         return Message(replace(reply, sender=self._own.identity.name).content(), reply_to=message)
+
+    def _lock(self, purpose: str) -> FileLock:
+        return FileLock(self._folder / f".{purpose}.lock", timeout=_LOCK_SECONDS)
 
     def _answer(self, packet: Packet, run_id: int) -> Packet:
         """Each step is answered once. A repeat gets the stored reply, so no mask serves twice."""

@@ -8,11 +8,12 @@ from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.federation import handshake
 from flwr_vertical_gmm.federation.handshake import ANNOUNCE, COMMIT, Announcement, HeldModel
 from flwr_vertical_gmm.federation.node import admission
+from flwr_vertical_gmm.federation.node.agreements import is_own
 from flwr_vertical_gmm.federation.node.intake import Brought
 from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.federation.node.serving import ForecastOwner
 from flwr_vertical_gmm.federation.node.session_state import SessionState
-from flwr_vertical_gmm.federation.node.sums import agreements_of, is_own
+from flwr_vertical_gmm.federation.node.sums import agreements_of
 from flwr_vertical_gmm.federation.node.training import FitOwner
 from flwr_vertical_gmm.model import Part
 from flwr_vertical_gmm.portfolio import Consent

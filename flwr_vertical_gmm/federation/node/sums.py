@@ -11,7 +11,7 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.disclosure.portfolios import noise_unit, noisy
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.federation.node.agreements import Agreement, Agreements
+from flwr_vertical_gmm.federation.node.agreements import Agreement, Agreements, is_own
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding
 from flwr_vertical_gmm.federation.node.resources import Resources
 from flwr_vertical_gmm.files import file_name
@@ -28,9 +28,7 @@ from flwr_vertical_gmm.forecasting.forecast_file import (
 from flwr_vertical_gmm.forecasting.layouts import horizons_of, is_asked
 from flwr_vertical_gmm.forecasting.sums import scenarios
 from flwr_vertical_gmm.forecasting.sums.curves import Curves, as_rows
-from flwr_vertical_gmm.forecasting.sums.totals import (
-    PART_SIZE,
-)
+from flwr_vertical_gmm.forecasting.sums.totals import PART_SIZE
 from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols.owner import Opened
 from flwr_vertical_gmm.settings import LayoutSettings
@@ -45,13 +43,6 @@ def agreements_of(own: Resources) -> dict[str, Agreement]:
     except InputError as error:
         _LOG.warning("%s", error)
         return {}
-
-
-def is_own(portfolio: Portfolio, own: Resources) -> bool:
-    """Whether the node has all its farms and gets it, so that nobody else need know of it."""
-    return (
-        portfolio.receiver == own.identity.name and portfolio.weights.keys() <= own.holdings.keys()
-    )
 
 
 @dataclass(eq=False)
