@@ -60,8 +60,8 @@ def groups_of(
 ) -> list[Group]:
     """Groups in which one receiver's `portfolios` can show `owner`, the smallest first.
 
-    Every group of one or two owners that is left exactly is found, and for each of the owner's farms
-    the group in which it stands out most. The search for `larger` ones has a limit, and is slow.
+    It finds every group of one or two that is left exactly, and for each of the owner's farms the
+    group in which it stands out most. The search for `larger` ones has a limit, and is slow.
     """
     receiver = portfolios[0].receiver
     farms = sorted({k for each in portfolios for k in each.weights if owners[k] != receiver})
