@@ -192,6 +192,27 @@ def test_farms_share_a_table_and_batches_lose_no_row(server, tmp_path, monkeypat
         assert [table.add(rows.take(np.arange(3))), table.add(rows), table.add(rows)] == [3, 7, 0]
 
 
+def test_forecasts_made_alone_get_a_table_apart_with_their_first_row(server, tmp_path):
+    rows, reports = read_forecast(RELEASED / "north-three-hours-on.csv"), SimpleQueue()
+    config = TableConfig("forecasts")
+    assert SqlTable(config, tmp_path, "north").prepare()
+    with Mirrors(config, tmp_path, lambda _, text: reports.put(text), alone=True) as mirrors:
+        mirrors.follow({"north": lambda since: [rows.take(np.arange(0))]})
+        assert reports.get(timeout=60) is None
+        assert not sa.inspect(server.engine).has_table("forecasts_alone")
+        mirrors.offer("north", rows)
+        assert reports.get(timeout=60) is None
+    alone, joint = server.table("forecasts_alone"), server.table("forecasts")
+    assert (len(alone), len(joint), list(alone)) == (10, 0, list(joint))
+
+
+@pytest.mark.parametrize("name", ["x" * 63, "x" * 57 + "_ALONE", "x" * 56 + "_totals"])
+def test_the_tables_apart_have_names_of_their_own_that_postgresql_takes(name):
+    config = TableConfig(f"wind.{name}")
+    names = {each.lower() for each in (config.table, config.totals, config.alone)}
+    assert len(names) == 3 and max(map(len, names)) == len("wind.") + 63
+
+
 def test_check_tries_the_query_and_the_table(querying):
     querying.configure(coordinator=f"127.0.0.1:{launch.free_port()}")
     querying.configure(forecast_sql=TableConfig("forecasts"))

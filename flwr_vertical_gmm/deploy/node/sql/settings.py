@@ -9,6 +9,7 @@ ENVIRONMENT, FILE = "env:", "file:"
 DEFAULT_URL = f"{ENVIRONMENT}VGMM_DATABASE_URL"
 SINCE, SINCE_SECONDS = "since", "since_seconds"
 
+_LONGEST_NAME = 63  # PostgreSQL's limit
 _LOGIN = re.compile(r"\w:/+[^/]*:.*@|\b(password|pwd)=", re.IGNORECASE)
 _PLACE = re.compile(rf"{ENVIRONMENT}[A-Za-z_]\w*|{FILE}[^\0-\x1f]+")
 _TABLE = re.compile(r"([A-Za-z_]\w{0,62}\.)?[A-Za-z_]\w{0,62}", re.ASCII)
@@ -46,9 +47,20 @@ class TableConfig:
 
     @property
     def totals(self) -> str:
-        """The table for portfolios. PostgreSQL takes names of up to 63 letters."""
+        """The table for portfolios."""
+        return self._beside("_totals")
+
+    @property
+    def alone(self) -> str:
+        """The table for the forecasts that a node made alone."""
+        return self._beside("_alone")
+
+    def _beside(self, ending: str) -> str:
         schema, dot, name = self.table.rpartition(".")
-        return f"{schema}{dot}{name[:56]}_totals"
+        stem = name[: _LONGEST_NAME - len(ending)]
+        if (stem + ending).lower() == name.lower():  # Cut short, it would be the farms' own table.
+            stem = stem[:-1]
+        return f"{schema}{dot}{stem}{ending}"
 
 
 def holds_login(text: str) -> bool:

@@ -34,26 +34,48 @@ Written = Callable[[int | None], Iterable[Quantiles]]
 class SqlTable:
     """One farm's rows in a table that other farms may share.
 
-    With `totals` it is a portfolio's, in a table apart, so that no sum over farms counts it.
+    Args:
+        totals: The rows are a portfolio's, in a table apart, so that no sum over farms counts them.
+        alone: The rows are forecasts that the node made alone, in a table apart. That is created
+            with its first row, since the database's user may lack the right and never need it.
     """
 
     def __init__(
-        self, config: TableConfig, folder: Path, farm: str, *, totals: bool = False
+        self,
+        config: TableConfig,
+        folder: Path,
+        farm: str,
+        *,
+        totals: bool = False,
+        alone: bool = False,
     ) -> None:
-        self.name, self._farm = config.totals if totals else config.table, farm
-        self._key = "portfolio" if totals else "farm"
+        self.name = config.totals if totals else config.alone if alone else config.table
+        self._farm, self._key = farm, "portfolio" if totals else "farm"
+        self._on_demand, self._there = alone, False
         self._database = Database(config.url, folder, create=True)
 
-    def prepare(self) -> None:
-        """Create the table if it is not there, and make sure that it has every column."""
+    def prepare(self) -> bool:
+        """Create the table if it is due, and make sure that it has every column.
 
-        def work(connection: "Connection") -> None:
-            self._table.create(connection, checkfirst=True)
+        Returns whether it is there, which only that for `alone` may not be.
+        """
+        return self._prepare(create=not self._on_demand)
+
+    def _prepare(self, *, create: bool) -> bool:
+        def work(connection: "Connection") -> bool:
+            from sqlalchemy import inspect
+
+            if not inspect(connection).has_table(self._table.name, self._table.schema):
+                if not create:
+                    return False
+                self._table.create(connection)
             connection.execute(self._table.select().limit(1)).close()
             connection.commit()
+            return True
 
         with _PREPARING:
-            self._database.run(work, _CALL_SECONDS)
+            self._there = self._database.run(work, _CALL_SECONDS)
+        return self._there
 
     def add(self, rows: Quantiles) -> int:
         """Insert those of `rows` that the table lacks. Returns how many."""
@@ -61,6 +83,8 @@ class SqlTable:
         # A batch ends between issue times, so that no reader meets half a forecast.
         starts = np.searchsorted(rows.issue_times[order], rows.issue_times[order[::_BATCH_ROWS]])
         for batch in filter(len, np.split(order, starts)):
+            if not self._there:
+                self._prepare(create=True)
             added += self._add_batch(rows.take(batch))
         return added
 
@@ -198,6 +222,7 @@ class Mirrors(ExitStack):
     Args:
         report: Takes a farm's name and its problem, or None.
         totals: Whether the names are those of portfolios.
+        alone: Whether the forecasts are those that the node made alone.
     """
 
     def __init__(
@@ -207,15 +232,16 @@ class Mirrors(ExitStack):
         report: Callable[[str, str | None], None],
         *,
         totals: bool = False,
+        alone: bool = False,
     ) -> None:
         super().__init__()
-        self._config, self._folder, self._report = config, folder, report
-        self._totals, self._mirrors = totals, dict[str, Mirror]()
+        self._table_of = partial(SqlTable, config, folder, totals=totals, alone=alone)
+        self._report, self._mirrors = report, dict[str, Mirror]()
 
     def follow(self, farms: Mapping[str, Written]) -> None:
         """Start with those of `farms` that are new."""
         for farm in farms.keys() - self._mirrors.keys():
-            table = SqlTable(self._config, self._folder, farm, totals=self._totals)
+            table = self._table_of(farm)
             self._mirrors[farm] = Mirror(table, farms[farm], partial(self._report, farm))
             self.enter_context(self._mirrors[farm].running())
 
