@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 
 from flwr_vertical_gmm.data.files.decoding import as_utf8
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.files import make_folder
 from flwr_vertical_gmm.formats import VERSION_KEY, as_dataclass, require_version
 
 T = TypeVar("T")
@@ -114,7 +115,7 @@ def new_private_folder(folder: Path) -> Iterator[None]:
     """Make `folder` for its owner alone. If the block fails, it is left empty."""
     if os.path.lexists(folder) and not (folder.is_dir() and not any(folder.iterdir())):
         raise InputError(f"{folder} is not empty, and may hold keys. Give a new folder.")
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    make_folder(folder, private=True)
     folder.chmod(0o700)
     try:
         yield

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.files import remove, sync_folder, write_atomically
 
 _CHUNK = 1 << 16
 
@@ -29,7 +29,7 @@ def append_together(additions: Mapping[Path, bytes]) -> None:
         with suppress(OSError):
             recover(paths)
         raise
-    _journal(paths).unlink()
+    remove(_journal(paths))
 
 
 def recover(paths: Sequence[Path]) -> None:
@@ -38,10 +38,12 @@ def recover(paths: Sequence[Path]) -> None:
         return
     for path, size in zip(paths, json.loads(_journal(paths).read_bytes()), strict=True):
         if not size:
-            path.unlink(missing_ok=True)
+            remove(path)
         elif path.exists() and path.stat().st_size > size:
-            os.truncate(path, size)
-    _journal(paths).unlink()
+            with path.open("r+b") as file:
+                file.truncate(size)
+                os.fsync(file.fileno())
+    remove(_journal(paths))
 
 
 def settled_bytes(path: Path) -> int:
@@ -70,6 +72,8 @@ def _append(path: Path, content: bytes, size: int) -> None:
         file.write(content if file.read(1) in (b"", b"\n") else b"\n" + content)
         file.flush()
         os.fsync(file.fileno())
+    if not size:
+        sync_folder(path.parent)
 
 
 def _journal(paths: Sequence[Path]) -> Path:

@@ -22,6 +22,7 @@ from flwr_vertical_gmm.deploy.node.link import Link, LinkError, UnreachableError
 from flwr_vertical_gmm.deploy.node.membership import fingerprint_of, require_own_farm_names
 from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
 from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.files import make_folder
 from flwr_vertical_gmm.forecasting.capacity import capacity_of, require_plausible_capacity
 from flwr_vertical_gmm.forecasting.forecast_file import forecasts_in
 from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
@@ -255,7 +256,7 @@ def _weather(runs: WeatherRuns, say: Tell, warn: Tell) -> None:
 
 
 def _output(node: NodeFolder, say: Tell) -> FarmModel | None:
-    node.output.mkdir(mode=0o700, parents=True, exist_ok=True)
+    make_folder(node.output, private=True)
     TemporaryFile(dir=node.output).close()
     held = f"model {model.fingerprint[:12]}" if (model := node.model()) else "no model yet"
     say(f"Output: {node.output}{'' if node.config.guest else f', with {held}'}.")

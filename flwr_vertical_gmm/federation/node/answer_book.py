@@ -15,7 +15,7 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.errors import LedgerError
-from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.files import atomic_writer
 from flwr_vertical_gmm.formats import require_version
 
 FORMAT_VERSION = 2
@@ -37,6 +37,8 @@ CREATE TABLE IF NOT EXISTS parts (
 PRAGMA user_version = 2;
 COMMIT;
 """
+# A draft is synced once it is whole, or thrown away.
+_AS_DRAFT = "PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF;"
 _HAS_PARTS = "SELECT 1 FROM sqlite_master WHERE name = 'parts'"
 
 
@@ -47,9 +49,12 @@ class AnswerBook:
         self._path = path
 
     def create(self) -> None:
-        with closing(sqlite3.connect(":memory:")) as database:
-            database.executescript(_SCHEMA + _SECOND_VERSION)
-            write_atomically(self._path, database.serialize(), private=True)
+        with (
+            atomic_writer(self._path, private=True) as draft,
+            self._failures_named(),
+            closing(sqlite3.connect(draft.name)) as database,
+        ):
+            database.executescript(_AS_DRAFT + _SCHEMA + _SECOND_VERSION)
 
     def noise_of(self, model: str, level: float) -> float:
         """The level of the model's first forecast, which is `level` if this is the first."""
@@ -134,12 +139,22 @@ class AnswerBook:
     def _opened(self) -> Iterator[sqlite3.Connection]:
         if not self._path.is_file():
             raise LedgerError(self._path.name)
+        with (
+            self._failures_named(),
+            closing(sqlite3.connect(self._path, timeout=60)) as database,
+            database,
+        ):
+            # A commit is the deletion of SQLite's journal, and only EXTRA syncs the folder then.
+            database.execute("PRAGMA synchronous = EXTRA")
+            if not (version := database.execute("PRAGMA user_version").fetchone()[0]):
+                raise LedgerError(self._path.name)
+            require_version(self._path, version, FORMAT_VERSION)
+            yield database
+
+    @contextmanager
+    def _failures_named(self) -> Iterator[None]:
         try:
-            with closing(sqlite3.connect(self._path, timeout=60)) as database, database:
-                if not (version := database.execute("PRAGMA user_version").fetchone()[0]):
-                    raise LedgerError(self._path.name)
-                require_version(self._path, version, FORMAT_VERSION)
-                yield database
+            yield
         except sqlite3.DatabaseError as error:
             if getattr(error, "sqlite_errorname", "").startswith(_NO_DAMAGE):
                 raise OSError(f"{self._path}: {error}") from None

@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 from flwr_vertical_gmm.errors import InputError, RefusalError
-from flwr_vertical_gmm.files import atomic_writer, file_name
+from flwr_vertical_gmm.files import atomic_writer, file_name, move
 from flwr_vertical_gmm.model import FarmModel, keep_for_scoring
 
 MODEL_FILE = "model.npz"
@@ -70,7 +70,7 @@ class ModelFiles:
             if path.exists():
                 with path.open("rb") as file, atomic_writer(_previous(path), private=True) as copy:
                     shutil.copyfileobj(file, copy)
-            _pending(path).replace(path)
+            move(_pending(path), path)
         vars(self).pop("current", None)
 
     def _path_of(self, name: str) -> Path:

@@ -2,10 +2,12 @@
 
 A step's large arrays and reply are written first, and then the journal that names them. A crash
 leaves the old step or the new one, and a reply leaves the node only once its step is on disk.
+The folder is synced once a step, with the journal. One that names a lost file counts as damaged.
 """
 
 import shutil
 from collections.abc import Callable, Iterator, MutableMapping
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -16,13 +18,14 @@ from numpy.typing import NDArray
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.errors import Kind, RefusalError
 from flwr_vertical_gmm.federation import packets
-from flwr_vertical_gmm.files import atomic_writer, write_atomically
+from flwr_vertical_gmm.files import atomic_writer, make_folder, sync_folder, write_atomically
 
 _JOURNAL = "journal"
 # Smaller arrays stay in the journal, since each file costs a sync to the disk.
 _INLINE_BYTES = 1 << 13
 # In the journal, it marks an array that lies in its key's file.
 _IN_FILE = "array at"
+_step_file = partial(atomic_writer, private=True, durable=False)
 
 
 class SessionState(MutableMapping[str, Any]):
@@ -59,10 +62,11 @@ class SessionState(MutableMapping[str, Any]):
         """Record the next step."""
         self.step, self.step_name, self.request = self.step + 1, step_name, request
         self._reply, self._reply_size = reply, len(reply)
-        self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        make_folder(self._folder, private=True)
         while self._changed:
             self._put_aside(self._changed.pop())
-        write_atomically(self._reply_path, reply, private=True)
+        with _step_file(self._reply_path) as file:
+            file.write(reply)
         last = [self.session, self.step, step_name, request, len(reply)]
         journal = {"last": last, "values": self._values, "files": self._files}
         write_atomically(self._folder / _JOURNAL, wire.with_checksum(journal), private=True)
@@ -74,6 +78,7 @@ class SessionState(MutableMapping[str, Any]):
     def erase(self) -> None:
         if self._folder.exists():
             shutil.rmtree(self._folder)
+            sync_folder(self._folder.parent)
 
     @property
     def reply_parts(self) -> int:
@@ -82,12 +87,15 @@ class SessionState(MutableMapping[str, Any]):
     def reply_part(self, part: int) -> bytes:
         if self._reply is not None:
             return packets.part_of(self._reply, part)
+        if not part:  # A repeat. The first try may have died between the journal and its sync.
+            sync_folder(self._folder)
         with _whole(self._reply_path, self._reply_size).open("rb") as file:
             file.seek(part * packets.PART_BYTES)
             return file.read(min(self._reply_size, packets.PART_BYTES))
 
     def keep_request_part(self, part: int, body: bytes) -> None:
-        write_atomically(self._request_path(part), body, private=True)
+        with _step_file(self._request_path(part)) as file:
+            file.write(body)
 
     def request_parts(self, count: int) -> list[bytes]:
         paths = (_whole(self._request_path(part), packets.PART_BYTES) for part in range(count))
@@ -132,7 +140,7 @@ class SessionState(MutableMapping[str, Any]):
         small = sum(each.nbytes for each in arrays) <= _INLINE_BYTES
         if small and all(each.dtype.str in wire.DTYPES for each in arrays):
             return
-        with atomic_writer(path := self._folder / f"{self._prefix}-{key}", private=True) as file:
+        with _step_file(path := self._folder / f"{self._prefix}-{key}") as file:
 
             def written(array: NDArray[Any]) -> wire.Fields:
                 place = {_IN_FILE: file.tell(), "dtype": array.dtype.str, "shape": array.shape}
