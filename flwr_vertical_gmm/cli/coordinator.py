@@ -1,6 +1,7 @@
 """`vgmm coordinator`: the SuperLink, and the runs on it."""
 
 import json
+import shlex
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -47,12 +48,21 @@ TrainUntil = Annotated[
 def init(
     folder: Folder,
     address: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where nodes will connect.")],
+    certificate: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="To use a SuperLink that runs there already, its ca.crt."
+        ),
+    ] = None,
 ) -> None:
-    """Create the TLS certificates and Flower's configuration."""
+    """Create the coordinator's folder, with TLS certificates and Flower's configuration."""
     from flwr_vertical_gmm.deploy.address import Address
     from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 
-    made = CoordinatorFolder.create(folder, Address.of(address))
+    if certificate:
+        made = CoordinatorFolder.create_beside(folder, Address.of(address), certificate)
+    else:
+        made = CoordinatorFolder.create(folder, Address.of(address))
     services.say(
         f"Nodes will connect at {made.config.address}, and trust {made.authority}.\n"
         "Give each owner's card to `vgmm coordinator admit`."
@@ -71,6 +81,9 @@ def admit(
     opened, served = _opened(folder), {}
     for each in opened.admit(cards):
         services.say(f"Admitted: {each.card.fingerprint}  {each.card.label}")
+        if opened.config.superlink:
+            key = shlex.quote(str(opened.write_key(each)))
+            services.say(f"  Let it connect with: flwr supernode register {key}")
     with suppress(InputError):  # There may be no model yet.
         served = LastFit.load(opened.path).summary.owners
     for doubt in doubts_about([each.card for each in opened.cards()], served):
@@ -99,6 +112,17 @@ def roster(folder: Folder) -> None:
         f"Send {opened.roster} to all {len(bundle.cards)} owners, for `vgmm node join`.\n"
         f"The federation's fingerprint, which they compare among themselves:\n{bundle.fingerprint}"
     )
+
+
+@app.command()
+def renew(folder: Folder) -> None:
+    """Issue a new certificate, for the address in coordinator.toml. Every owner must join again."""
+    from flwr_vertical_gmm.deploy.documents import alone
+
+    opened = _opened(folder)
+    with alone(opened.superlink_lock, "The SuperLink is running. Stop it first."):
+        opened.issue_certificates()
+    roster(folder)
 
 
 @app.command()

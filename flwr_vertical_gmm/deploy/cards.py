@@ -45,6 +45,13 @@ class NodeCard:
             raise ValueError("Flower takes only keys on a NIST curve.")
         return key
 
+    @property
+    def flower_key(self) -> bytes:
+        """As a SuperLink lists it."""
+        return self.key.public_bytes(
+            serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
+        )
+
     def path_in(self, folder: Path) -> Path:
         return self.card.path_in(folder)
 

@@ -13,8 +13,11 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from flwr_vertical_gmm.deploy.address import LOOPBACK, Address
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.settings.layout import iso
 
 _LIFETIME = timedelta(days=3650)
+_WARNING_SECONDS = 30 * 86_400
+RENEW = "For a new certificate, run `vgmm coordinator renew`."
 
 
 class Certificates(NamedTuple):
@@ -86,6 +89,41 @@ def read_authority(path: Path) -> bytes:
 
 def trusting(authority: Path) -> ssl.SSLContext:
     return ssl.create_default_context(cadata=read_authority(authority).decode())
+
+
+def fault_behind(error: BaseException) -> ssl.SSLCertVerificationError | None:
+    """Why a connection did not accept a certificate, if that is what `error` comes from."""
+    cause: BaseException | None = error
+    while cause:
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            return cause
+        cause = cause.__cause__ or cause.__context__
+    return None
+
+
+def expiry_of(server: bytes, authority: Path) -> int:
+    """When a server's certificate in DER stops being accepted, in seconds since 1970."""
+    trusted = x509.load_pem_x509_certificates(read_authority(authority))
+    end = min(
+        x509.load_der_x509_certificate(server).not_valid_after_utc,
+        max(each.not_valid_after_utc for each in trusted),
+    )
+    return int(end.timestamp())
+
+
+def served_by(address: Address, timeout: float) -> bytes | None:
+    """The certificate that a server shows, in DER, whether or not it is valid."""
+    try:
+        return ssl.PEM_cert_to_DER_cert(ssl.get_server_certificate(address, timeout=timeout))
+    except OSError:
+        return None
+
+
+def expiry_warning(expiry: int | None, now: float) -> str | None:
+    if expiry is None or now < expiry - _WARNING_SECONDS:
+        return None
+    state = "expires" if now < expiry else "expired"
+    return f"The coordinator's certificate {state} at {iso(expiry)}, which ends all connections."
 
 
 def _name(text: str) -> x509.Name:

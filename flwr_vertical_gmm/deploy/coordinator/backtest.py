@@ -12,7 +12,7 @@ from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.refits import TOO_EARLY
 from flwr_vertical_gmm.errors import FederationError, InputError, Kind
 from flwr_vertical_gmm.federation.server.listener import Listener
-from flwr_vertical_gmm.federation.server.refitting import SETTLED_SECONDS, Schedule, periods
+from flwr_vertical_gmm.federation.server.refitting import Schedule, periods
 from flwr_vertical_gmm.federation.server.summary import SUMMARY
 from flwr_vertical_gmm.settings.layout import iso
 from flwr_vertical_gmm.settings.parsing import Scalar
@@ -46,7 +46,7 @@ def forecasts(
     for begin, end in periods(schedule, step, first, last):
         if schedule and begin > first:
             listener.on_notice(f"Refitting on the rows before {iso(begin)}.")
-            config = schedule.config(begin + SETTLED_SECONDS) | patience
+            config = {"layout.end": iso(begin), "run.days": schedule.window, **patience}
             try:
                 yield "refit", submit.run(folder, "refit", config, listener)
             except FederationError as error:

@@ -1,4 +1,4 @@
-"""The SuperLink's Control API, on the coordinator's own machine: nodes and runs."""
+"""The SuperLink's Control API, for the coordinator's commands: nodes and runs."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -9,7 +9,6 @@ from typing import NamedTuple
 import httpx
 
 from flwr_vertical_gmm.deploy import certificates
-from flwr_vertical_gmm.deploy.address import LOOPBACK
 from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.errors import FederationError
@@ -20,7 +19,6 @@ from flwr_vertical_gmm.federation.runtime.flower_internals import (
     control_pb2,
     fab_pb2,
     node_pb2,
-    public_key_to_bytes,
     user_config_to_proto,
 )
 from flwr_vertical_gmm.settings.parsing import Scalar
@@ -30,8 +28,12 @@ class SuperLinkDownError(FederationError):
     """The SuperLink is not running, or hangs."""
 
 
+class CertificateError(FederationError):
+    """The SuperLink runs, and no restart will help."""
+
+
 class NodeState(NamedTuple):
-    """An admitted node. `node_id` is None until the SuperLink has taken its card."""
+    """An admitted node. `node_id` is None if the SuperLink has not named it."""
 
     card: NodeCard
     node_id: int | None
@@ -63,13 +65,13 @@ class Control:
     def nodes(self) -> list[NodeState]:
         registered = self._registered()
         return [
-            NodeState(card, *registered.get(public_key_to_bytes(card.key), (None, False)))
+            NodeState(card, *registered.get(card.flower_key, (None, False)))
             for card in self._folder.cards()
         ]
 
     def register(self, cards: list[NodeCard]) -> None:
         """Let exactly these nodes connect."""
-        wanted = {public_key_to_bytes(card.key): card.card.name for card in cards}
+        wanted = {card.flower_key: card.card.name for card in cards}
         registered = self._registered()
         for key in registered.keys() - wanted.keys():
             self._api.UnregisterNode(control_pb2.UnregisterNodeRequest(node_id=registered[key][0]))
@@ -124,15 +126,22 @@ class Control:
 @contextmanager
 def control(folder: CoordinatorFolder, timeout: float = 30) -> Iterator[Control]:
     os.environ.update(launch.no_proxy_for_loopback())
-    url = f"https://{LOOPBACK}:{folder.config.superlink_port}"
-    trust = certificates.trusting(folder.authority)
+    address, trust = folder.config.control_address, certificates.trusting(folder.authority)
+    url, own = f"https://{address}", not folder.config.superlink
     try:
         with closing(ControlHttpClient(url, verify=trust, timeout=timeout)) as api:
             yield Control(folder, api)
-    except httpx.TransportError:
-        raise SuperLinkDownError(
-            "The SuperLink does not answer. Start it with `vgmm coordinator start`."
-        ) from None
+    except httpx.TransportError as error:
+        if fault := certificates.fault_behind(error):
+            remedy = (
+                certificates.RENEW if own else f"Ask its operator for a new {folder.authority}."
+            )
+            raise CertificateError(
+                f"The SuperLink's certificate is not accepted: {fault.verify_message}. Check this "
+                f"machine's clock. {remedy}"
+            ) from None
+        remedy = "Start it with `vgmm coordinator start`." if own else f"Check {address}."
+        raise SuperLinkDownError(f"The SuperLink does not answer. {remedy}") from None
     except httpx.HTTPStatusError as error:
         raise FederationError(
             f"The SuperLink declined a request, perhaps because it was restarted: "

@@ -29,11 +29,16 @@ class Doorbell:
         self.port: int = self._socket.getsockname()[1]
         self._peers = [peer] if peer else []
 
-    def fileno(self) -> int:
-        return self._socket.fileno()
+    @property
+    def has_peers(self) -> bool:
+        return bool(self._peers)
 
     def close(self) -> None:
         self._socket.close()
+
+    def wake(self) -> None:
+        """End a wait in `heard`."""
+        self._socket.sendto(b"", (LOOPBACK, self.port))
 
     def ring(self, nodes: Iterable[int]) -> None:
         for node in nodes:

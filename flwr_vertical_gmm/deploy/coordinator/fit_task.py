@@ -1,20 +1,23 @@
 """A run that fits: from the start, from a checkpoint, or from the model that the nodes hold."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from flwr_vertical_gmm.deploy.coordinator.control import NodeState
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run, names_by_id
 from flwr_vertical_gmm.deploy.documents import alone
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.federation.server.checkpoint import Checkpoint
+from flwr_vertical_gmm.federation.server.planning import NO_ROOM
 from flwr_vertical_gmm.federation.server.refitting import SETTLED_SECONDS, as_before
 from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
-from flwr_vertical_gmm.federation.server.summary import write_summary
+from flwr_vertical_gmm.federation.server.summary import Summary, write_summary
 from flwr_vertical_gmm.federation.server.transport import Transport
 from flwr_vertical_gmm.protocols.session import FIT
-from flwr_vertical_gmm.settings import Settings
+from flwr_vertical_gmm.settings import ModelSettings, Settings
+from flwr_vertical_gmm.settings.layout import seconds
 
 
 def fit(run: Run) -> None:
@@ -26,37 +29,41 @@ def fit(run: Run) -> None:
                 "An earlier fit is unfinished. Carry on with `vgmm coordinator resume`, or give "
                 f"it up: add --afresh, which deletes {folder.checkpoint}."
             )
-        nodes = [each for each in run.admitted() if not each.guest]
-        if run.task == "refit":
-            _refit(run, nodes)
-        else:
-            _fit(run, nodes, Settings())
+        if run.task == "resume":
+            Checkpoint.load(folder.checkpoint)  # A fault in it need not wait for the nodes.
+        last = LastFit.load(folder.path) if run.task == "refit" else None
+        nodes = run.members(run.settings(Settings()).runtime.timeout)
+        _fit(run, nodes, _refit_settings(run, nodes, last) if last else Settings())
 
 
-def _refit(run: Run, nodes: Sequence[NodeState]) -> None:
-    last = LastFit.load(run.folder.path)
-    before = last.summary.owners
-    owners = _owners_now(run, nodes, run.settings(_as_before(last, warm=False)), before)
-    same_members = {each.name for each in nodes} == set(last.summary.members)
-    if same_members and owners == before:
-        _fit(run, nodes, _as_before(last, warm=True))
-        return
-    changed = "farms" if same_members else "members"
-    run.tell(f"The {changed} have changed, so this fit starts afresh, with the same settings.")
-    _fit(run, nodes, _as_before(last, warm=False))
+def _refit_settings(run: Run, nodes: Sequence[NodeState], last: LastFit) -> Settings:
+    fitted, summary = last
+    # A model that only the ledgers held to one component gets another try at two.
+    held_back = NO_ROOM in summary.notes
+    components = ModelSettings().n_components if held_back else summary.n_components
+    afresh = as_before(fitted, components, on_shares=summary.on_shares, warm=False)
+    if cause := _changed(run, nodes, run.settings(afresh), summary):
+        run.tell(f"{cause}, so this fit starts afresh, with the same settings.")
+    if cause or held_back:
+        return afresh
+    return as_before(fitted, components, on_shares=summary.on_shares, warm=True)
 
 
-def _owners_now(
-    run: Run, nodes: Sequence[NodeState], settings: Settings, before: Mapping[str, str]
-) -> dict[str, str]:
-    """Each farm's node. One that is away is taken to be unchanged, and the fit will wait for it."""
+def _changed(run: Run, nodes: Sequence[NodeState], settings: Settings, last: Summary) -> str | None:
+    """What keeps a fit from starting at the last one's model."""
+    if {each.name for each in nodes} != set(last.members):
+        return "The members have changed"
     grid = run.grid_of(nodes, patient=True)
     transport = Transport(settings.runtime, names_by_id(nodes))
     told = ServerSession(grid, transport, FIT).consult(settings, len(nodes), grid.get_node_ids())
-    held = {transport.names[node]: advice.farms for node, advice in told.items()}
-    away = {each.name for each in nodes} - held.keys()
-    owners = {farm: owner for farm, owner in before.items() if owner in away}
-    return owners | {farm: name for name, farms in held.items() for farm in farms}
+    advice = {transport.names[node]: each for node, each in told.items()}
+    # One that has just gone is taken to be unchanged, and the fit will wait for it.
+    before = {farm: owner for farm, owner in last.owners.items() if owner in advice}
+    if before != {farm: name for name, each in advice.items() for farm in each.farms}:
+        return "The farms have changed"
+    if len(models := {each.model for each in advice.values()}) > 1 or None in models:
+        return "Not every node has the current model"
+    return None
 
 
 def _fit(run: Run, nodes: Sequence[NodeState], usual: Settings) -> None:
@@ -75,7 +82,8 @@ def _fit(run: Run, nodes: Sequence[NodeState], usual: Settings) -> None:
     if run.task != "resume":
         days = run.stated.get("run.days")
         length = window_seconds(float(days)) if days is not None else None
-        strategy.plan(grid, latest=int(time.time()) - SETTLED_SECONDS, length=length)
+        after = seconds(str(stated)) if (stated := run.stated.get("run.after")) else None
+        strategy.plan(grid, latest=int(time.time()) - SETTLED_SECONDS, length=length, after=after)
     strategy.start(grid)
     taken = time.perf_counter() - began
     traffic = {**strategy.traffic(), "seconds": taken}
@@ -89,8 +97,3 @@ def window_seconds(days: float) -> int:
     if not 0 < days <= 36_500:
         raise InputError(f"The training window cannot be {days} days. Give a positive number.")
     return round(days * 86_400)
-
-
-def _as_before(last: LastFit, *, warm: bool) -> Settings:
-    fitted, summary = last
-    return as_before(fitted, summary.n_components, on_shares=summary.on_shares, warm=warm)

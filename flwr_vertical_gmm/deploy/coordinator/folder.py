@@ -18,36 +18,52 @@ from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import to_run_config
 
 CONFIG_FILE, CONNECTION = "coordinator.toml", "coordinator"
-# Set for the SuperExec alone. The server app finds its folder by it, and never by a run's config.
-FOLDER_VARIABLE = "VGMM_COORDINATOR"
-RUN_KEYS = ("run.task", "run.first", "run.last", "run.days", "run.delay", "run.lease")
+# The server app finds its folder by this variable, and on another's SuperLink by this key.
+FOLDER_VARIABLE, FOLDER_KEY = "VGMM_COORDINATOR", "run.folder"
+RUN_KEYS = ("run.task", "run.first", "run.last", "run.days", "run.after", "run.delay", "run.lease")
 _CERTIFICATES = ("ca.crt", "server.crt", "server.key")
 _LAST_PORT = 65535
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass
 class CoordinatorConfig:
+    """With `superlink`, which version 2 added, the SuperLink is one that others run."""
+
     address: str
-    listen: str
-    superlink_port: int
+    listen: str = ""
+    superlink_port: int = 0
+    superlink: str | None = None
 
     def __post_init__(self) -> None:
-        port = self.superlink_port
-        if port == Address.of(self.address).port or not 0 < port <= _LAST_PORT:
+        port, public = self.superlink_port, Address.of(self.address)
+        if self.superlink is not None:
+            Address.of(self.superlink)
+        elif not self.listen:
+            raise InputError("listen is missing. Add it.")
+        elif port == public.port or not 0 < port <= _LAST_PORT:
             raise InputError("superlink_port must be a port from 1 to 65535, not the address's.")
+
+    @property
+    def control_address(self) -> Address:
+        """Where runs are submitted."""
+        return Address.of(self.superlink or f"{LOOPBACK}:{self.superlink_port}")
 
     def text(self) -> str:
         comments = {
             "address": "Where nodes connect. The certificate is for this host.",
             "listen": "The interface that takes their connections.",
             "superlink_port": "The SuperLink's port on 127.0.0.1. Whoever reaches it runs code.",
+            "superlink": "Where this machine reaches the SuperLink, to submit runs.",
         }
         entries = (
             f"# {text}\n{tomli_w.dumps({key: getattr(self, key)})}"
             for key, text in comments.items()
+            if getattr(self, key)
         )
-        return "\n".join([f"format_version = {FORMAT_VERSION}\n", *entries])
+        return "\n".join(
+            [f"format_version = {FORMAT_VERSION if self.superlink else 1}\n", *entries]
+        )
 
 
 class CoordinatorFolder:
@@ -59,8 +75,9 @@ class CoordinatorFolder:
         self.authority, self.certificate, self.key = (path / name for name in _CERTIFICATES)
         self.admitted, self.app, self.home = path / "cards", path / "app", path / "flower"
         self.checkpoint, self.runs = path / "checkpoint", path / "runs"
-        self.roster = path / "roster.json"
+        self.roster, self.keys = path / "roster.json", path / "keys"
         self.fit_lock, self.service_lock = path / ".fit.lock", path / ".service.lock"
+        self.superlink_lock = path / ".superlink.lock"
 
     @classmethod
     def create(cls, path: Path, address: Address, port: int | None = None) -> "CoordinatorFolder":
@@ -71,25 +88,60 @@ class CoordinatorFolder:
             listen = "::" if ":" in address.host else "0.0.0.0"
         port = port or address.port + (1 if address.port < _LAST_PORT else -1)
         with new_private_folder(path):
-            for name, content in zip(_CERTIFICATES, certificates.issue(address), strict=True):
-                write_atomically(path / name, content, private=name.endswith(".key"))
-            write_atomically(
-                path / CONFIG_FILE, CoordinatorConfig(str(address), listen, port).text()
-            )
-            folder = cls(path)
-            folder.admitted.mkdir()
-            folder.environment()
+            folder = cls._made(path, CoordinatorConfig(str(address), listen, port))
+            folder.issue_certificates()
         return folder
+
+    @classmethod
+    def create_beside(cls, path: Path, address: Address, authority: Path) -> "CoordinatorFolder":
+        """For a SuperLink that runs already, and whose certificate `authority` vouches for."""
+        trusted = certificates.read_authority(authority)
+        with new_private_folder(path):
+            folder = cls._made(path, CoordinatorConfig(str(address), superlink=str(address)))
+            write_atomically(folder.authority, trusted)
+        return folder
+
+    @classmethod
+    def _made(cls, path: Path, config: CoordinatorConfig) -> "CoordinatorFolder":
+        write_atomically(path / CONFIG_FILE, config.text())
+        folder = cls(path)
+        folder.admitted.mkdir()
+        folder.environment()
+        return folder
+
+    def require_own_superlink(self) -> None:
+        if self.config.superlink:
+            raise InputError(
+                f"{self.path} uses the SuperLink at {self.config.superlink}, which others run. "
+                "Ask its operator, and keep ca.crt in this folder up to date."
+            )
+
+    def issue_certificates(self) -> None:
+        """The last ones stay beside the new, as `.previous`."""
+        self.require_own_superlink()
+        issued = certificates.issue(Address.of(self.config.address))
+        paths = self.authority, self.certificate, self.key
+        for path in filter(Path.exists, paths):
+            write_atomically(Path(f"{path}.previous"), path.read_bytes(), private=True)
+        for path, content in zip(paths, issued, strict=True):
+            write_atomically(path, content, private=path == self.key)
+
+    def write_key(self, card: NodeCard) -> Path:
+        """The file that `flwr supernode register` takes."""
+        path = card.path_in(self.keys).with_suffix(".pub")
+        write_atomically(path, card.supernode_key + "\n")
+        return path
 
     def write_app(self) -> None:
         keys = [key for key in to_run_config(Settings()) if not key.startswith("data.")]
-        launch.write_app(self.app, dict.fromkeys([*RUN_KEYS, *keys], ""))
+        config = dict.fromkeys([*RUN_KEYS, *keys], "") | {FOLDER_KEY: str(self.path)}
+        launch.write_app(self.app, config)
 
     def environment(self) -> dict[str, str]:
         """Write Flower's configuration and the app, and return the environment that uses them."""
         self.write_app()
         connection = {
-            "address": f"{LOOPBACK}:{self.config.superlink_port}",
+            "address": str(self.config.control_address),
             "root-certificates": str(self.authority),
         }
         return launch.private_environment(self.home, {CONNECTION: connection})

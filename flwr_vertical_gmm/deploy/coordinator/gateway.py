@@ -38,7 +38,7 @@ _PER_CONNECTION = {b"connection", b"content-length", b"host", b"keep-alive", b"t
 _PULL, _PUSH = "/v1/fleet/pull-messages", "/v1/fleet/push-messages"
 _WAIT, _HELD, _VERSION = b"vgmm-wait", "vgmm-held", b"vgmm-version"
 # Another app's run does not ring, so its messages are this late at worst.
-_MOST_HOLD_SECONDS = 5
+_MOST_HOLD_SECONDS = 15
 _SECONDS = 60
 
 
@@ -61,9 +61,10 @@ class Gateway:
         )
         await send({"type": "http.response.body", "body": answer.content})
 
-    def answer_bell(self) -> None:
-        """End the held polls of the nodes that a run has rung for."""
-        nodes = self._bell.heard()
+    async def answer_bell(self) -> None:
+        """Wait for a ring, and end the held polls of the nodes that it is for."""
+        # In a thread, since the event loop of Windows cannot watch a socket.
+        nodes = await asyncio.to_thread(self._bell.heard, _MOST_HOLD_SECONDS)
         for woken, node in self._polls.items():
             if node in nodes:
                 woken.set()
@@ -140,12 +141,13 @@ def serving(folder: CoordinatorFolder, bell: Doorbell) -> Iterator[threading.Thr
     )
 
     async def serve(public: socket.socket) -> None:
-        asyncio.get_running_loop().add_reader(bell, gateway.answer_bell)
         async with upstream:
             serving = asyncio.create_task(server.serve([public]))
-            while not (await asyncio.wait([serving], timeout=0.2))[0]:
-                if server.should_exit:
-                    gateway.release_all()
+            serving.add_done_callback(lambda _: bell.wake())
+            while not (serving.done() or server.should_exit):
+                await gateway.answer_bell()
+            while not (await asyncio.wait([serving], timeout=0.1))[0]:
+                gateway.release_all()
             serving.result()
 
     def run(public: socket.socket) -> None:
@@ -159,6 +161,7 @@ def serving(folder: CoordinatorFolder, bell: Doorbell) -> Iterator[threading.Thr
             yield thread
         finally:
             server.should_exit = True
+            bell.wake()
             thread.join(_SECONDS)
 
 

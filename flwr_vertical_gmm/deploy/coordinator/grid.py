@@ -1,16 +1,16 @@
-"""A SuperLink's grid that takes each reply as it arrives, and notices a node's restart."""
+"""A run's grid on any SuperLink. It takes replies as they come, and notices nodes that go."""
 
 import time
 from collections.abc import Callable, Collection, Iterable
 
-from flwr.app import Message, RecordDict
+from flwr.app import Error, Message, RecordDict
 from flwr.serverapp import Grid
 
-from flwr_vertical_gmm.deploy.coordinator.doorbell import Doorbell
-from flwr_vertical_gmm.federation.runtime.flower_internals import ErrorCode, Run
+from flwr_vertical_gmm.deploy.coordinator.post import Post
+from flwr_vertical_gmm.federation.runtime.flower_internals import Run
 
-# Replies ring. Polling finds only the errors that the SuperLink makes up, and a lost ring.
-_POLL_SECONDS = 1
+# Behind a gateway replies ring, and polling finds only a lost ring. Elsewhere it starts fast.
+_FIRST_POLL, _SLOWEST_POLL = 0.02, 1.0
 _NODES_SECONDS = 2
 
 
@@ -18,7 +18,6 @@ class WatchfulGrid(Grid):
     """Flower's own grid sleeps 3 s at a time, and a restart loses the message in flight unseen.
 
     Args:
-        bell: Rings at the gateway.
         nodes: The only nodes to list.
         patient: Wait until the time-out for a node that is offline, as a fit must.
         on_wait: Called while waiting, with the nodes that owe a reply and for how many seconds.
@@ -27,65 +26,62 @@ class WatchfulGrid(Grid):
 
     def __init__(
         self,
-        grid: Grid,
-        bell: Doorbell,
+        post: Post,
         nodes: Collection[int],
         *,
         patient: bool,
-        on_wait: Callable[[list[int], float], None],
+        on_wait: Callable[[list[int], float], None] = lambda late, waited: None,
     ) -> None:
-        self._grid, self._bell, self._nodes = grid, bell, nodes
-        self._patient, self._on_wait = patient, on_wait
-        self._connected: dict[int, str] = {}
+        self._post, self._nodes, self._patient, self._on_wait = post, nodes, patient, on_wait
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
         """Each node gets one message. After a restart it gets the very same content again."""
-        began = polled = looked = time.monotonic()
+        post, began = self._post, time.monotonic()
         owed = {message.metadata.dst_node_id: message for message in messages}
         # An older look can only cause a message to be sent twice, which a node answers alike.
-        connected = self._connected or self._look()
-        self._bell.heard()
-        in_flight, replies = self._pushed(list(owed.values())), []
+        connected, polled, looked = post.connected, began, began
+        post.bell.heard()
+        in_flight, replies = post.push(list(owed.values())), []
         while owed and (timeout is None or time.monotonic() - began < timeout):
-            self._on_wait(list(owed), time.monotonic() - began)
-            ready = self._bell.heard(_POLL_SECONDS)
-            if time.monotonic() - polled > _POLL_SECONDS:
+            self._on_wait(list(owed), waited := time.monotonic() - began)
+            pause = _SLOWEST_POLL
+            if post.is_fetching or not post.bell.has_peers:
+                pause = min(max(waited / 4, _FIRST_POLL), pause)
+            ready = post.bell.heard(pause)
+            if time.monotonic() - polled >= pause:
                 ready, polled = set(owed), time.monotonic()
-            asked = [key for key, node in in_flight.items() if node in ready]
-            for reply in self.pull_messages(asked) if asked else ():
+            for reply in post.pull([key for key, node in in_flight.items() if node in ready]):
                 node = in_flight.pop(reply.metadata.reply_to_message_id, None)
-                offline = reply.has_error() and reply.error.code == ErrorCode.NODE_UNAVAILABLE
-                if node in owed and not (offline and self._patient):
+                # What the SuperLink says in a node's place means only that the message is lost.
+                if node == reply.metadata.src_node_id and node in owed:
                     del owed[node]
                     replies.append(reply)
             if owed and time.monotonic() - looked > _NODES_SECONDS:
-                now, looked = self._look(), time.monotonic()
-                back = [node for node in owed if node in now and now[node] != connected.get(node)]
-                in_flight = {key: node for key, node in in_flight.items() if node not in back}
-                in_flight |= self._pushed([_again(owed[node]) for node in back])
+                now, looked = post.look(), time.monotonic()
+                if not self._patient:
+                    replies += (_offline(owed.pop(node)) for node in owed.keys() - now.keys())
+                same = {
+                    node for node in owed if node not in now or now[node] == connected.get(node)
+                }
+                in_flight = {key: node for key, node in in_flight.items() if node in same}
+                lost = (owed.keys() & now.keys()) - set(in_flight.values())
+                in_flight |= post.push([_again(owed[node]) for node in lost])
+                post.keep_to(in_flight)
                 connected = connected | now
+        post.keep_to(())
         return replies
 
-    def _look(self) -> dict[int, str]:
-        """When each node that is online connected."""
-        online = (node for node in self._grid.get_nodes() if node.node_id in self._nodes)
-        self._connected = {node.node_id: node.last_activated_at for node in online}
-        return self._connected
-
-    def _pushed(self, messages: list[Message]) -> dict[str, int]:
-        nodes = [message.metadata.dst_node_id for message in messages]
-        keys = self.push_messages(messages) if messages else ()
-        self._bell.ring(nodes)
-        return {key: node for key, node in zip(keys, nodes, strict=False) if key}
+    def get_node_ids(self) -> Iterable[int]:
+        return [node for node in self._post.look() if node in self._nodes]
 
     def set_run(self, run: Run) -> None:
-        self._grid.set_run(run)
+        self._post.grid.set_run(run)
 
     @property
     def run(self) -> Run:
-        return self._grid.run
+        return self._post.grid.run
 
     def create_message(
         self,
@@ -95,16 +91,13 @@ class WatchfulGrid(Grid):
         group_id: str,
         ttl: float | None = None,
     ) -> Message:
-        return self._grid.create_message(content, message_type, dst_node_id, group_id, ttl)
-
-    def get_node_ids(self) -> Iterable[int]:
-        return list(self._look())
+        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
-        return self._grid.push_messages(messages)
+        return list(self._post.push(list(messages)))
 
     def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
-        return self._grid.pull_messages(message_ids)
+        return list(self._post.pull(list(message_ids)))
 
 
 def _again(message: Message) -> Message:
@@ -116,3 +109,7 @@ def _again(message: Message) -> Message:
         ttl=about.ttl,
         group_id=about.group_id,
     )
+
+
+def _offline(message: Message) -> Message:
+    return Message(Error(0, "It has gone offline."), reply_to=message)

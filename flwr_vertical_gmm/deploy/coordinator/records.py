@@ -12,7 +12,7 @@ from flwr_vertical_gmm.settings.parsing import settings_from
 
 _SERVED_FILE, _SERVICE_FILE = "served.json", "service.json"
 _SERVED = Format("record of forecasts", 2, "Delete it: no forecast is written twice.")
-_SERVICE = Format("record of the service", 1, "Delete it: only the counts of failures are lost.")
+_SERVICE = Format("record of the service", 2, "Delete it: only the counts of failures are lost.")
 
 
 class LastFit(NamedTuple):
@@ -79,6 +79,7 @@ class ServiceRecord:
         refit_failure: The same for the last scheduled refit.
         refit_tried: When that refit began, in seconds since 1970.
         refit_unfinished: Whether the folder's checkpoint, if there is one, is that refit's.
+        refit_broke: Whether a scheduled refit has broken down since the model was fitted.
     """
 
     delay: float = 0
@@ -88,6 +89,7 @@ class ServiceRecord:
     refit_failure: str = ""
     refit_tried: int = 0
     refit_unfinished: bool = False
+    refit_broke: bool = False
 
     def save(self, folder: Path) -> None:
         _SERVICE.write(folder / _SERVICE_FILE, asdict(self))

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from flwr_vertical_gmm.deploy.coordinator import status, submit
 from flwr_vertical_gmm.deploy.coordinator.control import control
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
-from flwr_vertical_gmm.deploy.coordinator.records import LastFit, ServiceRecord
+from flwr_vertical_gmm.deploy.coordinator.records import LastFit, Served, ServiceRecord
 from flwr_vertical_gmm.deploy.documents import is_held
 from flwr_vertical_gmm.errors import FederationError, InputError, Kind, VgmmError
+from flwr_vertical_gmm.federation.handshake import OTHER_MODEL
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.refitting import Schedule
+from flwr_vertical_gmm.settings.layout import iso
 
 _LOOK_SECONDS = 60
 TOO_EARLY = "The nodes' ledgers do not allow this fit yet, so the current model goes on serving."
@@ -38,18 +40,24 @@ class Refits:
     def act(self, now: float) -> None:
         try:
             layout = LastFit.load(self._folder.path).settings.layout
-            if not self._schedule.is_due(layout, 0, now):
+            due = self._schedule.is_due(layout, now)
+            if not (due or self._has_stranded_node()):
                 if self._record().refit_failure:  # A fit by hand has mended it.
-                    self._change(refit_failure="", refit_unfinished=False)
-            elif self._schedule.is_due(layout, self._record().refit_tried, now):
-                self._refit(now)
+                    self._change(refit_failure="", refit_unfinished=False, refit_broke=False)
+            elif self._schedule.may_try(self._record().refit_tried, now):
+                self._refit(now, iso(layout.end_time) if due else None)
         except (VgmmError, OSError) as error:
             record = self._record()
             if str(error) != record.refit_failure or record.refit_tried == int(now):
                 self._change(refit_failure=str(error), refit_failures=record.refit_failures + 1)
                 self._listener.on_warning(f"The scheduled refit did not finish. {error}")
 
-    def _refit(self, now: float) -> None:
+    def _has_stranded_node(self) -> bool:
+        """One that has lost the model gets no forecasts until the next fit, so that cannot wait."""
+        served = Served.load(self._folder.path)
+        return served is not None and OTHER_MODEL in served.absent.values()
+
+    def _refit(self, now: float, after: str | None) -> None:
         """What stops it before it begins is looked at again each minute."""
         folder = self._folder
         if is_held(folder.fit_lock):
@@ -68,16 +76,24 @@ class Refits:
             if resuming:
                 submit.run(folder, "resume", {}, self._listener)
             else:
-                submit.run(folder, "refit", self._schedule.config(now), self._listener)
+                # The ledgers may allow only the period of a try that broke down. That of the
+                # model itself is of no use if a refit is due: the next would be due at once.
+                stated = {"run.days": self._schedule.window, "run.after": after}
+                submit.run(folder, "refit", stated, self._listener)
         except FederationError as error:
             if not resuming and error.kind is Kind.TOO_EARLY:
+                if self._record().refit_broke:
+                    raise FederationError(
+                        f"It broke down, and cannot be repeated.\n{error}"
+                    ) from None
                 self._change(refit_failure="")
                 self._listener.on_notice(f"{TOO_EARLY} The service will ask again.\n{error}")
                 return
+            self._change(refit_broke=True)
             if resuming and not is_held(folder.fit_lock):  # Its rows may have changed since.
                 folder.checkpoint.unlink(missing_ok=True)
             raise
         finally:
             self._change(refit_unfinished=folder.checkpoint.exists())
-        self._change(refit_failure="")
+        self._change(refit_failure="", refit_broke=False)
         self._listener.on_notice(status.model_line(folder))

@@ -1,14 +1,13 @@
-"""What every task of a run on the coordinator's SuperLink works with."""
+"""What every task of a run on a SuperLink works with."""
 
+import time
 from collections.abc import Mapping, Sequence
 from logging import getLogger
 
-from flwr.serverapp import Grid
-
-from flwr_vertical_gmm.deploy.coordinator.control import NodeState, control
-from flwr_vertical_gmm.deploy.coordinator.doorbell import Doorbell
+from flwr_vertical_gmm.deploy.coordinator.control import NodeState
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
 from flwr_vertical_gmm.deploy.coordinator.grid import WatchfulGrid
+from flwr_vertical_gmm.deploy.coordinator.post import Post
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
 from flwr_vertical_gmm.errors import FederationError, InputError
 from flwr_vertical_gmm.federation.server.listener import Listener
@@ -17,7 +16,7 @@ from flwr_vertical_gmm.notices import Caution
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import Scalar, from_run_config, to_run_config
 
-_MENTION_SECONDS = 30
+_MENTION_SECONDS, _LOOK_SECONDS = 30, 0.5
 _log = getLogger("flwr")
 
 
@@ -31,13 +30,12 @@ class Run:
 
     def __init__(
         self,
-        grid: Grid,
-        bell: Doorbell,
+        post: Post,
         folder: CoordinatorFolder,
         notes: RunNotes,
         config: Mapping[str, Scalar],
     ) -> None:
-        self._grid, self._bell, self.folder, self.notes = grid, bell, folder, notes
+        self._post, self.folder, self.notes = post, folder, notes
         self.stated = {key: value for key, value in config.items() if value != ""}
         for key in self.stated:
             if key.startswith("data.") or key in ("run.out", "run.nodes"):
@@ -46,8 +44,25 @@ class Run:
         self.stopped, self._waited, self._exchanges = False, 0.0, 0
 
     def admitted(self) -> list[NodeState]:
-        with control(self.folder) as link:
-            return link.nodes()
+        """Flower tells a run only of the nodes that are online. The others have no ID."""
+        online = {node.public_key: node.node_id for node in self._post.grid.get_nodes()}
+        found = [(card, online.get(card.flower_key)) for card in self.folder.cards()]
+        return [NodeState(card, node, online=node is not None) for card, node in found]
+
+    def members(self, timeout: float) -> list[NodeState]:
+        """All admitted nodes but the guests, once they are online."""
+        began = time.monotonic()
+        while True:
+            nodes = [each for each in self.admitted() if not each.guest]
+            if not (away := [each.name for each in nodes if not each.online]):
+                return nodes
+            if (waited := time.monotonic() - began) >= timeout:
+                raise FederationError(
+                    f"Only {len(nodes) - len(away)} of {len(nodes)} nodes connected within "
+                    f"{timeout:g} s. Start {', '.join(map(repr, away))}."
+                )
+            self._waiting(away, waited)
+            time.sleep(_LOOK_SECONDS)
 
     def settings(self, usual: Settings) -> Settings:
         """`usual`, but for what the run's config states."""
@@ -59,14 +74,16 @@ class Run:
         names = names_by_id(nodes)
 
         def waiting(late: list[int], waited: float) -> None:
-            if self.told_to_stop():
-                raise FederationError("The run was stopped by its coordinator.")
-            if waited // _MENTION_SECONDS > self._waited // _MENTION_SECONDS:
-                listed = ", ".join(sorted(repr(names.get(node, node)) for node in late))
-                self.tell(f"Waiting for {listed}, for {waited:.0f} s now.")
-            self._waited = waited
+            self._waiting([names[node] for node in late], waited)
 
-        return WatchfulGrid(self._grid, self._bell, names, patient=patient, on_wait=waiting)
+        return WatchfulGrid(self._post, names, patient=patient, on_wait=waiting)
+
+    def _waiting(self, late: list[str], waited: float) -> None:
+        if self.told_to_stop():
+            raise FederationError("The run was stopped by its coordinator.")
+        if waited // _MENTION_SECONDS > self._waited // _MENTION_SECONDS:
+            self.tell(f"Waiting for {', '.join(map(repr, sorted(late)))}, for {waited:.0f} s now.")
+        self._waited = waited
 
     def told_to_stop(self) -> bool:
         """True once, so that the run can still tell the nodes to delete their shares."""
@@ -87,7 +104,8 @@ class Run:
 
     def tell(self, notice: str) -> None:
         self.notes.add(type(notice).__name__, notice)
-        if self.task != "follow":  # The SuperLink keeps a run's log in memory for good.
+        # The SuperLink keeps a run's log in memory for good, and the service has its own.
+        if "run.lease" not in self.stated:
             Listener().tell(notice)
 
     def warn(self, text: str) -> None:

@@ -1,4 +1,4 @@
-"""What the server app does on a coordinator's SuperLink: one task for each run."""
+"""What the server app does with real nodes: one task for each run."""
 
 import os
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.deploy.coordinator import doorbell, fit_task, forecast_task
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
+from flwr_vertical_gmm.deploy.coordinator.post import Post
 from flwr_vertical_gmm.deploy.coordinator.run import Run
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
 from flwr_vertical_gmm.errors import InputError, Kind, VgmmError
@@ -25,13 +26,18 @@ TASKS: dict[str, Callable[[Run], None]] = {
 
 
 def serve(grid: Grid, context: Context, path: Path) -> None:
+    if not (path.is_absolute() and path.is_dir()):
+        raise InputError(
+            f"The machine that runs the ServerApp has no folder {path}. Put the coordinator's "
+            "folder there, and give its full path as run.folder."
+        )
     folder = CoordinatorFolder(path)
     notes = RunNotes(folder.runs, context.run_id)
     gateway = int(os.environ.get(doorbell.PORT_VARIABLE, 0))
     with FileLock(notes.alive), closing(doorbell.Doorbell(gateway)) as bell:
         notes.add("began")
         try:
-            run = Run(grid, bell, folder, notes, context.run_config)
+            run = Run(Post(grid, bell), folder, notes, context.run_config)
             if run.task not in TASKS:
                 raise InputError(f"run.task cannot be {run.task!r}. Give {', '.join(TASKS)}.")
             TASKS[run.task](run)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from flwr_vertical_gmm import __version__
+from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.coordinator import timetable
 from flwr_vertical_gmm.deploy.coordinator.control import NodeState, RunState, control
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
@@ -44,6 +45,7 @@ class CoordinatorStatus:
     Attributes:
         rounds: How far an unfinished fit has got.
         unreachable: Why the SuperLink did not list its nodes and runs.
+        expiry: When the certificate that it shows stops being accepted.
     """
 
     now: float
@@ -57,6 +59,7 @@ class CoordinatorStatus:
     nodes: list[NodeState]
     runs: list[RunState] = field(default_factory=list)
     unreachable: str = ""
+    expiry: int | None = None
 
     @classmethod
     def of(cls, folder: CoordinatorFolder) -> "CoordinatorStatus":
@@ -74,6 +77,8 @@ class CoordinatorStatus:
             is_held(folder.service_lock),
             [NodeState(card, None, online=False) for card in bundle.cards],
         )
+        if shown := certificates.served_by(folder.config.control_address, _ANSWER_SECONDS):
+            status.expiry = certificates.expiry_of(shown, folder.authority)
         try:
             with control(folder, _ANSWER_SECONDS) as link:
                 status.nodes, runs = link.nodes(), link.runs()
@@ -86,6 +91,8 @@ class CoordinatorStatus:
         """What needs the operator. A node that is away does not, while forecasts go on."""
         if self.unreachable:
             yield self.unreachable
+        elif warning := certificates.expiry_warning(self.expiry, self.now):
+            yield f"{warning} {certificates.RENEW}"
         if self.following and self.service.failure:
             yield f"The last forecast failed. {self.service.failure}"
         if self.following and self.service.refit_failure:
@@ -179,6 +186,11 @@ class CoordinatorStatus:
                 "model_age_seconds",
                 "Time since the end of the model's training period.",
                 trained and self.now - trained,
+            ),
+            Metric(
+                "certificate_left_seconds",
+                "Time until the coordinator's certificate expires.",
+                self.expiry and self.expiry - self.now,
             ),
             Metric("service_running", "1 if the forecast service is running.", self.following),
             Metric("forecast_failures", "The service's failed tries.", service.failures, "counter"),

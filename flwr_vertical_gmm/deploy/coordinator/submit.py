@@ -19,8 +19,10 @@ from flwr_vertical_gmm.settings.parsing import Scalar, to_run_config
 
 OnNote = Callable[[str, Any], None]
 
-_NOTES_SECONDS = 0.1
+_NOTES_SECONDS, _IDLE_SECONDS = 0.1, 1
 _STATE_SECONDS = 2
+# Once a run has begun, its lock tells of its end. Only a SuperLink that hangs is left to find.
+_BEGUN_STATE_SECONDS = 20
 _START_SECONDS = 180
 _STOP_SECONDS = 45
 
@@ -61,15 +63,15 @@ def _follow(
 ) -> dict[str, Any]:
     """Once the strategy runs, its own time-outs end the run."""
     told: dict[str, Any] = {}
-    began = asked = time.monotonic()
+    began = asked = heard = time.monotonic()
     while True:
-        time.sleep(_NOTES_SECONDS)
+        time.sleep(min(max(_NOTES_SECONDS, (time.monotonic() - heard) / 50), _IDLE_SECONDS))
         # Both come before the notes, so that a run's last words are not missed.
         state, gone = None, "began" in told and not is_held(notes.alive)
-        if time.monotonic() - asked > _STATE_SECONDS:
+        if time.monotonic() - asked > (_BEGUN_STATE_SECONDS if "began" in told else _STATE_SECONDS):
             state, asked = link.runs(run_id)[0], time.monotonic()
         for kind, content in notes.new():
-            told[kind] = content
+            told[kind], heard = content, time.monotonic()
             on_note(kind, content)
             if kind == "round" and listener.on_round:
                 listener.on_round(Round(*content))
@@ -93,7 +95,7 @@ def _follow(
             _end(link, run_id)
             raise FederationError(
                 f"The run did not start within {_START_SECONDS} s. "
-                "Restart `vgmm coordinator start`."
+                "Restart `vgmm coordinator start`, or the SuperExec."
             )
 
 

@@ -10,11 +10,11 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing
+from pathlib import Path
 
 from flwr_vertical_gmm.deploy.address import LOOPBACK
-from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.coordinator import doorbell, gateway
-from flwr_vertical_gmm.deploy.coordinator.control import control
+from flwr_vertical_gmm.deploy.coordinator.control import CertificateError, control
 from flwr_vertical_gmm.deploy.coordinator.folder import FOLDER_VARIABLE, CoordinatorFolder
 from flwr_vertical_gmm.deploy.documents import alone, require_private
 from flwr_vertical_gmm.errors import FederationError, InputError
@@ -43,13 +43,14 @@ class Supervisor:
             folder.home / f"{name}.log" for name in ("superlink", "superexec")
         )
         self._restarted: deque[float] = deque(maxlen=_MOST_RESTARTS)
-        self._cards: list[NodeCard] | None = None
+        self._cards: dict[Path, bytes] | None = None
         self._problem = ""
 
     def run(self) -> None:
         folder = self._folder
+        folder.require_own_superlink()
         require_private(folder.path, folder.key)
-        with alone(folder.path / ".superlink.lock", f"The SuperLink of {folder.path} is running."):
+        with alone(folder.superlink_lock, f"The SuperLink of {folder.path} is running."):
             while True:
                 self._note_restart(self._serve())
 
@@ -106,15 +107,18 @@ class Supervisor:
         try:
             with control(self._folder, timeout=_PROBE_SECONDS) as link:
                 return any(run.status == "pending" for run in link.runs())
+        except CertificateError:
+            raise
         except FederationError:
             return None
 
     def _register(self) -> None:
         """Take up new and deleted cards."""
-        if (cards := self._folder.cards()) != self._cards:
+        # Reading a card checks its signature, which is too slow to do every second.
+        if (files := _contents_of(self._folder.admitted)) != self._cards:
             with control(self._folder) as link:
-                link.register(cards)
-            self._cards = cards
+                link.register(self._folder.cards())
+            self._cards = files
 
     def _note_restart(self, cause: str) -> None:
         now, earlier = time.monotonic(), self._restarted
@@ -145,6 +149,9 @@ class Supervisor:
         command = ["flower-superexec", "--root-certificates", str(folder.authority)]
         command += ["--runtime-api-address", f"{LOOPBACK}:{folder.config.superlink_port}"]
         own = {FOLDER_VARIABLE: str(folder.path), doorbell.PORT_VARIABLE: str(bell.port)}
-        own["FLWR_SUPEREXEC_TASK_POLL_INTERVAL"] = "0.5"
         launch.rotate(self._exec_log, above=0)
         return launch.running(command, folder.environment() | own, self._exec_log)
+
+
+def _contents_of(folder: Path) -> dict[Path, bytes]:
+    return {path: path.read_bytes() for path in folder.glob("[!.]*.json")}

@@ -4,7 +4,7 @@ It does a SuperNode's part of the API, but for runs and their app bundles. It ne
 so no code and no run config that a submitter ships can reach this machine.
 """
 
-import ssl
+import re
 import threading
 import time
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from flwr_vertical_gmm import __version__
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import LOOPBACK, Address
-from flwr_vertical_gmm.errors import FederationError
+from flwr_vertical_gmm.errors import FederationError, InputError
 from flwr_vertical_gmm.federation.runtime import flower_internals as flower
 from flwr_vertical_gmm.federation.runtime.flower_internals import fleet_pb2, heartbeat_pb2
 
@@ -31,11 +31,13 @@ FASTEST_CLOCK, SLOWEST_CLOCK = 5, 305
 _CLOCK_WARNING = 3
 # The coordinator's gateway may hold a poll for so long, and says whether it can.
 _WAIT_HEADER, _WAIT_SECONDS, _HELD_HEADER = "vgmm-wait", 20, "vgmm-held"
-# The gateway names its release, as the first release did not.
-_RELEASE_HEADER, _SILENT_RELEASE = "vgmm-version", "0.1.0"
+# The gateway names its release. A stock SuperLink has none.
+_RELEASE_HEADER = "vgmm-version"
 # OpenSSL's codes for a certificate that it does not accept.
 _NOT_YET_VALID, _EXPIRED = 9, 10
-_BEAT_SECONDS, _SILENCE_SECONDS, _RESPONSE_SECONDS = 4, 60, 600
+# One beat may be lost, and the next still comes in time.
+_BEAT_PAUSE, _BEAT_SECONDS = 7, 4
+_SILENCE_SECONDS, _RESPONSE_SECONDS = 60, 600
 
 
 class LinkError(FederationError):
@@ -65,7 +67,8 @@ class Link:
         api: Flower's client, whose requests this object sends.
         node: The node's number, once it has been online.
         holds_polls: Whether the last poll waited at the coordinator for a message.
-        clock_error: Seconds by which this machine is ahead of the coordinator, to within one.
+        clock_error: Seconds by which this machine is ahead of the coordinator, at the least.
+        expiry: When the coordinator's certificate stops being accepted, once it has answered.
         release: The coordinator's, once it has answered.
     """
 
@@ -84,6 +87,8 @@ class Link:
         )
         self.node = flower.node_pb2.Node()
         self.holds_polls, self.clock_error, self.release = False, 0.0, __version__
+        self.expiry: int | None = None
+        self._certificate = b""
 
     def close(self) -> None:
         self.api.close()
@@ -110,6 +115,8 @@ class Link:
                 f"This node runs release {__version__}, and the coordinator {self.release}. "
                 "Install the same release everywhere."
             )
+        if warning := certificates.expiry_warning(self.expiry, time.time()):
+            found.append(f"{warning} Ask the coordinator for a new roster bundle.")
         return found
 
     @contextmanager
@@ -148,14 +155,15 @@ class Link:
         patience = httpx.Timeout(_BEAT_SECONDS if brief else _SILENCE_SECONDS, connect=10)
         request.extensions["timeout"] = patience.as_dict()
         try:
-            response = self._received(request)
+            sent, response = time.time(), self._received(request)
         except httpx.TransportError as error:
             raise self._no_connection(error) from None
         with suppress(IndexError, ValueError):
             # The header drops the fraction, and the server renews it once a second.
             stated = parsedate_to_datetime(response.headers.get_list("date")[0]).timestamp()
-            self.clock_error = time.time() - stated - 1
-        self.release = response.headers.get(_RELEASE_HEADER, _SILENT_RELEASE)[:20]
+            # It was stamped at some moment of the round trip, however long that took.
+            self.clock_error = min(max(0, sent - stated - 1), time.time() - stated - 1)
+        self.release = response.headers.get(_RELEASE_HEADER, __version__)[:20]
         if response.status_code != httpx.codes.OK:
             raise self._declined(response.status_code)
         if polling:
@@ -166,6 +174,7 @@ class Link:
         response, content = self._web.send(request, stream=True), bytearray()
         deadline = time.monotonic() + _RESPONSE_SECONDS
         try:
+            self._note_certificate(response)
             for piece in response.iter_raw():
                 content += piece
                 if len(content) > MOST_RESPONSE_BYTES:
@@ -178,6 +187,13 @@ class Link:
         return httpx.Response(
             response.status_code, headers=response.headers, content=bytes(content), request=request
         )
+
+    def _note_certificate(self, response: httpx.Response) -> None:
+        tls = response.extensions["network_stream"].get_extra_info("ssl_object")
+        if tls and (shown := tls.getpeercert(True)) != self._certificate:
+            with suppress(InputError, OSError):  # `join` may be replacing the file.
+                self.expiry = certificates.expiry_of(shown, self._authority)
+            self._certificate = shown
 
     def _activate(self, interval: float) -> int:
         request = fleet_pb2.ActivateNodeRequest(
@@ -203,7 +219,7 @@ class Link:
         beat = heartbeat_pb2.SendNodeHeartbeatRequest(
             node=self.node, heartbeat_interval=HEARTBEAT_INTERVAL
         )
-        while not done.wait(_BEAT_SECONDS):
+        while not done.wait(_BEAT_PAUSE):
             with suppress(LinkError), understood():
                 self.api.SendNodeHeartbeat(beat)
 
@@ -215,21 +231,24 @@ class Link:
         if status == httpx.codes.FORBIDDEN:
             return RunEndedError("The run has ended.")
         if status >= httpx.codes.INTERNAL_SERVER_ERROR:
+            # An open connection outlives the certificate. The gateway's next one fails.
+            if self.expiry and time.time() > self.expiry:
+                return LinkError(self.cautions()[-1])
             return UnreachableError(f"The SuperLink at {self._address} does not answer.")
         return _DeclinedError(self._address, status)
 
     def _no_connection(self, error: httpx.TransportError) -> LinkError:
-        cause: BaseException = error
-        while not isinstance(cause, OSError) and (earlier := cause.__cause__ or cause.__context__):
-            cause = earlier
-        if not isinstance(cause, ssl.SSLCertVerificationError):
-            why = str(getattr(cause, "strerror", None) or error).rstrip(".")
+        if not (cause := certificates.fault_behind(error)):
+            why = re.sub(r"^\[Errno -?\d+\] ", "", str(error)).rstrip(".")
             return UnreachableError(f"The coordinator at {self._address} cannot be reached: {why}.")
         remedy = "Use the address and the ca.crt that the coordinator gave you."
         if cause.verify_code == _NOT_YET_VALID:
             remedy = "This machine's clock is slow, by a day or more. Set it."
         elif cause.verify_code == _EXPIRED:
-            remedy = "Unless this machine's clock is fast, ask the coordinator for a new ca.crt."
+            return LinkError(
+                f"The certificate of {self._address} has expired, unless this machine's clock is "
+                "fast. Ask the coordinator for a new roster bundle."
+            )
         return LinkError(
             f"The server at {self._address} does not match {self._authority}: "
             f"{cause.verify_message}. {remedy}"

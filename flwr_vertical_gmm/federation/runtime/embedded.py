@@ -111,9 +111,16 @@ class EmbeddedGrid(Grid):
                 self._observer(message, reply)
         return list(sent)
 
-    def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
-        """The replies to these messages. Each is handed out once."""
-        return [self._replies.pop(key) for key in message_ids if key in self._replies]
+    def pull_messages(
+        self,
+        message_ids: Iterable[str] | None = None,
+        *,
+        reply_to_message_ids: Iterable[str] | None = None,
+    ) -> Iterable[Message]:
+        """The replies to these messages, under either of Flower's names, or to all. Each once."""
+        given = (each for each in (message_ids, reply_to_message_ids) if each is not None)
+        keys = next(given, list(self._replies))
+        return [self._replies.pop(key) for key in keys if key in self._replies]
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None

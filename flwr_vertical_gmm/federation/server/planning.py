@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from flwr_vertical_gmm.disclosure.equations import DAY
 from flwr_vertical_gmm.disclosure.history import Period, period_of
@@ -17,20 +18,33 @@ from flwr_vertical_gmm.settings.unchosen import is_chosen
 # How many of the earlier fits' ends and starts to try.
 _MOST_TRIED = 4
 _LONGEST_WAIT = 366 * DAY
+NO_ROOM = "The model gets one component: the ledgers have no room for two."
+
+
+class Window(NamedTuple):
+    """Where the training period may lie, as far as the settings leave that open.
+
+    Attributes:
+        latest: Its latest end.
+        length: In seconds. None is all from the layout's start.
+        after: An earlier fit's end is tried only if it is later than this.
+    """
+
+    latest: int
+    length: int | None = None
+    after: int | None = None
 
 
 def planned(
-    settings: Settings, advice: Mapping[str, Advice], latest: int, length: int | None
+    settings: Settings, advice: Mapping[str, Advice], window: Window
 ) -> tuple[Settings, list[str]]:
     """The settings with their period and components fixed, and notes on anything unexpected.
 
     Args:
         advice: Each node's, by its name as it is to be shown.
-        latest: The latest end of the training period, if the settings give none.
-        length: The training period's length in seconds. None is all from the layout's start.
     """
     settings, notes = _with_components(settings, advice)
-    model, layouts = settings.model, list(_layouts(settings.layout, advice, latest, length))
+    model, layouts = settings.model, list(_layouts(settings.layout, advice, window))
     open_choice = not (is_chosen(model.n_components) or model.select or model.warm_start)
     for chosen in [model, replace(model, n_components=1)] if open_choice else [model]:
         for layout in layouts:
@@ -42,11 +56,11 @@ def planned(
                         "do not allow the newer rows yet."
                     )
                 if chosen is not model:
-                    notes.append("The model gets one component: the ledgers have no room for two.")
+                    notes.append(NO_ROOM)
                 return job, notes
     first = replace(settings, layout=layouts[0])
     # Only for a warm start is the advice sure to be about the same farms.
-    if not model.warm_start or (end := _first_end_allowed(first, advice, length)) is None:
+    if not model.warm_start or (end := _first_end_allowed(first, advice, window.length)) is None:
         return first, notes  # The nodes will say what stands in the way.
     raise FederationError(
         f"The refit has to wait for more rows, until {iso(end)[:10]}.\n{_objection(advice, first)}",
@@ -60,7 +74,7 @@ def _first_end_allowed(
     """New rows always pay for a fit, however many went before. So a refit has only to wait."""
 
     def is_allowed(end: int) -> bool:
-        later = _layouts(replace(job.layout, end=iso(end)), advice, end, length)
+        later = _layouts(replace(job.layout, end=iso(end)), advice, Window(end, length))
         return any(not _objection(advice, replace(job, layout=each)) for each in later)
 
     ends = range(job.layout.end_time + DAY, job.layout.end_time + _LONGEST_WAIT, DAY)
@@ -87,13 +101,14 @@ def _with_components(
 
 
 def _layouts(
-    layout: LayoutSettings, advice: Mapping[str, Advice], latest: int, length: int | None
+    layout: LayoutSettings, advice: Mapping[str, Advice], window: Window
 ) -> Iterator[LayoutSettings]:
     """The training periods to try, the best first."""
     periods = {period for each in advice.values() for period in each.history.counted}
-    ends = [layout.end or iso(latest)]
+    latest, length, after = window
+    ends, after = [layout.end or iso(latest)], max(layout.start_time, after or layout.start_time)
     if layout.end is None:
-        earlier = {each.end for each in periods if layout.start_time < each.end <= latest}
+        earlier = {each.end for each in periods if after < each.end <= latest}
         ends += map(iso, sorted(earlier, reverse=True)[:_MOST_TRIED])
     for end in ends:
         whole = replace(layout, end=end)

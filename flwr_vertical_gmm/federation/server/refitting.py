@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 
 from flwr_vertical_gmm.settings import DataSettings, LayoutSettings, ModelSettings, Settings
 from flwr_vertical_gmm.settings.bounds import require_refit_days
-from flwr_vertical_gmm.settings.layout import iso
-from flwr_vertical_gmm.settings.parsing import Scalar
 
 # Newer rows may still be on their way, and a fit cannot resume once its rows have changed.
 SETTLED_SECONDS = 3600
@@ -27,14 +25,12 @@ class Schedule:
     def of(cls, data: DataSettings) -> "Schedule | None":
         return None if data.refit_every is None else cls(data.refit_every, data.refit_window)
 
-    def is_due(self, layout: LayoutSettings, tried: int, now: float) -> bool:
-        """A refit that failed is tried again after a day, or sooner if the schedule is tighter."""
-        behind = now - SETTLED_SECONDS - layout.end_time
-        return behind >= self.every * _DAY and now - tried >= min(self.every, 1) * _DAY
+    def is_due(self, layout: LayoutSettings, now: float) -> bool:
+        return now - SETTLED_SECONDS - layout.end_time >= self.every * _DAY
 
-    def config(self, now: float) -> dict[str, Scalar | None]:
-        """The end is stated: a refit that fell back to the old rows would be due again at once."""
-        return {"layout.end": iso(int(now) - SETTLED_SECONDS), "run.days": self.window}
+    def may_try(self, tried: int, now: float) -> bool:
+        """A refit that failed is tried again after a day, or sooner if the schedule is tighter."""
+        return now - tried >= min(self.every, 1) * _DAY
 
 
 def periods(

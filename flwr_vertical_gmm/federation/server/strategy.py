@@ -19,7 +19,7 @@ from flwr_vertical_gmm.federation.server import forecast_run
 from flwr_vertical_gmm.federation.server.checkpoint import Checkpoint
 from flwr_vertical_gmm.federation.server.fit_run import FitRun
 from flwr_vertical_gmm.federation.server.outcome import FitOutcome, ForecastOutcome, Round
-from flwr_vertical_gmm.federation.server.planning import planned
+from flwr_vertical_gmm.federation.server.planning import Window, planned
 from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.transport import EVALUATE, TRAIN, Transport
 from flwr_vertical_gmm.protocols import protocol_named
@@ -106,7 +106,14 @@ class VerticalGMMStrategy(Strategy):
         self._planned: tuple[Settings, list[str]] | None = None
         self._rounds: _Rounds | None = None
 
-    def plan(self, grid: Grid, *, latest: int | None = None, length: int | None = None) -> None:
+    def plan(
+        self,
+        grid: Grid,
+        *,
+        latest: int | None = None,
+        length: int | None = None,
+        after: int | None = None,
+    ) -> None:
         """Ask the nodes, and settle what the settings leave open so that they will take the fit.
 
         `start` does this itself. Call it first only to give its arguments.
@@ -116,8 +123,10 @@ class VerticalGMMStrategy(Strategy):
             latest: The latest end of the training period, in seconds since 1970, if the layout has
                 none. None is now. An earlier one is taken if the nodes' ledgers require it.
             length: Train on about so many seconds before the end, and not from the layout's start.
+            after: Such an earlier end must be later than this.
         """
-        self._planned = self._plan(grid, self.settings, latest, length)
+        window = Window(latest or int(time.time()), length, after)
+        self._planned = self._plan(grid, self.settings, window)
 
     def start(
         self,
@@ -128,6 +137,7 @@ class VerticalGMMStrategy(Strategy):
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
+        should_stop: Callable[[int, Result], bool] | None = None,
     ) -> Result:
         """Fit until `tol` is met. `num_rounds` and `timeout` replace `max_iter` and the time-out.
 
@@ -138,6 +148,11 @@ class VerticalGMMStrategy(Strategy):
             raise InputError(
                 "This strategy never holds the model, so it takes no arrays, configs or "
                 "evaluate_fn. Use its settings, and warm_start to begin from the nodes' model."
+            )
+        if should_stop:
+            raise InputError(
+                "The nodes agree to a fit's end before it begins, so this strategy takes no "
+                "should_stop. Use num_rounds, or tol in its settings."
             )
         planned, self._planned = self._planned, None
         settings, notes = planned or (self.settings, [])
@@ -210,7 +225,7 @@ class VerticalGMMStrategy(Strategy):
         """Without `notes`, the settings have not been planned yet."""
         with self._fitting(grid, settings.runtime) as server:
             if notes is None:
-                settings, notes = self._plan(grid, settings, None, None)
+                settings, notes = self._plan(grid, settings, Window(int(time.time())))
             if self._protocol.exposure:
                 self._warn(self._protocol.exposure)
             resumed, self._resumed = self._resumed, None
@@ -236,19 +251,17 @@ class VerticalGMMStrategy(Strategy):
             value = f"log-likelihood {done.log_likelihood:.6f}"
         _log.info("Round %d: %s with %d components, %s", *done[:3], value)
 
-    def _plan(
-        self, grid: Grid, settings: Settings, latest: int | None, length: int | None
-    ) -> tuple[Settings, list[str]]:
+    def _plan(self, grid: Grid, settings: Settings, window: Window) -> tuple[Settings, list[str]]:
         if not self._protocol.fills_gaps:
             settings = replace(settings, layout=replace(settings.layout, gaps="drop"))
-        settled = settings.layout.end and is_chosen(settings.model.n_components) and length is None
-        if self._resumed or settled:
+        settled = settings.layout.end and is_chosen(settings.model.n_components)
+        if self._resumed or (settled and window.length is None):
             return settings, []
         server = ServerSession(grid, self._transport, FIT)
         told = server.consult(settings, self._nodes, self._connected(grid))
         advice = {self._transport.label(node): each for node, each in told.items()}
         # Nodes must not each read the end off their own clocks.
-        settings, notes = planned(settings, advice, latest or int(time.time()), length)
+        settings, notes = planned(settings, advice, window)
         for note in notes:
             self._tell(note)
         return settings, notes

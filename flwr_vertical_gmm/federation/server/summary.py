@@ -42,6 +42,7 @@ class Summary:
     bytes: dict[str, dict[str, int]]
     owners: dict[str, str] = field(default_factory=dict)
     on_shares: bool = False
+    notes: list[str] = field(default_factory=list)
     refits: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from flwr.app import Message
+from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.errors import FederationError, Kind, RefusalError
@@ -13,7 +13,7 @@ from flwr_vertical_gmm.federation.packets import Packet, count_parts, part_of
 from flwr_vertical_gmm.settings import RuntimeSettings
 
 # Flower's phases: an M-step, an E-step, and whatever belongs to no round.
-TRAIN, EVALUATE, QUERY = "train", "evaluate", "query"
+TRAIN, EVALUATE, QUERY = MessageType.TRAIN, MessageType.EVALUATE, MessageType.QUERY
 _POLL_SECONDS = 0.2
 # No reply is larger than this many parts, so a node cannot keep the strategy fetching.
 _MOST_PARTS = 1000

@@ -10,13 +10,14 @@ from flwr_vertical_gmm.deploy.coordinator import fit_task, submit
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
 from flwr_vertical_gmm.deploy.coordinator.run import Run
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
+from flwr_vertical_gmm.federation.node import admission
 from flwr_vertical_gmm.federation.server.summary import amend_summary
 from flwr_vertical_gmm.settings.unchosen import is_chosen
 from tests.harness import Federation, Hours, clustered
 
 
 def run_of(hub, config):
-    return Run(None, None, hub, RunNotes(hub.runs, 1), config)
+    return Run(None, hub, RunNotes(hub.runs, 1), config)
 
 
 def test_a_fit_without_options_leaves_its_end_and_its_components_open(hub):
@@ -37,8 +38,10 @@ def refit(hub, tmp_path, monkeypatch):
         holdings[first] |= {f"new {k}": holding for k in range(added)}
         federation = Federation(tmp_path / "nodes", holdings)
         run.admitted = lambda: [
-            SimpleNamespace(name=name, node_id=None, guest=False) for name in holdings
+            SimpleNamespace(name=name, node_id=None, guest=False, online=True) for name in holdings
         ]
+        advice = admission.advice
+        monkeypatch.setattr(admission, "advice", lambda *asked: advice(*asked)._replace(model="1"))
         monkeypatch.setattr(fit_task, "_fit", lambda _, __, usual: tried.append(usual))
         with federation.grid() as grid:
             if away:
@@ -74,7 +77,7 @@ def test_a_fit_warns_of_forecasts_that_default_nodes_will_refuse(hub, tmp_path, 
     config = submit.config_of(federation.settings)
     run = run_of(hub, config | {"model.n_components": 1, "protocol.forecast_noise": noise})
     run.admitted = lambda: [
-        SimpleNamespace(name=name, node_id=None, guest=False) for name in "abcd"
+        SimpleNamespace(name=name, node_id=None, guest=False, online=True) for name in "abcd"
     ]
     with federation.grid() as grid:
         run.grid_of = lambda nodes, patient: grid

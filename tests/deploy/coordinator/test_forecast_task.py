@@ -35,7 +35,7 @@ class LocalRun(Run):
     """`online` says who is admitted, and whether each is connected."""
 
     def __init__(self, federation, folder):
-        super().__init__(None, None, folder, RunNotes(folder.runs, 1), {"run.task": "follow"})
+        super().__init__(None, folder, RunNotes(folder.runs, 1), {"run.task": "follow"})
         self.federation, self.online = federation, dict.fromkeys(FARMS, True)
         self.service, self.sessions = forecast_task.Service(self), 0
 

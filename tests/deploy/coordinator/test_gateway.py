@@ -21,10 +21,19 @@ def played(superlink, play):
     async def call(bell, run):
         upstream = httpx.AsyncClient(transport=httpx.MockTransport(superlink), base_url="http://a")
         app = Gateway(upstream, bell)
-        asyncio.get_running_loop().add_reader(bell, app.answer_bell)
+
+        async def listen():
+            while True:
+                await app.answer_bell()
+
+        listening = asyncio.create_task(listen())
         transport = httpx.ASGITransport(app)
         async with httpx.AsyncClient(transport=transport, base_url="http://b") as node:
-            return await asyncio.wait_for(play(node, run), 60)
+            try:
+                return await asyncio.wait_for(play(node, run), 60)
+            finally:
+                listening.cancel()
+                bell.wake()
 
     with closing(Doorbell()) as bell, closing(Doorbell(bell.port)) as run:
         return asyncio.run(call(bell, run))

@@ -8,10 +8,12 @@ import pytest
 
 from flwr_vertical_gmm import FederationError, InputError
 from flwr_vertical_gmm.deploy.coordinator import refits
-from flwr_vertical_gmm.deploy.coordinator.records import LastFit, ServiceRecord
+from flwr_vertical_gmm.deploy.coordinator.records import LastFit, Served, ServiceRecord
 from flwr_vertical_gmm.deploy.coordinator.refits import Refits, Schedule
 from flwr_vertical_gmm.errors import Kind
+from flwr_vertical_gmm.federation.handshake import OTHER_MODEL
 from flwr_vertical_gmm.federation.server.listener import Listener
+from flwr_vertical_gmm.settings.layout import iso
 
 DAY = 86_400
 
@@ -57,6 +59,32 @@ def test_a_ledger_that_wants_more_rows_is_no_failure(service, monkeypatch):
     service.on(61, 61.5, 62.1)
     assert service.tasks == ["refit", "refit"]
     assert (service.warnings, service.record.refit_failures) == ([], 0)
+
+
+def test_the_alarm_stays_if_a_refit_that_broke_down_cannot_be_repeated(service, hub, monkeypatch):
+    errors = [FederationError("Disk full."), FederationError("No room.", kind=Kind.TOO_EARLY)]
+
+    def run(folder, task, config, listener):
+        service.tasks.append(config)
+        if errors:
+            raise errors.pop(0)
+
+    monkeypatch.setattr(refits.submit, "run", run)
+    service.on(61, 62.1)
+    assert "cannot be repeated" in service.record.refit_failure
+    service.on(63.2)
+    assert (service.record.refit_failure, service.record.refit_broke) == ("", False)
+    end = LastFit.load(hub.path).settings.layout.end_time
+    assert service.tasks == [{"run.days": None, "run.after": iso(end)}] * 3
+
+
+def test_a_node_that_has_lost_the_model_brings_the_refit_forward(service, hub):
+    Served(0, {"a": "It is offline."}).save(hub.path)
+    service.on(10)
+    assert service.tasks == []
+    Served(0, {"a": OTHER_MODEL}).save(hub.path)
+    service.on(10.1, 10.2)
+    assert service.tasks == ["refit"]
 
 
 def test_it_waits_for_an_offline_node_and_says_so_once(service):

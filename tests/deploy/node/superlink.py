@@ -26,7 +26,7 @@ class Handler(BaseHTTPRequestHandler):
         self.send_response_only(answer if isinstance(answer, int) else 200)
         content = b"" if isinstance(answer, int) else answer
         headers = {"date": formatdate(time.time() - server.behind), "location": "/elsewhere"}
-        for header in (headers | {"content-length": len(content)}).items():
+        for header in (headers | server.headers | {"content-length": len(content)}).items():
             self.send_header(*header)
         self.end_headers()
         self.wfile.write(content)
@@ -40,13 +40,13 @@ class SuperLink(ThreadingHTTPServer):
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(coordinator.certificate, coordinator.key)
         self.socket = context.wrap_socket(self.socket, server_side=True)
-        self.calls, self.behind = [], 0
+        self.calls, self.behind, self.headers = [], 0, {}
         self.answers = {"activate-node": 400}
 
     def handle_error(self, *_):
         """The node hangs up on a response that is too large."""
 
-    def offer(self, content):
+    def offer(self, content, whole=False):
         flower.ensure_run()
         message = Message(content, 7, "query")
         flower.assign_id(message, message.object_id)
@@ -58,8 +58,14 @@ class SuperLink(ThreadingHTTPServer):
                 object_found=True, object_available=True, object_content=found
             ).SerializeToString()
 
+        bare, tree = (
+            flower.remove_content_from_message(message),
+            inflatable_object.get_object_tree(message),
+        )
+        if whole:
+            del tree.children[:]
         self.answers["pull-object"] = pull
         self.answers["pull-messages"] = fleet_pb2.PullMessagesResponse(
-            messages_list=[flower.message_to_proto(flower.remove_content_from_message(message))],
-            message_object_trees=[inflatable_object.get_object_tree(message)],
+            messages_list=[flower.message_to_proto(message if whole else bare)],
+            message_object_trees=[tree],
         ).SerializeToString()

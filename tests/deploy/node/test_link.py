@@ -1,5 +1,10 @@
 """The node's end of the Fleet API, against a small server that plays the SuperLink."""
 
+import time
+from email.utils import formatdate
+from itertools import chain, repeat
+from types import SimpleNamespace
+
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, RecordDict
 
@@ -7,10 +12,12 @@ from flwr_vertical_gmm import InputError, __version__
 from flwr_vertical_gmm.deploy import certificates
 from flwr_vertical_gmm.deploy.address import Address
 from flwr_vertical_gmm.deploy.node import check, messages
+from flwr_vertical_gmm.deploy.node import link as link_module
 from flwr_vertical_gmm.deploy.node.link import LinkError, UnreachableError
 from flwr_vertical_gmm.federation.packets import Packet
 from flwr_vertical_gmm.federation.runtime.flower_internals import (
     fleet_pb2,
+    message_from_proto,
 )
 from tests.deploy.node.farms import vgmm
 
@@ -95,10 +102,12 @@ def test_a_run_that_has_ended_does_not_break_the_connection(superlink, link):
 )
 def test_a_message_over_the_limits_is_refused_unread(superlink, link, content, monkeypatch):
     replies = []
-    monkeypatch.setattr(messages, "_send", lambda link, run, reply: replies.append(reply))
+    monkeypatch.setattr(messages, "_send", lambda link, depot, reply: replies.append(reply))
     superlink.offer(RecordDict(content()))
     messages.answer_next(link, lambda *_: pytest.fail("It reached the client."))
-    assert "exceeds 28,000,000 bytes" in Packet.of(replies[0].content).refusal
+    assert "exceeds 28,000,000 bytes" in str(
+        [each.deflate() for each in replies[0].objects.values()]
+    )
 
 
 @pytest.mark.parametrize("answer", [b"<html>", 307, 404, bytes(7_000_000)], ids=range(4))
@@ -109,8 +118,35 @@ def test_any_other_response_is_an_error_that_the_node_outlives(superlink, link, 
     assert len(superlink.calls) == 1
 
 
-def test_check_warns_of_another_release_and_of_a_clock_that_is_still_let_in(federation, superlink):
-    superlink.behind = -100
+@pytest.mark.parametrize("release", ["0.2.0", __version__, None])
+def test_check_warns_of_another_release_and_of_a_clock_that_is_still_let_in(
+    federation, superlink, release
+):
+    superlink.behind, superlink.headers = -100, {"vgmm-version": release} if release else {}
     text = vgmm("check", federation.nodes["a"].path).output
-    assert f"release {__version__}, and the coordinator 0.1.0" in text
+    assert (f"release {__version__}, and the coordinator" in text) == (release == "0.2.0")
     assert "s slow" in text
+
+
+@pytest.mark.parametrize(
+    ("sent", "received", "warned"), [(0, 9, 0), (-9, 1, 0), (6, 15, 1), (-15, -6, 1)]
+)
+def test_a_slow_round_trip_is_no_wrong_clock(superlink, link, monkeypatch, sent, received, warned):
+    """The times are the node's, counted from when the SuperLink stamps its answer."""
+    now = int(time.time())
+    superlink.headers = {"date": formatdate(now)}
+    clock = chain([now + sent], repeat(now + received))
+    monkeypatch.setattr(
+        link_module, "time", SimpleNamespace(time=clock.__next__, monotonic=time.monotonic)
+    )
+    link.require_admitted()
+    assert len(link.cautions()) == warned
+
+
+def test_a_message_that_comes_whole_is_answered_whole_in_three_requests(superlink, link):
+    superlink.offer(Packet(body=b"x").content(), whole=True)
+    assert messages.answer_next(link, echo)
+    names, bodies = zip(*superlink.calls, strict=True)
+    assert names == ("pull-messages", "confirm-message-received", "push-messages")
+    (reply,) = fleet_pb2.PushMessagesRequest.FromString(bodies[-1]).messages_list
+    assert Packet.of(message_from_proto(reply).content).body == b"x"
