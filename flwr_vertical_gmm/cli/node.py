@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 
 app = typer.Typer(no_args_is_help=True, help="Set up and run an owner's node, or a helper.")
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The node's own folder.")]
+Folder = Annotated[
+    Path, typer.Argument(metavar="DIR", callback=services.as_owner, help="The node's own folder.")
+]
 Owner = Annotated[
     str | None,
     typer.Option(

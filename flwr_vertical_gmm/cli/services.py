@@ -1,9 +1,10 @@
-"""What the deployment's commands share: a log with times, and a tidy end on a signal."""
+"""What the deployment's commands share: their user, a log with times, and a tidy end."""
 
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from flwr_vertical_gmm.cli import console
@@ -11,6 +12,14 @@ from flwr_vertical_gmm.cli.progress import RoundLines
 
 if TYPE_CHECKING:
     from flwr_vertical_gmm.federation.server.listener import Listener
+
+
+def as_owner(folder: Path) -> Path:
+    """The callback of a party's folder argument. The command then runs as the folder's owner."""
+    from flwr_vertical_gmm.deploy.ownership import act_as_owner
+
+    act_as_owner(folder, console.notice)
+    return folder
 
 
 def say(text: str) -> None:

@@ -1,9 +1,11 @@
 """Checking a node's folder without joining a run."""
 
+import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import combinations
+from pathlib import Path
 from tempfile import TemporaryFile
 
 import numpy as np
@@ -21,6 +23,7 @@ from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import Link, LinkError, UnreachableError
 from flwr_vertical_gmm.deploy.node.membership import fingerprint_of, require_own_farm_names
 from flwr_vertical_gmm.deploy.node.sql.sink import SqlTable
+from flwr_vertical_gmm.deploy.ownership import User, chown_command
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.files import make_folder
 from flwr_vertical_gmm.forecasting.capacity import capacity_of, require_plausible_capacity
@@ -35,6 +38,8 @@ from flwr_vertical_gmm.settings.layout import iso
 
 Tell = Callable[[str], None]
 _STALE_SECONDS = 3 * 3600
+# What the node writes to, beside its output. Its owner may keep read-only files in the folder too.
+_WRITTEN = (".*.lock", "ledger", "ledger-answers.sqlite", "state", "draws")
 
 
 def check(node: NodeFolder, say: Tell, warn: Tell) -> bool:
@@ -45,6 +50,8 @@ def check(node: NodeFolder, say: Tell, warn: Tell) -> bool:
     problems: list[str] = []
     with _noted(problems):
         node.require_keys()
+    with _noted(problems):
+        _own_files(node, warn)
     if node.config.coordinator is not None:
         with _noted(problems):
             _roster(node, say)
@@ -78,6 +85,28 @@ def _noted(problems: list[str], lead: str = "") -> Iterator[None]:
         problems.append(
             f"{lead}{error.filename}: {error.strerror}. Check the path and permissions."
         )
+
+
+def _own_files(node: NodeFolder, warn: Tell) -> None:
+    """Up to release 0.2, a command that root ran left files that the service cannot write."""
+    if os.name != "posix":
+        return
+    user = User.of(os.geteuid(), os.getegid())
+    fault = f"belongs to another user, and the node cannot write to it as {user.name}."
+    written = [path for pattern in _WRITTEN for path in node.path.glob(pattern)]
+    if path := _first_foreign(written, user):
+        raise InputError(f"{path} {fault} Run: {chown_command(node.path, user.name)}")
+    if path := _first_foreign([node.output], user):
+        warn(f"{path} {fault} If the node made it, run: {chown_command(path, user.name)}")
+
+
+def _first_foreign(tops: Iterable[Path], user: User) -> Path | None:
+    for top in tops:
+        with suppress(FileNotFoundError):  # A running node deletes files as it goes.
+            for path in (top, *top.rglob("*")):
+                if not os.access(path, os.R_OK | os.W_OK) and path.stat().st_uid != user.id:
+                    return path
+    return None
 
 
 def _roster(node: NodeFolder, say: Tell) -> None:
