@@ -1,5 +1,7 @@
 """Refusing a fit that a machine cannot hold, before any data is shared."""
 
+import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,7 +18,7 @@ from flwr_vertical_gmm.secure.ring import RESIDUE_BYTES
 _COPIES = 3
 # A member also holds them as floats, while it works on them.
 _MEMBER_COPIES, _AT_ONCE = 6, 2
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_THIS_PROCESS = Path("/proc/self")
 
 
 def memory_needed(session: Session) -> int:
@@ -44,8 +46,9 @@ def memory_available() -> int:
     import psutil
 
     available = int(psutil.virtual_memory().available)
-    with suppress(OSError, ValueError):  # No such file, or "max".
-        available = min(available, int(_CONTAINER_LIMIT.read_text()))
+    for path in _limit_files():
+        with suppress(OSError, ValueError):  # No such file, or "max".
+            available = min(available, int(path.read_text()))
     return available
 
 
@@ -68,6 +71,40 @@ def require(session: Session, needed: int, available: int, machine: str) -> None
             "GB free. Use a shorter period, fewer lags, horizons or components, or a larger "
             "machine."
         )
+
+
+def _limit_files() -> Iterator[Path]:
+    """Of this process's control group and each above it: a unit, its slices, or a container."""
+    try:
+        groups, mounts = (
+            (_THIS_PROCESS / name).read_text(errors="surrogateescape").split("\n")[:-1]
+            for name in ("cgroup", "mountinfo")
+        )
+    except OSError:  # Only Linux has them.
+        return
+    # Version 2 has one hierarchy, which names no controller.
+    group_of = {
+        controller: Path(group)
+        for _, controllers, group in (line.split(":", 2) for line in groups)
+        for controller in controllers.split(",")
+    }
+    for mount in mounts:
+        places, _, system = mount.partition(" - ")
+        if system.startswith("cgroup2 "):
+            group, name = group_of.get(""), "memory.max"
+        elif system.startswith("cgroup ") and "memory" in system.split(" ")[-1].split(","):
+            group, name = group_of.get("memory"), "memory.limit_in_bytes"
+        else:
+            continue
+        # A container's mount shows only the part of the hierarchy below `top`.
+        top, folder = (Path(_unescaped(each)) for each in places.split(" ")[3:5])
+        if group and group.is_relative_to(top):
+            inside = group.relative_to(top)
+            yield from (folder / each / name for each in (inside, *inside.parents))
+
+
+def _unescaped(text: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), text)
 
 
 def _on_shares(session: Session) -> tuple[Sizes, list[cost.Load]]:
