@@ -50,13 +50,16 @@ def _comparable(index: "pd.Index[Any]") -> "pd.Index[Any]":
         levels = [_comparable(index.get_level_values(level)) for level in range(index.nlevels)]
         return pd.MultiIndex.from_arrays(levels)
     if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
+        index = index.to_timestamp()
     if index.inferred_type in ("string", "date", "datetime") and re.match(
         r"\d{4}-\d\d-\d\d", first := str(index[0])
     ):
         with suppress(ValueError):
             zoned = pd.Timestamp(first).tz is not None
             index = pd.to_datetime(index, format="ISO8601", utc=zoned)
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        with suppress(pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
+            index = index.as_unit("ns")  # To pandas 2.2, equal times in different units differ.
     return index.tz_convert("UTC") if isinstance(index, pd.DatetimeIndex) and index.tz else index
 
 

@@ -28,6 +28,8 @@ def with_site(times):
     "indexes",
     [
         (HOURS, HOURS.as_unit("s")),
+        (HOURS - HOURS[0], (HOURS - HOURS[0]).as_unit("s")),
+        (with_site(ZONED), with_site(ZONED.as_unit("ms"))),
         (HOURS, HOURS.to_period()),
         (HOURS, HOURS.astype(str)),
         (ZONED, ZONED.tz_convert("Europe/Vienna")),
@@ -46,6 +48,7 @@ def test_indexes_that_agree_pass_in_silence(indexes):
     [
         ((HOURS, LATER), "1 and 2 have different times: row 0 is 2024-03-30 00:00:00 in one"),
         ((HOURS, HOURS[:-1].append(LATER[-1:])), "different times: row 39"),
+        ((HOURS, HOURS + pd.Timedelta(1, "ns")), "different times"),
         ((HOURS, ZONED), "different times"),
         ((ZONED, HOURS.tz_localize("Etc/GMT-1")), "different times"),
         ((HOURS.to_period(), LATER.to_period()), "different times"),
