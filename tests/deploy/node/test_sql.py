@@ -4,12 +4,10 @@ Each test runs on SQLite, and also on PostgreSQL if VGMM_TEST_POSTGRES has the U
 which it may create databases. `.ci/run` starts one.
 """
 
-import os
 import threading
 import traceback
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from queue import SimpleQueue
-from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -27,48 +25,12 @@ from flwr_vertical_gmm.deploy.node.sql.source import Query
 from flwr_vertical_gmm.federation.runtime import launch
 from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, read_forecast
 from flwr_vertical_gmm.settings.layout import iso
+from tests.deploy.node.databases import POSTGRES, Server, postgresql, sqlite
 from tests.deploy.node.farms import END, HOUR, NEXT, RELEASED, vgmm
 
-POSTGRES = os.environ.get("VGMM_TEST_POSTGRES")
 SITE = "north'; DROP TABLE output; --"
 QUERY = "SELECT time, power_mw FROM output WHERE site = :site AND time >= :since"
 SECRET = "hunter2secret"
-
-
-class Server:
-    def __init__(self, url, switch):
-        self.engine, self._switch = sa.create_engine(url, poolclass=sa.NullPool), switch
-
-    def table(self, name):
-        return pd.read_sql_table(name, self.engine)
-
-    @contextmanager
-    def down(self):
-        self._switch(False)
-        try:
-            yield
-        finally:
-            self._switch(True)
-
-
-@contextmanager
-def sqlite(folder):
-    up, down = folder / "up", folder / "down"
-    up.mkdir()
-    yield f"sqlite:///{up}/farm.db", lambda on: down.rename(up) if on else up.rename(down)
-
-
-@contextmanager
-def postgresql(folder):
-    name = f"vgmm_{uuid4().hex}"
-    engine = sa.create_engine(POSTGRES, poolclass=sa.NullPool, isolation_level="AUTOCOMMIT")
-    with engine.connect() as admin:
-        run = admin.exec_driver_sql
-        run(f"CREATE DATABASE {name}")
-        run(f"ALTER DATABASE {name} SET timezone = 'Pacific/Auckland'")
-        url = engine.url.set(database=name).render_as_string(hide_password=False)
-        yield url, lambda on: run(f"ALTER DATABASE {name} ALLOW_CONNECTIONS {on}")
-        run(f"DROP DATABASE {name} WITH (FORCE)")
 
 
 @pytest.fixture(params=[sqlite, postgresql] if POSTGRES else [sqlite])
@@ -129,10 +91,41 @@ def test_times_may_be_zoned_or_seconds_and_only_recent_ones_are_fetched(farms, s
     assert 10 * 24 <= len(source.query.rows(END)) < 13 * 24
 
 
-def test_a_query_changes_nothing(server, tmp_path):
-    with suppress(DatabaseError):
-        Query(QueryConfig("DELETE FROM output RETURNING time"), tmp_path).rows(None)
+@pytest.mark.parametrize(
+    "query",
+    [
+        "DELETE FROM output RETURNING time",
+        "WITH old AS (SELECT 1) DELETE FROM output RETURNING time",
+        "DROP TABLE output",
+    ],
+)
+def test_a_query_changes_nothing(server, tmp_path, query):
+    with pytest.raises(DatabaseError, match="declined a statement"):
+        Query(QueryConfig(query), tmp_path).rows(None)
     assert len(server.table("output")) == 2 * 1080
+
+
+def test_seconds_can_be_scaled_to_nanoseconds_in_a_forecast_too(server, tmp_path):
+    text = "SELECT /* the site's */ :since_seconds*1000 AS ms, :since_seconds*1000000000 AS ns -- '"
+    query, first = Query(QueryConfig(text), tmp_path), END - 48 * HOUR
+    assert query.rows(None).to_numpy().tolist() == [[0, 0]]
+    assert query.rows(END).to_numpy().tolist() == [[first * 10**3, first * 10**9]]
+
+
+@pytest.mark.parametrize("writes", [False, True])
+def test_a_statement_that_is_too_slow_is_stopped_in_the_database(server, tmp_path, writes):
+    numbers = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT 1 FROM n) SELECT count(*) FROM n"
+    database, ended = Database("env:VGMM_DATABASE_URL", tmp_path, writes=writes), threading.Event()
+
+    def work(connection):
+        try:
+            connection.exec_driver_sql(numbers)
+        finally:
+            ended.set()
+
+    with pytest.raises(DatabaseError, match="did not answer"):
+        database.run(work, 0.1)
+    assert ended.wait(20)
 
 
 @pytest.mark.parametrize(
@@ -273,7 +266,7 @@ def test_a_database_that_hangs_is_left_and_cannot_pile_up_threads(server, tmp_pa
     for _ in range(6):
         with pytest.raises(DatabaseError, match="did not answer"):
             database.run(lambda connection: release.wait(60), 0.01)
-    left = set(threading.enumerate()) - before
+    left = {each for each in set(threading.enumerate()) - before if each.name != "canceller"}
     release.set()
     for thread in left:
         thread.join()

@@ -17,6 +17,7 @@ import numpy as np
 
 from flwr_vertical_gmm.deploy.node.sql.database import Database, DatabaseError
 from flwr_vertical_gmm.deploy.node.sql.settings import TableConfig
+from flwr_vertical_gmm.deploy.node.sql.shifted_rows import WIDEST_SHIFT, any_shifted
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.forecast_file import COLUMNS, Quantiles
 
@@ -52,7 +53,7 @@ class SqlTable:
         self.name = config.totals if totals else config.alone if alone else config.table
         self._farm, self._key = farm, "portfolio" if totals else "farm"
         self._on_demand, self._there = alone, False
-        self._database = Database(config.url, folder, create=True)
+        self._database = Database(config.url, folder, writes=True)
 
     def prepare(self) -> bool:
         """Create the table if it is due, and make sure that it has every column.
@@ -96,11 +97,16 @@ class SqlTable:
             from sqlalchemy import select
 
             column = self._table.c
-            stored = select(column.issue_time, column.target_time, column.step_seconds).where(
+            stored = select(*column["issue_time", "target_time", "step_seconds", "horizon"]).where(
                 column[self._key] == self._farm,
                 column.issue_time.between(_time(keys[0][0]), _time(keys[-1][0])),
             )
-            known = {(_seconds(a), _seconds(b), step) for a, b, step in connection.execute(stored)}
+            known = set[tuple[int, int, int]]()
+            for issued, target, step, horizon in connection.execute(stored):
+                # They differ in a row that was shifted across a clock change. An owner's own
+                # table may have either in its key.
+                targets = _seconds(target), _seconds(issued) + step * horizon
+                known.update((_seconds(issued), each, step) for each in targets)
             new = {key: place for place, key in enumerate(keys) if key not in known}
             records = [
                 {
@@ -123,6 +129,43 @@ class SqlTable:
             return len(records)
 
         return self._database.run(work, _CALL_SECONDS)
+
+    def shift_problem(self, rows: Quantiles) -> str | None:
+        """What to tell the owner if release 0.2 stored some of a whole file's `rows` shifted.
+
+        Such rows are never changed, since the files may no longer have them all.
+        """
+        if self._on_demand or not len(rows.horizons):
+            return None
+        nearest = rows.take(rows.horizons == rows.horizons.min())
+        times, places = np.unique(nearest.issue_times, return_index=True)
+
+        def work(connection: "Connection") -> bool:
+            from sqlalchemy import select
+
+            column, first, last = self._table.c, int(times[0]), int(times[-1])
+            wanted = select(column.issue_time, *(column[name] for name in _QUANTILES)).where(
+                column[self._key] == self._farm,
+                column.horizon == int(nearest.horizons[0]),
+                column.issue_time.between(_time(first - WIDEST_SHIFT), _time(last + WIDEST_SHIFT)),
+            )
+            if connection.dialect.name == "sqlite":  # It has no zone.
+                return False
+            some = connection.scalar(wanted.limit(1))
+            if some is None or some.tzinfo:
+                return False
+            stored = connection.execute(wanted).all()
+            issued = np.array([_seconds(row[0]) for row in stored], np.int64)
+            values = np.array([row[1:] for row in stored], float).reshape(-1, len(_QUANTILES))
+            return any_shifted(times, nearest.values[places], issued, values)
+
+        if not self._database.run(work, _CALL_SECONDS):
+            return None
+        return (
+            f"The table {self.name} has forecasts whose times release 0.2 stored in the database's "
+            f"time zone, not in UTC. Keep a copy of the table, delete the rows of {self._farm!r} "
+            "from it, and restart the node. It then writes them again from its forecast files."
+        )
 
     @cached_property
     def _table(self) -> "Table":
@@ -161,6 +204,7 @@ class Mirror:
         self._behind = True
         # While it is behind, the issue time up to which the table is known to lack nothing.
         self._whole_until: int | None = None
+        self._shift_problem: str | None = None
 
     def offer(self, rows: Quantiles) -> None:
         """Take rows that are already in the forecast file."""
@@ -203,6 +247,8 @@ class Mirror:
                 self._table.prepare()
                 for each in self._written(self._whole_until):
                     self._table.add(each)
+                    if self._whole_until is None and not self._shift_problem:
+                        self._shift_problem = self._table.shift_problem(each)
             else:
                 self._table.add(rows)
         except DatabaseError as error:
@@ -213,7 +259,7 @@ class Mirror:
             self._report(f"Writing to the database failed with {type(error).__name__}.")
         else:
             self._behind = False
-            self._report(None)
+            self._report(self._shift_problem)
 
 
 class Mirrors(ExitStack):

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
+from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -12,18 +13,34 @@ from flwr_vertical_gmm.deploy.node.sql.database import Database, DatabaseError
 from flwr_vertical_gmm.deploy.node.sql.settings import SINCE, SINCE_SECONDS, QueryConfig
 
 if TYPE_CHECKING:
-    from sqlalchemy import Connection
+    from sqlalchemy import Connection, TextClause
 
 MOST_ROWS = 10_000_000
 _RECENT_SECONDS, _WHOLE_SECONDS = 20, 300
 # The column may hold local times, or text. Two days more make up for any zone or spelling.
 _MARGIN = 2 * 86_400
 _EPOCH = datetime(1970, 1, 1)
+_SECONDS_IN_CODE = re.compile(
+    rf"'[^']*'|\"[^\"]*\"|--[^\n]*|/\*.*?\*/|(?<![:\w\\])(:{SINCE_SECONDS})(?![:\w])", re.DOTALL
+)
+
+
+class _Typing(NamedTuple):
+    """How PostgreSQL gets the parameters. No one way suits every query.
+
+    Attributes:
+        loose_text: Text has no type, as an enum or a uuid needs, and `concat` cannot take.
+        narrow_seconds: Seconds have 32 bits, as a date needs, and milliseconds overflow.
+    """
+
+    loose_text: bool = False
+    narrow_seconds: bool = False
 
 
 class Query:
     def __init__(self, config: QueryConfig, folder: Path) -> None:
         self._config, self._database = config, Database(config.url, folder)
+        self._typing = _Typing()
 
     @property
     def reads_everything(self) -> bool:
@@ -41,20 +58,44 @@ class Query:
         return self._database.start(lambda connection: self._asked(connection, first), seconds)
 
     def _asked(self, connection: "Connection", first: int) -> pd.DataFrame:
-        from sqlalchemy import bindparam, text
+        from sqlalchemy.exc import ProgrammingError
 
-        statement = text(self._config.query)
+        if connection.dialect.name != "postgresql":
+            return self._fetched(connection, self._bound(self._config.query, first))
+        # The way that worked last comes first, so that the server's log stays free of errors.
+        ways = [self._typing, *map(_Typing._make, product((False, True), repeat=2))]
+        for way in dict.fromkeys(ways):
+            query = self._config.query if way.narrow_seconds else _widened(self._config.query)
+            try:
+                with connection.begin_nested():
+                    frame = self._fetched(connection, self._bound(query, first, way.loose_text))
+            except ProgrammingError as error:
+                declined = error
+            else:
+                self._typing = way
+                return frame
+        raise declined
+
+    def _bound(self, query: str, first: int, loose_text: bool = False) -> "TextClause":
+        from sqlalchemy import bindparam, text
+        from sqlalchemy.types import NullType
+
+        statement = text(query)
         values = self._config.parameters | {
             SINCE: _EPOCH + timedelta(seconds=first),
             SINCE_SECONDS: first,
         }
-        names = list(statement.compile().params)
-        if unknown := [name for name in names if name not in values]:
-            raise DatabaseError(
-                f"The query's parameter :{unknown[0]} has no value. "
-                "Give it one under parameters, beside the query in node.toml."
-            )
-        bound = statement.bindparams(*(bindparam(name, values[name]) for name in names))
+        for name in statement.compile().params:
+            if name not in values:
+                raise DatabaseError(
+                    f"The query's parameter :{name} has no value. "
+                    "Give it one under parameters, beside the query in node.toml."
+                )
+            kind = NullType() if loose_text and isinstance(values[name], str) else None
+            statement = statement.bindparams(bindparam(name, values[name], kind))
+        return statement
+
+    def _fetched(self, connection: "Connection", bound: "TextClause") -> pd.DataFrame:
         with connection.execute(bound, execution_options={"stream_results": True}) as result:
             columns, rows = list(result.keys()), result.fetchmany(MOST_ROWS + 1)
         if len(rows) > MOST_ROWS:
@@ -86,3 +127,8 @@ class Queries:
 
     def expire(self) -> None:
         self._begun = {}
+
+
+def _widened(query: str) -> str:
+    """A cast in the text, since some drivers send no types."""
+    return _SECONDS_IN_CODE.sub(lambda m: f"CAST({m[1]} AS BIGINT)" if m[1] else m[0], query)
