@@ -63,7 +63,17 @@ def example(tmp_path, monkeypatch):
 def test_in_the_backtest_example_all_but_the_first_farm_gain(example):
     gains = example("backtest(")["result"].scores.set_index("farm")["gain"]
     assert abs(gains.pop("west")) < 0.05
-    assert gains.gt(0.5).tolist() == [True] * 3
+    # The guard's noise is secret, so no seed fixes it. The least gain is 0.51, give or take 0.02.
+    assert gains.gt(0.4).tolist() == [True] * 3
+
+
+@pytest.mark.slow
+def test_without_the_guard_the_backtest_example_halves_the_loss(example):
+    left = example("backtest(")
+    left["settings"].data.min_error_left = 0
+    capacities = dict.fromkeys(left["names"], 50)
+    lifted = flwr_vertical_gmm.backtest(left["farms"], left["settings"], capacities=capacities)
+    assert lifted.scores.query("gain > 0.5")["farm"].tolist() == ["hill", "lake", "east"]
 
 
 def test_the_estimator_example_finds_both_clusters(example):
