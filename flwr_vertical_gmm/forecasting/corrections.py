@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.forecasting.scale import untied
 
 # The corrected forecast has its knots at these scores, at their negatives and at 0.
@@ -25,6 +25,8 @@ _LEAN_MEMORY, _BIAS_MEMORY, _SIZE_MEMORY = 1500, 2000, 400
 # The model's lean of 1 weighs as much as a memory full of shifts with this mean square.
 _FIRST_SHIFTS = 0.02
 _MOST_LEAN, _BIAS_RIDGE, _MOST_RESIZING = 1.2, 0.2, 2.0
+# Real shifts stay below 2. A larger one weighs no more than that, and one past 8 is no forecast.
+_FULL_SHIFT, _WILDEST = 2.0, 8.0
 _LIMITS = np.array([0.55, 1.1, 1.645, 2.3, 3.0, 4.0])
 _FEATURES = 6
 _PAIRS = np.triu_indices(_FEATURES)
@@ -67,6 +69,19 @@ def first_means() -> Floats:
     return np.concatenate([[_FIRST_SHIFTS, _FIRST_SHIFTS], *bias, 2 * ndtr(_LIMITS) - 1])
 
 
+def is_possible(shifts: Floats, spreads: Floats) -> Flags:
+    """(n,) the issue times whose (n, K) figures could be those of a forecast. NaN is not."""
+    return np.asarray(((abs(shifts) < _WILDEST) & (spreads > 0) & (spreads < _WILDEST)).all(axis=1))
+
+
+def is_damaged(means: Floats) -> bool:
+    """Whether no outcomes can give these (K, M) means. Release 0.2 took wild answers in.
+
+    A shift that is wild enough to spoil the bias shows far longer in the shifts' mean square.
+    """
+    return not (np.isfinite(means).all() and (means[:, 1] <= _FULL_SHIFT**2 + 1e-9).all())
+
+
 def corrections(means: Floats, cases: Cases, earlier: Corrections) -> tuple[Corrections, Floats]:
     """The corrections of all cases, and the running means after their outcomes.
 
@@ -79,7 +94,8 @@ def corrections(means: Floats, cases: Cases, earlier: Corrections) -> tuple[Corr
     reached, ties = cases.reached[seen], (cases.outcomes[seen], cases.draws[seen])
     scores, shifts, features = untied(reached, *ties), cases.shifts[seen], _features(cases)
 
-    lean = _running(for_lean, np.column_stack([scores * shifts, shifts**2]), _LEAN_MEMORY)
+    weighed = shifts / np.maximum(np.square(shifts / _FULL_SHIFT), 1.0)
+    lean = _running(for_lean, np.column_stack([scores * weighed, shifts * weighed]), _LEAN_MEMORY)
     factors = np.clip(lean[known, 0] / (lean[known, 1] + 1e-12), 0.0, _MOST_LEAN)
     leaned = np.append(earlier.leaned, factors * cases.shifts[new])
 

@@ -12,6 +12,7 @@ from flwr_vertical_gmm.farm_columns import Answer, Table
 from flwr_vertical_gmm.forecasting import layouts, stale, training_table
 from flwr_vertical_gmm.forecasting.anchors import at_all_horizons
 from flwr_vertical_gmm.forecasting.capacity import PEAK_SECONDS, outgrown
+from flwr_vertical_gmm.forecasting.corrections import is_damaged, is_possible
 from flwr_vertical_gmm.forecasting.denoising import denoised, is_noisy
 from flwr_vertical_gmm.forecasting.forecast import Block, Forecast
 from flwr_vertical_gmm.forecasting.outages import Restriction, contradictions, unhindered
@@ -32,6 +33,8 @@ from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.mixture.moments import overall
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.settings.layout import LayoutSettings
+
+_IMPOSSIBLE = "the answer cannot be right, so a node may be faulty. Tell the coordinator."
 
 
 def look_back_seconds(layout: LayoutSettings) -> int:
@@ -91,7 +94,7 @@ class Forecaster:
         series, blocks = self.series(model), self.joint_blocks(model, answers)
         if not (blocks and self.tracks(model, answers)):
             return _forecast(blocks, series, model.layout), None
-        subject = _subject(model, blocks[0].scale)
+        subject, tracks = _subject(model, blocks[0].scale), tracks and tracks.healed()
         own = [each._replace(mixture=_standard(each.scale)) for each in blocks]
         alone = tracked(own, series, subject, tracks.alone if tracks else None)[1]
         blocks, joint = tracked(blocks, series, subject, tracks.joint if tracks else None)
@@ -105,9 +108,19 @@ class Forecaster:
         """Whether these answers get tracked. An exact conditional distribution is left as it is."""
         return self.can_track(model) and any(is_noisy(model, each) for each in answers[:1])
 
-    def alone(self, model: FarmModel, times: Integers) -> Forecast:
-        """The farm's own quantile forecast, tracked as the joint one would be."""
-        return self.finished(model, self.own_blocks(model, times), track=self.can_track(model))
+    def alone(self, model: FarmModel, times: Integers, tracks: Tracks | None = None) -> Forecast:
+        """The farm's own forecast, tracked as the joint one would be. `tracks` do not move."""
+        if not is_trained(model.local):
+            return self.finished(model, [], track=False)
+        if not gives_scores(self._stage(model)):
+            return self.forecast(model, list(self._own_answers(model, times)))
+        series, blocks = self.series(model), self.own_blocks(model, times)
+        if self.can_track(model):
+            track = tracks.alone if tracks and not is_damaged(tracks.alone.means) else None
+            if track and track.latest in times:
+                track = track.reopened()
+            blocks = tracked(blocks, series, _subject(model, blocks[0].scale), track)[0]
+        return _forecast(blocks, series, model.layout)
 
     def own_blocks(self, model: FarmModel, times: Integers) -> list[Block]:
         """The local stage's own forecasts, at those of the times for which it has any."""
@@ -115,9 +128,10 @@ class Forecaster:
         return [block.take(block.scale.known)]
 
     def joint_blocks(self, model: FarmModel, answers: Sequence[Answer]) -> list[Block]:
-        """A block for each answer, but for the times at which the stage has no forecast."""
+        """A block for each answer, but for the times at which it or the stage is no forecast."""
         trained = answers and is_trained(model.local)
-        return list(self._joint_blocks(model, self.series(model), answers)) if trained else []
+        with np.errstate(over="ignore", invalid="ignore"):  # A wild answer is left out below.
+            return list(self._joint_blocks(model, self.series(model), answers)) if trained else []
 
     def why_none(self, model: FarmModel) -> str:
         """Why an answer gave the farm no forecast."""
@@ -127,6 +141,13 @@ class Forecaster:
             return "it had no current value, which a model of release 0.1 needs. Fit again."
         days = OLDEST_READING_SECONDS // 86_400
         return f"it has had no reading for over {days} days. Check its data."
+
+    def why_unserved(self, model: FarmModel, times: Integers) -> dict[int, str]:
+        """Why each of these issue times got an answer, and no forecast."""
+        reasons = dict.fromkeys(times.tolist(), self.why_none(model))
+        if is_trained(model.local):
+            reasons |= dict.fromkeys(self.own_blocks(model, times)[0].times.tolist(), _IMPOSSIBLE)
+        return reasons
 
     def notes(self, model: FarmModel, times: Integers) -> list[str]:
         """What the farm's owner should know about the forecasts of these issue times."""
@@ -197,8 +218,23 @@ class Forecaster:
                     answer.missing,
                     None if own.capacities is None else own.capacities[places],
                 )
-                if (known := block.scale.known).any():
+                known = block.scale.known
+                for each in filter(None, [mixture, answer.level]):
+                    means, variances = each.moments()
+                    known &= is_possible(means, np.sqrt(variances))
+                if known.any():
                     yield block if known.all() else block.take(known)
+
+    def _own_answers(self, model: FarmModel, times: Integers) -> Iterator[Answer]:
+        """A plain stage has no forecast of its own, so the model is given this farm's values."""
+        current, views = self.current(model, times), layouts.views_at(model.layout, times)
+        others = tuple(part.name for part in model.parts if part.name != model.name)
+        for view in np.unique(views).tolist():
+            given, targets = model.view(model.name, view)
+            values = current[:, np.array(given) - model.columns(model.name).start]
+            if (here := (views == view) & ~np.isnan(values).any(axis=1)).any():
+                mixture = model.mixture.condition(given, values[here], targets)
+                yield Answer(times[here], view, others, mixture)
 
     def _own_block(
         self,

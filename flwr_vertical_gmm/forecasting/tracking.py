@@ -6,7 +6,7 @@ as those times one by one. `corrections` has the arithmetic. A live farm keeps i
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -22,14 +22,19 @@ from flwr_vertical_gmm.forecasting.corrections import (
     Corrections,
     corrections,
     first_means,
+    is_damaged,
+    is_possible,
 )
 from flwr_vertical_gmm.forecasting.forecast import Block
 from flwr_vertical_gmm.forecasting.scale import Scale, untied
 from flwr_vertical_gmm.forecasting.series import Series, usable
 from flwr_vertical_gmm.formats import ARRAYS, Format
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
+from flwr_vertical_gmm.settings.layout import LayoutSettings
 
 _SCORE_MEMORY = 720
+# A day-ahead layout has one outcome a day, and a week of those can show a gain of -14 %.
+_TELLING_DAYS, _LEAST_JUDGED = 7, 28
 _LONGEST_WAIT = 7 * 86_400
 _ALL_KNOTS = np.concatenate([-KNOT_SCORES[::-1], [0.0], KNOT_SCORES])
 _NEVER = -(1 << 62)
@@ -84,6 +89,17 @@ class Track:
     settled: int = _NEVER
     latest: int = _NEVER
 
+    def awaiting(self, kept: Callable[[Issued], Flags]) -> "Track":
+        """With only those of its waiting forecasts."""
+        if self.waiting is None or (flags := kept(self.waiting)).all():
+            return self
+        return replace(self, waiting=self.waiting.take(flags))
+
+    def reopened(self) -> "Track":
+        """A track that can serve its latest time again, since it knows no later outcome."""
+        earlier = self.awaiting(lambda each: each.times < self.latest)
+        return replace(earlier, latest=self.latest - 1)
+
 
 class Tracks(NamedTuple):
     """A live farm also tracks what it would have forecast alone, to know what joining gains."""
@@ -95,7 +111,7 @@ class Tracks(NamedTuple):
     def gain(self) -> float | None:
         """The share of the pinball loss that joining has lately saved."""
         joint, alone = (each.scores[0].sum() for each in self)
-        return float(1 - joint / alone) if alone > 0 else None
+        return float(1 - joint / alone) if alone > 0 and np.isfinite(joint + alone) else None
 
     @property
     def coverage(self) -> float | None:
@@ -108,6 +124,36 @@ class Tracks(NamedTuple):
         # After n outcomes, the running mean of 1 is 1 - keep**n.
         unfilled = (1 - 1 / _SCORE_MEMORY) ** (min(least, _SCORE_MEMORY) - 0.5)
         return bool(self.joint.scores[2].max() > 1 - unfilled)
+
+    def can_judge(self, layout: LayoutSettings) -> bool:
+        """Whether enough outcomes are in to act on the gain and the coverage."""
+        return self.has_outcomes(max(telling_count(layout), _LEAST_JUDGED))
+
+    def healed(self) -> "Tracks":
+        """Without what a wild answer has left in them."""
+        joint, alone = self
+        if not any(is_damaged(each.means) or not np.isfinite(each.scores).all() for each in self):
+            return Tracks(joint.awaiting(lambda e: is_possible(e.shifts, e.spreads)), alone)
+        _LOG.warning(
+            "An impossible answer has damaged %s, so tracking starts again.", TRACKING_FILE
+        )
+        # The gain compares the two on the same outcomes, so both lose their scores.
+        return Tracks(_restarted(joint, keep=False), _restarted(alone, keep=True))
+
+
+def telling_count(layout: LayoutSettings) -> int:
+    """The issue times of a week. Errors come in spells, so a few hours can show any gain."""
+    per_day = 1 if layout.day_ahead else max(1, 86_400 // layout.step_seconds)
+    return _TELLING_DAYS * per_day
+
+
+def _restarted(track: Track, *, keep: bool) -> Track:
+    """With no scores and nothing waiting. It can `keep` means that are sound."""
+    means = track.means
+    if not keep or is_damaged(means):
+        means = np.tile(first_means(), (len(means), 1))
+    track = track.awaiting(lambda each: np.zeros(len(each.times), dtype=bool))
+    return replace(track, means=means, scores=np.zeros_like(track.scores))
 
 
 def tracked(
@@ -134,6 +180,7 @@ def _advanced(blocks: Sequence[Block], series: Series, track: Track) -> tuple[li
     scale, latest = Scale(blocks[0].scale.scores, issued.knots), int(issued.times[-1])
     targets = issued.times[:, None] + step * horizons
     outcomes = Series(usable(series.farm), 1.0).output(issued.times, horizons) / issued.capacities
+    outcomes = outcomes.clip(-1.0, 2.0)  # A meter's glitch must not outweigh a month's losses.
     outcomes[(targets <= track.settled) | (targets > latest)] = np.nan
     # Ties at a bound are spread by a number that depends on the time alone.
     reached, draws = scale.invert(outcomes)[0], 1 - (targets // step * (np.sqrt(5) - 1) / 2) % 1

@@ -10,7 +10,8 @@ from flwr_vertical_gmm.federation.node.holdings import FarmHolding
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, Quantiles, read_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster, look_back_seconds
 from flwr_vertical_gmm.forecasting.scoring.assessment import assess
-from flwr_vertical_gmm.forecasting.tracking import load_tracks, running_scores, save_tracks
+from flwr_vertical_gmm.forecasting.series import Series
+from flwr_vertical_gmm.forecasting.tracking import load_tracks, running_scores, save_tracks, tracked
 from tests.forecasting.plain_fit import answer, blurred, fit, make_farms, make_layout
 
 FROZEN = Path(__file__).parent / "fixtures" / "tracking_v1.npz"
@@ -37,10 +38,10 @@ def card(farms, models, tracking):
 def test_a_farm_stops_leaning_on_a_neighbour_that_misleads(fleet):
     (upwind, downwind), models = fleet
     farms = [replace(upwind, power=upwind.power[::-1]), downwind]
-    untracked, tracked = (card(farms, models, tracking) for tracking in (False, True))
+    untracked, corrected = (card(farms, models, tracking) for tracking in (False, True))
     assert untracked.over_alone.share < -0.4 and untracked.joint.coverage < 0.6
-    assert tracked.joint.pinball < 0.7 * untracked.joint.pinball
-    assert tracked.joint.coverage > 0.75
+    assert corrected.joint.pinball < 0.7 * untracked.joint.pinball
+    assert corrected.joint.coverage > 0.75
 
 
 def test_intervals_widen_when_the_weather_turns_rougher(fleet):
@@ -141,3 +142,81 @@ def test_the_first_format_stays_readable_and_others_are_told_apart(tmp_path, cap
     np.savez(stored, format_version=2)
     with pytest.raises(InputError, match="later release"):
         load_tracks(path)
+
+
+def wild(answers, time, shift):
+    """With the means of one issue time moved."""
+    (each,) = answers
+    means = each.mixture.means + np.where(each.times == time, shift, 0.0)[:, None, None]
+    return [replace(each, mixture=replace(each.mixture, means=means))]
+
+
+@pytest.mark.parametrize("shift", [1e3, -1e9, 1e300, np.inf, np.nan])
+def test_a_wild_answer_is_no_forecast_and_leaves_no_trace(fleet, shift, tmp_path):
+    farms, models = fleet
+    time, receipts, path = farms[0].times[1510], [], tmp_path / "forecast.csv"
+    answers = wild(answers_of(farms, models, slice(TRAINING, 1600)), time, shift)
+    FarmHolding(lambda: farms[1], path, on_receipt=receipts.append).receive(models[1], answers)
+    without = answers_of(farms, models, np.delete(np.arange(TRAINING, 1600), 10))
+    expected = Forecaster(farms[1]).follow(models[1], without, None)[0].quantile(LEVELS).T
+    np.testing.assert_allclose(read_forecast(path).values, expected, atol=1e-5)
+    assert list(receipts[0].declined) == [time] and "cannot be right" in receipts[0].declined[time]
+
+
+def test_the_largest_shift_that_passes_weighs_no_more_than_one_of_2(fleet):
+    farms, models = fleet
+    answers = answers_of(farms, models, slice(TRAINING, 1520))
+    (block,), series = Forecaster(farms[1]).joint_blocks(models[1], answers), Series(farms[1], 50.0)
+    squares = []
+    for shift in (2.0, 7.9):
+        means = np.where(np.arange(20)[:, None, None] == 10, shift, block.mixture.means)
+        moved = block._replace(mixture=replace(block.mixture, means=means))
+        squares.append(tracked([moved], series, "", None)[1].means[:, 1])
+    np.testing.assert_allclose(*squares)
+
+
+def test_a_wild_outcome_hardly_moves_the_scores(fleet):
+    farms, models = fleet
+    forecaster = Forecaster(farms[1])
+    blocks = forecaster.joint_blocks(models[1], answers_of(farms, models, slice(TRAINING, 2500)))
+    glitch = replace(farms[1], power=np.where(np.arange(4000) == 2400, 1e12, farms[1].power))
+    sound, hit = (tracked(blocks, Series(e, 50.0), "", None)[1] for e in (farms[1], glitch))
+    np.testing.assert_allclose(hit.scores, sound.scores, rtol=0.15)
+    np.testing.assert_allclose(hit.means, sound.means, atol=0.02)
+
+
+@pytest.mark.parametrize("stored", ["settled", "waiting", "nan"])
+def test_a_track_that_release_0_2_poisoned_heals(fleet, stored, tmp_path, caplog):
+    """That release stored each after an answer at row 1,590 or 1,599 that was off by 1e6 or NaN."""
+    farms, models = fleet
+    shutil.copy(FROZEN.with_name(f"tracking_v1_wild_{stored}.npz"), tmp_path / "tracking.npz")
+    forecaster, answers = Forecaster(farms[1]), answers_of(farms, models, slice(1600, 2000))
+    before = load_tracks(tmp_path / "forecast.csv")
+    assert before.gain is None or np.isfinite(before.gain)
+    forecast, tracks = forecaster.follow(models[1], answers, before)
+    fresh, expected = forecaster.follow(models[1], answers, None)
+    assert np.abs(forecast.quantile(LEVELS) - fresh.quantile(LEVELS)).mean() < 0.2
+    assert tracks.gain == pytest.approx(expected.gain, abs=0.02)
+    assert ("tracking starts again" in caplog.text) == (stored != "waiting")
+
+
+def test_the_own_forecast_goes_on_from_its_track_even_at_the_latest_time(fleet):
+    farms, models = fleet
+    forecaster, times = Forecaster(farms[1]), farms[1].times
+    whole = forecaster.alone(models[1], times[TRAINING:1801]).quantile(LEVELS)[:, -3:]
+    for until in (1800, 1801):
+        answers = answers_of(farms, models, slice(TRAINING, until))
+        tracks = forecaster.follow(models[1], answers, None)[1]
+        found = forecaster.alone(models[1], times[[1800]], tracks).quantile(LEVELS)
+        np.testing.assert_allclose(found, whole, atol=1e-6)
+    assert np.abs(forecaster.alone(models[1], times[[1800]]).quantile(LEVELS) - whole).max() > 0.1
+
+
+@pytest.mark.parametrize("layout", [{"stage": "none"}, {"stage": "arcsine"}, {"periods": 4}])
+def test_with_a_plain_stage_the_own_forecast_is_the_one_without_any_neighbour(fleet, layout):
+    (upwind, downwind), times = fleet[0], fleet[0][0].times[TRAINING:1512]
+    models = fit([Forecaster(upwind), own := Forecaster(downwind)], make_layout(TRAINING, **layout))
+    silent = Forecaster(replace(upwind, power=np.where(upwind.times < times[0] - 9e4, 9.0, np.nan)))
+    expected = own.forecast(models[1], answer([silent, own], models, times))
+    found = own.alone(models[1], np.unique(expected.issue_times))
+    np.testing.assert_allclose(found.quantile(LEVELS), expected.quantile(LEVELS))

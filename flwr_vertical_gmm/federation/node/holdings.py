@@ -112,23 +112,28 @@ class FarmHolding:
 
     def receive(self, model: FarmModel, answers: Sequence[Answer]) -> Forecast | None:
         """Add the forecasts to the file. Totals and scenarios are made of what it returns."""
-        answered, asked, self._asked = _times(answers), self._asked, {}
+        answered, asked = _times(answers), self._asked
         forecaster = self._recent(model, answered or list(asked))
         forecast, tracks = self._follow(forecaster, model, answers)
         rows = append_forecast(self.forecast_file, forecast)
         # The track goes last: after a crash before this, the repeat finds it as it was.
         if tracks is not None:
             save_tracks(self.forecast_file, tracks)
-        issued = np.unique(forecast.issue_times)
+        issued, self._asked = np.unique(forecast.issue_times), {}
         self._log_news(forecaster.notes(model, issued), answered or list(asked))
         if self._on_receipt is not None:
             declined = {time: asked[time] for time in sorted(asked.keys() - set(answered))}
-            if unserved := np.setdiff1d(np.array(answered, dtype=np.int64), issued).tolist():
-                declined |= dict.fromkeys(unserved, forecaster.why_none(model))
+            if len(unserved := np.setdiff1d(np.array(answered, dtype=np.int64), issued)):
+                declined |= forecaster.why_unserved(model, unserved)
             stale = sorted(time for time, names in forecast.missing.items() if model.name in names)
             scores = running_scores(self.forecast_file) if self._tracking else (None, None)
             self._on_receipt(Receipt(rows, issued.tolist(), stale, declined, *scores))
         return forecast
+
+    def abandon(self) -> list[int]:
+        """Forget the issue times that were last asked for and not received. Returns them."""
+        asked, self._asked = self._asked, {}
+        return list(asked)
 
     def _log_news(self, notes: Sequence[str], times: list[int]) -> None:
         """A live node forecasts one time after another, and must not repeat a note at each."""
