@@ -1,4 +1,4 @@
-"""`forecast.csv`, and `missing.csv` and `scenarios.csv` beside it. Headers identify the formats."""
+"""`forecast.csv`, with `missing.csv`, `scenarios.csv` and `alone.csv`. Headers tell the formats."""
 
 import csv
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +13,7 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.data.csv_text import as_text, csv_lines, from_text, time_texts
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.files import atomic_writer, write_atomically
+from flwr_vertical_gmm.files import atomic_writer, move, remove, write_atomically
 from flwr_vertical_gmm.forecasting.appending import (
     append_together,
     lines_backwards,
@@ -23,7 +23,7 @@ from flwr_vertical_gmm.forecasting.appending import (
 from flwr_vertical_gmm.forecasting.forecast import Forecast
 from flwr_vertical_gmm.settings.layout import iso, seconds
 
-FORECAST_FILE, SCENARIO_FILE = "forecast.csv", "scenarios.csv"
+FORECAST_FILE, SCENARIO_FILE, ALONE_FILE = "forecast.csv", "scenarios.csv", "alone.csv"
 LEVELS = np.arange(5, 100, 5) / 100
 COLUMNS = ("issue_time", "target_time", "horizon", *(f"q{100 * level:02.0f}" for level in LEVELS))
 _HEADER = ",".join(COLUMNS) + "\n"
@@ -219,9 +219,11 @@ def read_as_written(path: Path) -> Quantiles:
         raise InputError(f"{path} is not as vgmm writes it. Restore it, or move it away.") from None
 
 
-def forecasts_in(folder: Path, after: int | None = None) -> Iterator[Quantiles]:
+def forecasts_in(
+    folder: Path, after: int | None = None, name: str = FORECAST_FILE
+) -> Iterator[Quantiles]:
     """Each forecast file's rows issued after that time, for models of earlier steps too."""
-    for path in [*sorted(folder.glob("forecast-*s-until-*.csv")), folder / FORECAST_FILE]:
+    for path in [*sorted(folder.glob(f"{Path(name).stem}-*s-until-*.csv")), folder / name]:
         yield read_since(path, after)
 
 
@@ -280,7 +282,7 @@ def _put_aside(files: Sequence[Path], last: _LastRow) -> None:
         ending += "-again"
     for each in reversed(files):
         if each.exists():
-            each.rename(each.with_stem(each.stem + ending))
+            move(each, each.with_stem(each.stem + ending))
 
 
 def _foreign(path: Path) -> InputError:
@@ -299,7 +301,7 @@ def _write_missing(forecast_path: Path, missing: Missing) -> None:
     if rows := _missing_rows(missing):
         write_atomically(path, csv_lines([_MISSING_COLUMNS, *rows]))
     else:
-        path.unlink(missing_ok=True)
+        remove(path)
 
 
 def as_lines(rows: Quantiles) -> bytes:

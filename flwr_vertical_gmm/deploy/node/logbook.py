@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 
@@ -17,9 +17,10 @@ from flwr_vertical_gmm.deploy.node.record import (
     FarmRecord,
     NodeRecord,
     Span,
+    Why,
 )
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.forecast_file import Receipt
+from flwr_vertical_gmm.forecasting.forecast_file import ALONE_FILE, Receipt
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST
 from flwr_vertical_gmm.settings import LayoutSettings
 
@@ -28,7 +29,8 @@ _UNFINISHED = (
     "The coordinator began it, and did not finish it with this node. Too few nodes may be online, "
     "or this node answered too late, or its model is not the one that serves."
 )
-_UNUSABLE = "The farm's data or files could not be used. Run `vgmm node check`."
+_BUSY = "The node was busy with a fit."
+UNUSABLE = "The farm's data or files could not be used. Run `vgmm node check`."
 
 
 class Logbook:
@@ -36,6 +38,9 @@ class Logbook:
 
     Args:
         say: Takes a line for the owner's log. No line holds a farm's value.
+
+    Attributes:
+        fitting: Whether the node is answering a fit's message, so that a forecast's must wait.
     """
 
     def __init__(
@@ -54,6 +59,7 @@ class Logbook:
             each.problems = {}
         self._saved: NodeRecord | None = None
         self._last_break: object = None
+        self.fitting = False
         # For each farm, the latest thing that stood in the way of a forecast, and when.
         self._obstacles: dict[str, tuple[float, str]] = {}
         self._hinder_all(NOT_RUNNING)
@@ -98,7 +104,7 @@ class Logbook:
     def data_read(self, farm: str, newest_row: int) -> None:
         """Saved with the next event, so that it costs a forecast no write."""
         with self._lock:
-            self._record.farms[farm].newest_row = newest_row
+            self._record.farms.get(farm, FarmRecord()).newest_row = newest_row
 
     def problem(self, farm: str | None, part: str, text: str | None) -> None:
         """Say when a part of a farm, or of the node, starts to fail, and when it works again."""
@@ -119,9 +125,9 @@ class Logbook:
 
     def used(self, farm: str, worked: bool) -> None:
         """The cause of a failure may quote data, so `check` is left to name it."""
-        self.problem(farm, "data", None if worked else _UNUSABLE)
+        self.problem(farm, "data", None if worked else UNUSABLE)
         if not worked:
-            self._obstacles[farm] = self._clock(), _UNUSABLE
+            self._obstacles[farm] = self._clock(), UNUSABLE
 
     def received(self, farm: str, receipt: Receipt) -> None:
         with self._changing() as record:
@@ -135,6 +141,33 @@ class Logbook:
                 late = f"Forecast written for {Span(list(stale))}, without this farm's own row."
                 self._say_of(farm, late)
             self._missed(farm, receipt.declined)
+
+    def awaited(self, farm: str, times: Iterable[int], step: int) -> dict[int, str]:
+        """Those of the issue times that still lack their joint forecast, with the likely reason."""
+        with self._lock:
+            own = self._record.farms.get(farm, FarmRecord())
+            return {
+                time: own.missed.get(time) or self._cause(farm, time + step, 0)
+                for time in times
+                if own.awaits(time) and time not in own.alone
+            }
+
+    def made_alone(self, farm: str, reasons: Mapping[int, Why]) -> None:
+        with self._changing() as record:
+            for span in record.farms.get(farm, FarmRecord()).add_alone(reasons):
+                self._say_of(
+                    farm, f"Forecast made alone for {span}, in {ALONE_FILE}: {span.reason}"
+                )
+
+    def none_alone(self, farm: str, times: Iterable[int], reason: str) -> None:
+        self._say_of(farm, f"Nothing can be forecast alone for {Span(list(times))}: {reason}")
+
+    def total_alone(self, portfolio: str, times: list[int]) -> None:
+        if times:
+            self.say(f"Total {portfolio!r} made alone for {Span(times)}, in {ALONE_FILE}.")
+
+    def alone_table_problem(self, farm: str, text: str | None) -> None:
+        self.problem(farm, "table of own forecasts", text)
 
     def total_table_problem(self, portfolio: str, text: str | None) -> None:
         self.problem(None, f"table of the total {portfolio!r}", text)
@@ -173,8 +206,8 @@ class Logbook:
     def _cause(self, farm: str, due: int, grace: int) -> str:
         if due + grace < self._started:
             return NOT_RUNNING
-        when, obstacle = self._obstacles.get(farm, (due, _NOT_ASKED))
-        return obstacle if when >= due else _NOT_ASKED
+        when, obstacle = self._obstacles.get(farm, (0, ""))
+        return obstacle if when >= due else _BUSY if self.fitting else _NOT_ASKED
 
     def _missed(self, farm: str, reasons: Mapping[int, str]) -> None:
         for span in self._record.farms[farm].add_missed(reasons) if reasons else ():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
+from enum import Enum
 from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
@@ -12,10 +13,25 @@ from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
 
 STATUS_FILE = "status.json"
 NOT_RUNNING = "The node was not running."
-_FORMAT = Format("record of a node", 2, "The node starts a new one by itself.", private=True)
+_FORMAT = Format("record of a node", 3, "The node starts a new one by itself.", private=True)
 FARM_EVENTS = ("forecasts", "missed")
 _MOST_MISSED = 200
 _LONGEST_ABSENCE = 366 * 86_400
+
+
+class Cause(Enum):
+    """Why a farm needed its own forecast, as the metrics name it."""
+
+    REFUSED = "refused"
+    DECLINED = "declined"
+    CLOSED = "closed"
+    OVERDUE = "overdue"
+    WORSE = "worse"
+
+
+class Why(NamedTuple):
+    cause: Cause
+    text: str
 
 
 class Span(NamedTuple):
@@ -60,6 +76,8 @@ class FarmRecord(Tally):
         watched_until: Each issue time up to here has a forecast, or was counted as missed.
         issued: The issue times after `watched_until` that have a forecast.
         missed: Why each of the latest issue times without a forecast has none.
+        alone: Why each of the latest issue times in `alone.csv` is there.
+        alone_counts: How many issue times it has had, by the `Cause`.
     """
 
     newest_row: int | None = None
@@ -67,6 +85,8 @@ class FarmRecord(Tally):
     watched_until: int | None = None
     issued: list[int] = field(default_factory=list)
     missed: dict[int, str] = field(default_factory=dict)
+    alone: dict[int, str] = field(default_factory=dict)
+    alone_counts: dict[str, int] = field(default_factory=dict)
 
     def add_forecasts(self, times: Iterable[int]) -> None:
         times = set(times)
@@ -81,6 +101,19 @@ class FarmRecord(Tally):
         self.count("missed", len(news.keys() - self.missed.keys()))
         self.missed = dict(sorted((self.missed | news).items())[-_MOST_MISSED:])
         return spans(news)
+
+    def add_alone(self, reasons: Mapping[int, Why]) -> list[Span]:
+        for cause, _ in reasons.values():
+            self.alone_counts[cause.value] = self.alone_counts.get(cause.value, 0) + 1
+        texts = {time: why.text for time, why in reasons.items()}
+        self.alone = dict(sorted((self.alone | texts).items())[-_MOST_MISSED:])
+        return spans(texts)
+
+    def awaits(self, time: int) -> bool:
+        """Whether that issue time is owed a joint forecast, and has none."""
+        if self.watched_until is None:
+            return False
+        return time in self.missed or (time > self.watched_until and time not in self.issued)
 
     def take_overdue(self, layout: LayoutSettings, now: float, grace: int) -> list[int]:
         """The issue times that ended over `grace` seconds ago with no word, each only once.

@@ -9,6 +9,7 @@ from pathlib import Path
 from flwr.app import Context, Message
 
 from flwr_vertical_gmm import wire
+from flwr_vertical_gmm.deploy.node.fallback import Fallback
 from flwr_vertical_gmm.deploy.node.farm_folder import farms_in
 from flwr_vertical_gmm.deploy.node.farm_source import (
     FarmSource,
@@ -17,7 +18,8 @@ from flwr_vertical_gmm.deploy.node.farm_source import (
     sources_of,
 )
 from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
-from flwr_vertical_gmm.deploy.node.logbook import Logbook
+from flwr_vertical_gmm.deploy.node.logbook import UNUSABLE, Logbook
+from flwr_vertical_gmm.deploy.node.record import Cause, Why
 from flwr_vertical_gmm.deploy.node.sql.sink import Mirrors
 from flwr_vertical_gmm.errors import InputError, RefusalError
 from flwr_vertical_gmm.federation.handshake import CLOSE
@@ -29,7 +31,7 @@ from flwr_vertical_gmm.forecasting.forecast_file import (
     read_since,
 )
 from flwr_vertical_gmm.model import FarmModel
-from flwr_vertical_gmm.protocols.session import FORECAST
+from flwr_vertical_gmm.protocols.session import FIT, FORECAST
 
 _LONGEST_REASON = 500
 _CONFIGURATION = "configuration"
@@ -45,8 +47,10 @@ class Responder:
         logbook: Logbook,
         mirrors: Mirrors | None = None,
         totals: Mirrors | None = None,
+        fallback: Fallback | None = None,
     ) -> None:
         self._logbook, self._mirrors, self._totals = logbook, mirrors, totals
+        self._fallback, self._unusable = fallback, set[str]()
         self._sources: dict[str, FarmSource] = {}
         self._model: FarmModel | None = None
         self._model_stamp: int | None = None
@@ -60,20 +64,28 @@ class Responder:
         forecast = asked.purpose == FORECAST
         if begins := asked.step == 1:
             self._begin(forecast)
+        self._logbook.fitting, self._unusable = asked.purpose == FIT, set()
         reply = self._reply(message, context)
+        self._logbook.fitting, failure = False, None
         # Not `Packet.of`: a reply to another release is in that release's format.
         if refusal := reply.content.config_records["header"].get("refusal"):
             self._logbook.refused(context.run_id, str(refusal), asked.purpose)
+            failure = Why(Cause.REFUSED, f"This node refused. {refusal!s}")
         elif begins and not (forecast and self._holdings):
             self._logbook.say(f"Run {context.run_id}: joining a {asked.purpose}.")
         elif asked.step == 0 and (request := wire.decode(asked.body)).get("name") == CLOSE:
             # The text is the coordinator's, so it must not pass for lines of the node's own.
             reason = " ".join(str(request.get("reason", "")).split())[:_LONGEST_REASON]
             self._logbook.say(f"Run {context.run_id}: the coordinator gave up. {reason}".strip())
+            failure = Why(Cause.CLOSED, f"The coordinator gave up. {reason}".strip())
+        if self._fallback and asked.purpose != FIT:
+            for farm in self._holdings if failure else self._unusable:
+                why = failure or Why(Cause.REFUSED, UNUSABLE)
+                self._fallback.failed(farm, self._holdings[farm].abandon(), why)
         return reply
 
     def watch(self) -> None:
-        """Look for a new model, and for forecasts that are overdue."""
+        """Look for a new model, and for forecasts that are overdue. It may have its own thread."""
         with suppress(InputError, OSError):  # The status and the next forecast name such a fault.
             if (stamp := self.node.model_file.stat().st_mtime_ns) != self._model_stamp:
                 self._model_stamp, self._model = stamp, self.node.model() or self._model
@@ -82,12 +94,16 @@ class Responder:
         if self._model:
             served = farms_in(self._model, self._name)
             self._logbook.watch(self._model.layout, self.node.config.overdue_seconds, served)
+            if self._fallback:
+                self._fallback.act(self.node, self._model, served)
 
     def _begin(self, forecast: bool) -> None:
         for source in self._sources.values():
             source.expire()
         if forecast:
             self._logbook.forecast_began()
+            for holding in self._holdings.values():
+                holding.abandon()
 
     def _reply(self, message: Message, context: Context) -> Message:
         try:
@@ -132,14 +148,22 @@ class Responder:
         return SourceEvents(
             partial(book.data_read, farm),
             partial(book.problem, farm),
-            partial(book.used, farm),
+            partial(self._used, farm),
             partial(self._received, farm),
         )
+
+    def _used(self, farm: str, worked: bool) -> None:
+        self._logbook.used(farm, worked)
+        if not worked:
+            self._unusable.add(farm)
 
     def _received(self, farm: str, receipt: Receipt) -> None:
         if self._mirrors and len(receipt.rows.issue_times):
             self._mirrors.offer(farm, receipt.rows)
-        self._logbook.received(farm, _news(receipt, self.node.farms[farm].forecast_file))
+        receipt = _news(receipt, self.node.farms[farm].forecast_file)
+        self._logbook.received(farm, receipt)
+        if self._fallback:
+            self._fallback.received(farm, receipt, self._sources[farm].availability)
 
 
 def _news(receipt: Receipt, file: Path) -> Receipt:

@@ -1,14 +1,16 @@
 """A running node: it polls the SuperLink, and hands each message to the installed client."""
 
 import shutil
+import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from flwr_vertical_gmm.deploy import metrics
 from flwr_vertical_gmm.deploy.documents import alone
 from flwr_vertical_gmm.deploy.node import messages
+from flwr_vertical_gmm.deploy.node.fallback import Fallback
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.link import Link, LinkError
 from flwr_vertical_gmm.deploy.node.logbook import Logbook
@@ -22,7 +24,7 @@ ABANDONED_SECONDS = 6 * 3600
 _FAST_POLL, _FAST_SECONDS, _SLOW_POLL = 0.05, 3, 1
 _SHORTEST_POLL = 0.02
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 4
-_CHORES_SECONDS = 5
+_CHORES_SECONDS, _WATCH_SECONDS = 5, 1
 
 
 class NodeService:
@@ -45,13 +47,17 @@ class NodeService:
             stack.enter_context(alone(node.lock, f"The node in {node.path} is already running."))
             node.output.mkdir(mode=0o700, parents=True, exist_ok=True)
             logbook = Logbook(node, self._say)
-            mirrors = totals = None
+            mirrors = totals = own = None
             if table := node.config.forecast_sql:
                 mirrors = stack.enter_context(Mirrors(table, node.path, logbook.table_problem))
                 totals = stack.enter_context(
                     Mirrors(table, node.path, logbook.total_table_problem, totals=True)
                 )
-            responder = Responder(node, logbook, mirrors, totals)
+                own = stack.enter_context(
+                    Mirrors(table, node.path, logbook.alone_table_problem, alone=True)
+                )
+            responder = Responder(node, logbook, mirrors, totals, Fallback(logbook, own))
+            stack.enter_context(_watching(responder, logbook))
             stack.enter_context(
                 metrics.serving(
                     self._listen,
@@ -67,7 +73,7 @@ class NodeService:
                         self._serve(link, responder)
                 except LinkError as error:
                     logbook.disconnected(error)
-                self._do_chores(responder)
+                self._do_chores()
                 time.sleep(self._pause)
                 self._pause = min(2 * self._pause, _LONGEST_PAUSE)
 
@@ -82,13 +88,37 @@ class NodeService:
             else:  # A gateway that only claims to hold must not make the node spin.
                 time.sleep(max(0, began + _SHORTEST_POLL - time.monotonic()))
             self._pause = _FIRST_PAUSE
-            self._do_chores(responder)
+            self._do_chores()
 
-    def _do_chores(self, responder: Responder) -> None:
+    def _do_chores(self) -> None:
         if time.monotonic() >= self._next_chores:
             self._next_chores = time.monotonic() + _CHORES_SECONDS
             erase_abandoned(self._node.path)
-            responder.watch()
+
+
+@contextmanager
+def _watching(responder: Responder, logbook: Logbook) -> Iterator[None]:
+    """From a thread of its own: a call to the coordinator or a fit can outlast any deadline."""
+    stopped = threading.Event()
+
+    def watch() -> None:
+        while True:
+            problem = None
+            try:
+                responder.watch()
+            except Exception as error:  # The thread must not end unseen.
+                problem = f"The watch for missed forecasts failed with {type(error).__name__}."
+            logbook.problem(None, "watch for missed forecasts", problem)
+            if stopped.wait(_WATCH_SECONDS):
+                return
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stopped.set()
+        thread.join(5)  # A write that is cut off is undone at the next start.
 
 
 def erase_abandoned(folder: Path) -> None:

@@ -13,15 +13,16 @@ from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 from flwr_vertical_gmm.deploy.node.record import (
     FARM_EVENTS,
     NOT_RUNNING,
+    Cause,
     FarmRecord,
     NodeRecord,
     spans,
 )
-from flwr_vertical_gmm.disclosure.equations import DAY
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.forecasting.tracking import load_tracks
+from flwr_vertical_gmm.forecasting.forecast_file import ALONE_FILE
+from flwr_vertical_gmm.forecasting.tracking import Tracks, load_tracks, telling_count
 from flwr_vertical_gmm.portfolio import Portfolio
-from flwr_vertical_gmm.settings.layout import LayoutSettings, iso
+from flwr_vertical_gmm.settings.layout import iso
 
 FORMAT_VERSION = 1
 _EVENTS = {
@@ -32,7 +33,8 @@ _EVENTS = {
     "failures": "Failed attempts to use a farm's data, its weather, a database or node.toml.",
 }
 _SHOWN_SPANS = 5
-_TELLING_DAYS = 7
+# No sound farm in the real data came below a gain of -7 % or a coverage of 70 %.
+_ALARMING_GAIN, _ALARMING_COVERAGE = -0.15, 0.6
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ class FarmStatus:
             )
         for span in spans(record.missed)[-_SHOWN_SPANS:]:
             yield f"No forecast for {span}: {span.reason}"
+        for span in spans(record.alone)[-_SHOWN_SPANS:]:
+            yield f"Made alone for {span}, in {ALONE_FILE}: {span.reason}"
         yield from (f"Problem: {each}" for each in self.faults)
 
     def document(self) -> dict[str, Any]:
@@ -84,6 +88,8 @@ class FarmStatus:
             "coverage": self.coverage,
             "missed": [{"issue_time": iso(t), "reason": why} for t, why in record.missed.items()],
             "counts": {event: record.counts.get(event, 0) for event in FARM_EVENTS},
+            "alone": [{"issue_time": iso(t), "reason": why} for t, why in record.alone.items()],
+            "alone_counts": {e.value: record.alone_counts.get(e.value, 0) for e in Cause},
         }
 
     def metrics(self) -> Iterator[Metric]:
@@ -106,6 +112,19 @@ class FarmStatus:
         )
         for event in FARM_EVENTS:
             yield Metric(f"node_{event}", _EVENTS[event], record.counts.get(event, 0), "counter")
+        yield Metric(
+            "node_alone_age_seconds",
+            "Time since the newest issue time for which the farm made a forecast alone.",
+            _age(max(record.alone, default=None)),
+        )
+        for cause in Cause:
+            yield Metric(
+                "node_alone",
+                "Issue times for which the farm made a forecast alone.",
+                record.alone_counts.get(cause.value, 0),
+                "counter",
+                {"cause": cause.value},
+            )
 
 
 @dataclass(frozen=True)
@@ -195,7 +214,9 @@ class NodeStatus:
                 overdue = own.take_overdue(model.layout, time.time(), node.config.overdue_seconds)
                 own.add_missed(dict.fromkeys(overdue, NOT_RUNNING))
             gain, coverage = (tracks.gain, tracks.coverage) if tracks else (None, None)
-            telling = bool(model and tracks and tracks.has_outcomes(_telling_count(model.layout)))
+            telling = bool(model and tracks and tracks.has_outcomes(telling_count(model.layout)))
+            if model and in_model and tracks and tracks.can_judge(model.layout):
+                own_faults += _bad_skill(tracks)
             farms[farm] = FarmStatus(own, in_model, gain, coverage, telling, own_faults)
         fingerprint = model.fingerprint[:12] if model else None
         return cls(name, running, fingerprint, record, farms, faults, totals, node.config.guest)
@@ -251,11 +272,14 @@ class NodeStatus:
             "newest_forecast": _earliest(farm.record.newest_forecast for farm in farms),
             "gain": only and only.gain,
             "coverage": only and only.coverage,
-            "missed": [
-                each if only else each | {"farm": name}
-                for name, farm in documents.items()
-                for each in farm["missed"]
-            ],
+            **{
+                key: [
+                    each if only else each | {"farm": name}
+                    for name, farm in documents.items()
+                    for each in farm[key]
+                ]
+                for key in ("missed", "alone")
+            },
             "last_refusal": refusal and {"time": iso(refusal[0]), "reason": refusal[1]},
             "counts": {event: self.record.total(event) for event in _EVENTS},
             "farms": documents,
@@ -270,7 +294,7 @@ class NodeStatus:
         ]
         for name, farm in self.farms.items():
             labels = {"farm": name} if len(self.farms) > 1 else {}
-            metrics += [each._replace(labels=labels) for each in farm.metrics()]
+            metrics += [each._replace(labels={**labels, **each.labels}) for each in farm.metrics()]
         metrics += [
             Metric(f"node_{event}", description, self.record.total(event), "counter")
             for event, description in _EVENTS.items()
@@ -280,10 +304,15 @@ class NodeStatus:
         return Observation(self.problems, metrics)
 
 
-def _telling_count(layout: LayoutSettings) -> int:
-    """The issue times of a week. Errors come in spells, so a few hours can show any gain."""
-    per_day = 1 if layout.day_ahead else max(1, DAY // layout.step_seconds)
-    return _TELLING_DAYS * per_day
+def _bad_skill(tracks: Tracks) -> Iterator[str]:
+    """Intervals that are too wide show in the gain."""
+    remedy = "Check the farm's data with `vgmm node check`, and ask the coordinator for a refit."
+    if (gain := tracks.gain) is not None and gain < _ALARMING_GAIN:
+        yield f"Recent joint forecasts were {-gain:.0%} worse than the farm's own. {remedy}"
+    if (coverage := tracks.coverage) is not None and coverage < _ALARMING_COVERAGE:
+        yield (
+            f"Only {coverage:.0%} of recent outcomes lay between the 5% and 95% quantiles. {remedy}"
+        )
 
 
 def _earliest(times: Iterable[int | None]) -> str | None:
