@@ -9,6 +9,7 @@ the coordinator unless the fit is to run on shares.
 """
 
 import argparse
+import compileall
 import json
 import os
 import shutil
@@ -29,7 +30,7 @@ from flwr_vertical_gmm.settings.layout import iso
 
 FARMS = ["east", "north", "south", "west"]
 HOUR = 3600
-IDLE_SECONDS = 15
+IDLE_SECONDS = 60
 # How long the service has been running when a forecast falls due.
 LEAD_SECONDS = 6
 PATIENCE = 900
@@ -84,16 +85,32 @@ class Parties(ExitStack):
         self.callback(launch.stop, *self.started)
         wait_until(lambda: "4 of 4" in self.run("coordinator", "status", self.hub, check=False))
 
-    def fit(self, *model: object) -> dict[str, float]:
+    def fit(self, *model: object) -> dict[str, object]:
         """From typing the command to its end."""
         period = ["--train-from", iso(self.start), "--train-until", iso(self.end - 48 * HOUR)]
-        began = time.perf_counter()
+        before, began = self.cpu_by_program(), time.perf_counter()
         self.run("coordinator", "fit", self.hub, *period, "--components", 2, *model)
         taken = time.perf_counter() - began
+        used = {name: round(e - before[name], 2) for name, e in self.cpu_by_program().items()}
         summary = json.loads((self.hub / "summary.json").read_bytes())
         sent = statistics.mean(sum(each.values()) for each in summary["bytes"].values())
         figures = {key: summary[key] for key in ("rows", "columns", "n_iter", "exchanges")}
-        return {"seconds": taken, **figures, "MB per node, up plus down": sent / 1e6}
+        figures["seconds in the strategy"] = summary["seconds"]
+        return {
+            "seconds": taken,
+            **figures,
+            "MB per node, up plus down": sent / 1e6,
+            "CPU seconds": used,
+        }
+
+    def cpu_by_program(self) -> dict[str, float]:
+        """So far. The SuperExec's figure has that of its runs."""
+        gateway = psutil.Process(self.coordinator.pid)
+        used = {"nodes": cpu_seconds(self.started), "gateway": sum(gateway.cpu_times()[:2])}
+        for child in gateway.children():
+            name = "SuperLink" if "superlink" in " ".join(child.cmdline()[:2]) else "SuperExec"
+            used[name] = cpu_seconds([child])
+        return used
 
     def forecast(self, issue: int) -> float:
         """Seconds from its being due until every farm has it. The delay makes it due soon."""
@@ -108,7 +125,7 @@ class Parties(ExitStack):
 
     def idle(self) -> dict[str, float]:
         """Percent of a core, with the service running and nothing due."""
-        time.sleep(3)
+        time.sleep(10)
         groups = [[self.coordinator, self.service], *([node] for node in self.started)]
         before = [cpu_seconds(group) for group in groups]
         time.sleep(IDLE_SECONDS)
@@ -119,7 +136,7 @@ class Parties(ExitStack):
         return {"node": statistics.mean(nodes), "coordinator": hub}
 
 
-def cpu_seconds(processes: list[subprocess.Popen[bytes]]) -> float:
+def cpu_seconds(processes: list[subprocess.Popen[bytes] | psutil.Process]) -> float:
     """With their children's, those that have ended included."""
     parents = [psutil.Process(process.pid) for process in processes]
     family = [*parents, *(child for each in parents for child in each.children(recursive=True))]
@@ -135,6 +152,7 @@ def wait_until(condition: Callable[[], bool]) -> None:
 
 
 def measure(checkout: Path, days: int, forecasts: int) -> dict[str, object]:
+    compileall.compile_dir(checkout / "flwr_vertical_gmm", quiet=1)  # As installing does.
     with TemporaryDirectory(prefix="vgmm-") as work, Parties(checkout, Path(work), days) as parties:
         parties.set_up("--trust-coordinator")
         fit, latencies = parties.fit("--stage", "arcsine", "--max-iter", 4, "--tol", 0), []

@@ -17,7 +17,6 @@ from flwr_vertical_gmm.federation.node.client import VerticalGMMClient, make_cli
 from flwr_vertical_gmm.federation.packets import Packet
 from flwr_vertical_gmm.federation.runtime.flower_internals import is_on_superlink
 from flwr_vertical_gmm.protocols.session import FIT
-from flwr_vertical_gmm.simulation import flower_app
 
 _ROLE, _ROLE_SECONDS = "simulated", 120
 _NO_FOLDER = (
@@ -38,6 +37,8 @@ def main(grid: Grid, context: Context) -> None:
     elif stated := [key for key in RUN_KEYS if context.run_config.get(key)]:
         raise InputError(f"{stated[0]} is for real nodes. {_NO_FOLDER}")
     else:
+        from flwr_vertical_gmm.simulation import flower_app
+
         flower_app.serve(_simulated_nodes(grid) if is_on_superlink(grid) else grid, context)
 
 
@@ -68,6 +69,8 @@ def _client_for(context: Context) -> VerticalGMMClient:
         return NodeFolder.open(Path(str(folder))).client()
     if "partition-id" not in context.node_config:
         raise RefusalError("It runs whatever code it is sent. Start it with `vgmm node start`.")
+    from flwr_vertical_gmm.simulation import flower_app
+
     return flower_app.client_for(context)
 
 

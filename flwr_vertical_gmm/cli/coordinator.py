@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, help="Set up the SuperLink, then fit and forecast on it.")
 
 _DELAY_SECONDS = 120
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The coordinator's own folder.")]
+Folder = Annotated[
+    Path,
+    typer.Argument(metavar="DIR", callback=services.as_owner, help="The coordinator's own folder."),
+]
 Timeout = Annotated[
     float | None,
     typer.Option(

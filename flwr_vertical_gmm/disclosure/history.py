@@ -19,6 +19,8 @@ from flwr_vertical_gmm.settings import LayoutSettings
 
 # Even a fit that stops early tells how many rows its period has.
 _COUNTED_SECONDS = 7 * DAY
+# In place of a proposal, it marks all the fits that a restored ledger may lack.
+LOST = b"lost"
 OR_ASK = "or ask the node's owner to change the policy"
 
 
@@ -68,6 +70,12 @@ class History(NamedTuple):
             return None
         new = PastFit(proposal, period, period.end - period.start, demand.cost * unit)
         fits, hidden = [*self.fits, new], new.covered // unit >= demand.hiding
+        for lost in (each for each in self.fits if each.proposal == LOST):
+            rows = max(0, period.end - max(period.start, lost.period.end)) // unit
+            if objection := too_soon_after_loss(
+                rows, max(demand.cost, 0 if hidden else demand.difference)
+            ):
+                return objection
         exposed = [each for each in self.fits if not (hidden or each.hidden)]
         alike = [e for e in exposed if clustered and demand.cost and e.clustered == clustered]
         return (
@@ -104,6 +112,16 @@ def too_close(earlier: Sequence[Integers], new: Integers, unit: int, least: int)
         f"Only {ceil(rows):,} rows differ from those of earlier fits in its ledger, and comparing "
         f"the fits would expose them. Its limits values_per_equation and min_days ask for {least:,}"
         f". Wait for more rows, train on an earlier fit's period, {OR_ASK}."
+    )
+
+
+def too_soon_after_loss(rows: int, least: int) -> str | None:
+    """A fit that the ledger lacks may have used up, and ended at, any of the earlier rows."""
+    if rows >= least:
+        return None
+    return (
+        f"Its ledger was restored and may lack fits, so its limits ask for {least:,} rows from "
+        f"after that. This fit has {rows:,}. Wait for more rows, {OR_ASK}."
     )
 
 

@@ -9,7 +9,6 @@ from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, linalg
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.farm_columns import Table
@@ -39,6 +38,8 @@ def correlations(tables: Sequence[Table], *, in_time: bool) -> Bands:
     farms = [_Farm(table, in_time) for table in tables]
     ends = np.cumsum([table.values.shape[1] for table in tables])
     columns = [slice(*each) for each in zip([0, *ends], ends, strict=False)]
+    from scipy import linalg  # Slow to import, and every command loads this module.
+
     found = np.stack([linalg.block_diag(*e) for e in zip(*(f.own for f in farms), strict=True)])
     for one, other in combinations(range(len(farms)), 2):
         between = found[:, columns[one], columns[other]] = farms[one].between(farms[other])
@@ -81,6 +82,8 @@ class _Farm:
         if not self._in_time:
             return np.asarray(one.T @ other / max(len(slots), 1), np.complex128)[None]
         places = _places(slots)
+        from scipy import fft
+
         size = fft.next_fast_len(int(places.max(initial=0)) + len(_LAGS), real=True)
         laid_out = np.zeros((1 + one.shape[1] + other.shape[1], size))
         laid_out[:, places] = np.column_stack([np.ones(len(slots)), one, other]).T
@@ -105,8 +108,8 @@ def _trimmed(bands: Bands, places: Integers) -> Bands:
         return bands
     present = np.bincount(places - places[0])
     steps, share = len(present), present.mean()
-    pattern = 2 * abs(fft.rfft(present - share)) ** 2 / (steps * len(places))
-    scattered = np.histogram(2 * fft.rfftfreq(steps), EDGES, weights=pattern)[0]
+    pattern = 2 * abs(np.fft.rfft(present - share)) ** 2 / (steps * len(places))
+    scattered = np.histogram(2 * np.fft.rfftfreq(steps), EDGES, weights=pattern)[0]
     whole, one = bands.sum(axis=0, keepdims=True), np.eye(bands.shape[1])
     errors = scattered / share * np.sqrt(len(one) / (steps * BAND_WIDTHS))
     whitener = _power(whole, -0.5)

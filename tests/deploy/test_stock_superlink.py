@@ -104,7 +104,7 @@ def test_it_fits_resumes_refits_and_forecasts(deployment):
     refused = deployment.flwr_run(hub.app, "--run-config", f"run.task='refit' layout.end='{early}'")
     assert (refused.ending, "ledger" in refused.details) == ("failed", True)
     for node in deployment.nodes.values():
-        lifted = replace(node.config, policy=Policy.unrestricted("blind"))
+        lifted = replace(node.config, policy=Policy.accepting("blind"))
         (node.path / "node.toml").write_text(lifted.text())
     run(deployment, f"run.task='refit' layout.end='{iso(deployment.end + 3600)}' model.max_iter=1")
     assert LastFit.load(hub.path).settings.model.warm_start

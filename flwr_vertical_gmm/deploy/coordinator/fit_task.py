@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 from flwr_vertical_gmm.deploy.coordinator.control import NodeState
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
@@ -32,8 +33,9 @@ def fit(run: Run) -> None:
         if run.task == "resume":
             Checkpoint.load(folder.checkpoint)  # A fault in it need not wait for the nodes.
         last = LastFit.load(folder.path) if run.task == "refit" else None
-        nodes = run.members(run.settings(Settings()).runtime.timeout)
-        _fit(run, nodes, _refit_settings(run, nodes, last) if last else Settings())
+        usual = Settings(layout=replace(last.settings.layout, end=None)) if last else Settings()
+        nodes = run.members(run.settings(usual).runtime.timeout)
+        _fit(run, nodes, _refit_settings(run, nodes, last) if last else usual)
 
 
 def _refit_settings(run: Run, nodes: Sequence[NodeState], last: LastFit) -> Settings:

@@ -39,6 +39,9 @@ _PULL, _PUSH = "/v1/fleet/pull-messages", "/v1/fleet/push-messages"
 _WAIT, _HELD, _VERSION = b"vgmm-wait", "vgmm-held", b"vgmm-version"
 # Another app's run does not ring, so its messages are this late at worst.
 _MOST_HOLD_SECONDS = 15
+# A second run's message may have been waiting behind the one that a node has just answered.
+_UNASKED_HOLD_SECONDS = 1
+_EMPTY = {"content-type": "application/protobuf"}
 _SECONDS = 60
 
 
@@ -49,6 +52,8 @@ class Gateway:
         self._upstream, self._bell = upstream, bell
         self._polls: dict[asyncio.Event, int] = {}
         self._replying: set[int] = set()
+        # The nodes that no run has rung for since the SuperLink was last asked for them.
+        self._unrung: set[int] = set()
 
     async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
         answer = await self._answer(scope, receive)
@@ -65,6 +70,7 @@ class Gateway:
         """Wait for a ring, and end the held polls of the nodes that it is for."""
         # In a thread, since the event loop of Windows cannot watch a socket.
         nodes = await asyncio.to_thread(self._bell.heard, _MOST_HOLD_SECONDS)
+        self._unrung -= nodes
         for woken, node in self._polls.items():
             if node in nodes:
                 woken.set()
@@ -98,13 +104,20 @@ class Gateway:
 
     async def _poll(self, body: bytes, headers: Headers) -> httpx.Response:
         node, woken = _node_of(fleet_pb2.PullMessagesRequest(), body), asyncio.Event()
-        if node in self._replying:  # It polls again only once its reply is uploaded whole.
+        wait, replied = _wait_asked(headers), node in self._replying
+        if replied:  # It polls again only once all of its reply is uploaded.
             self._replying.remove(node)
             self._bell.ring([node])
         self._polls[woken] = node  # Before asking, or a ring in between would be missed.
         try:
-            answer = await self._upstream.post(_PULL, content=body, headers=headers)
-            if answer.is_success and not answer.content and (wait := _wait_asked(headers)):
+            if replied and wait and node in self._unrung:
+                # The run has yet to read that reply, so asking would only keep the SuperLink busy.
+                answer, wait = httpx.Response(200, headers=_EMPTY), _UNASKED_HOLD_SECONDS
+            else:
+                answer = await self._upstream.post(_PULL, content=body, headers=headers)
+                if answer.is_success and not woken.is_set():
+                    self._unrung.add(node)
+            if answer.is_success and not answer.content and wait:
                 with suppress(TimeoutError):
                     await asyncio.wait_for(woken.wait(), wait)
                 answer.headers[_HELD] = "1"

@@ -77,7 +77,7 @@ def advice(own: Resources, settings: Settings, nodes: int) -> Advice:
     if not (keeps_books(own, settings) and _holds_series(own)):
         return told
     ledger, layout = own.books.ledger, settings.layout
-    if not ledger.counted:
+    if not (ledger.counted or ledger.lost_until):
         return told
     # The fleet of the last fit, with an owner of one farm for each node that has joined since.
     owners, added, kind = list(range(nodes)), 0, equations.kind_of(layout.stage, layout)

@@ -39,7 +39,6 @@ COMMIT;
 """
 # A draft is synced once it is whole, or thrown away.
 _AS_DRAFT = "PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF;"
-_HAS_PARTS = "SELECT 1 FROM sqlite_master WHERE name = 'parts'"
 
 
 class AnswerBook:
@@ -48,13 +47,24 @@ class AnswerBook:
     def __init__(self, path: Path) -> None:
         self._path = path
 
-    def create(self) -> None:
+    def create(self, lost_until: int | None = None) -> None:
         with (
             atomic_writer(self._path, private=True) as draft,
             self._failures_named(),
             closing(sqlite3.connect(draft.name)) as database,
         ):
             database.executescript(_AS_DRAFT + _SCHEMA + _SECOND_VERSION)
+            if lost_until is not None:
+                _lose(database, lost_until)
+
+    def lose(self, until: int) -> None:
+        """The book may lack answers up to this time, so those times count as used up."""
+        with self._opened() as database:
+            _lose(database, until)
+
+    def lost_until(self) -> int | None:
+        with self._opened() as database:
+            return _lost_until(database)
 
     def noise_of(self, model: str, level: float) -> float:
         """The level of the model's first forecast, which is `level` if this is the first."""
@@ -86,6 +96,8 @@ class AnswerBook:
             answered = np.sort([time for time, _ in earlier])
             first, end = np.searchsorted(answered, [times - step + 1, times + step])
             declined = ~known & (end - first >= (most or np.inf))
+            if most and (lost := _lost_until(database)) is not None:
+                declined |= times <= lost
             insert = "INSERT OR IGNORE INTO answers VALUES (?, ?, ?, ?)"
             database.executemany(insert, rows[~declined].tolist())
             insert = "INSERT INTO further VALUES (?, ?)"
@@ -119,7 +131,7 @@ class AnswerBook:
     def times_in_totals(self) -> tuple[int, int | None]:
         """For how many issue times the node has given parts of totals, and the last of them."""
         with self._opened() as database:
-            if not database.execute(_HAS_PARTS).fetchone():
+            if not _has(database, "parts"):
                 return 0, None
             count, last = database.execute(
                 "SELECT COUNT(DISTINCT time), MAX(time) FROM parts"
@@ -165,8 +177,25 @@ _NO_DAMAGE = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_READONLY", "
 
 
 def _upgrade(database: sqlite3.Connection) -> None:
-    if not database.execute(_HAS_PARTS).fetchone():
+    if not _has(database, "parts"):
         database.executescript(_SECOND_VERSION)
+
+
+def _has(database: sqlite3.Connection, table: str) -> bool:
+    return bool(database.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (table,)).fetchone())
+
+
+def _lose(database: sqlite3.Connection, until: int) -> None:
+    """Only a book that lacks some of the node's answers has this table."""
+    database.executescript(
+        "BEGIN IMMEDIATE; CREATE TABLE IF NOT EXISTS lost (until INTEGER);"
+        f"INSERT INTO lost VALUES ({until:d}); COMMIT;"
+    )
+
+
+def _lost_until(database: sqlite3.Connection) -> int | None:
+    query = "SELECT MAX(until) FROM lost"
+    return int(database.execute(query).fetchone()[0]) if _has(database, "lost") else None
 
 
 def _between(

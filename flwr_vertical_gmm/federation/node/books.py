@@ -1,5 +1,6 @@
 """A node's ledger and answer book: opening them, starting them, and saying what they hold."""
 
+import time
 from functools import cached_property
 from math import ceil
 from pathlib import Path
@@ -16,7 +17,7 @@ from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.ledger import Entry, Ledger, coverage
 from flwr_vertical_gmm.federation.node.model_files import ModelFiles
 from flwr_vertical_gmm.federation.policy import Policy
-from flwr_vertical_gmm.files import file_name
+from flwr_vertical_gmm.files import file_name, move
 from flwr_vertical_gmm.forecasting.layouts import row_seconds
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols.session import Session
@@ -61,16 +62,24 @@ class Books:
         """Replace whichever file is damaged or missing. A damaged one is kept beside the new."""
         with self._lock():
             for path, check, start in (
-                (self._answers_path, AnswerBook(self._answers_path).count, self._start_answers),
+                (self._answers_path, AnswerBook(self._answers_path).count, self._replace_answers),
                 (self._ledger_path, lambda: Ledger.load(self._ledger_path), self._start_ledger),
             ):
                 try:
                     check()
                 except LedgerError:
                     if path.exists():
-                        path.replace(path.with_name(f"{path.name}.damaged"))
+                        move(path, path.with_name(f"{path.name}.damaged"))
                     start()
         self.forget()
+
+    def restored(self, *, fits_lost: bool) -> None:
+        """The books are from a backup, so what they do not list may have been released anyway."""
+        self.rebuild()
+        self.answers.lose(now := int(time.time()))
+        if fits_lost:
+            self.ledger.lost_until = now
+            self.ledger.save()
 
     def forget(self) -> None:
         """Read the ledger afresh next time: another process may write it between two messages."""
@@ -86,6 +95,12 @@ class Books:
                 0, f"{len(earlier)} earlier fits, with {released} models, {rounds} rounds."
             )
         lines.append(self._left(entries) if entries else "No fit has used this node's data yet.")
+        if lost := self.ledger.lost_until:
+            lines.append(f"It was restored, so all rows before {iso(lost)} count as used up.")
+        if lost := self.answers.lost_until():
+            lines.append(
+                f"It lacks some answers, so it gives none for issue times up to {iso(lost)}."
+            )
         lines.append(f"Its values went into {answers:,} forecasts for {times:,} issue times.")
         if totals := self.answers.times_in_totals()[0]:
             lines.append(
@@ -97,7 +112,7 @@ class Books:
         last, policy = entries[-1], self._policy
         if not policy.values_per_equation:
             return "The policy sets no limit on further fits."
-        again = [*entries, last]
+        again = [*self.ledger.charged, last]
         left = history.rows_left([each.public for each in again], last.unit, coverage(again))
         more = left // max(last.cost, 1)
         text = f"Left: {left:,} rows of the last fit's period, enough for {more} more like it."
@@ -127,11 +142,11 @@ class Books:
             # An answer book without a ledger is left by a crash between the two, and is empty.
             if self._answers_path.exists() and AnswerBook(self._answers_path).count()[0]:
                 raise LedgerError(LEDGER_FILE)
-            self._start_answers()
+            AnswerBook(self._answers_path).create()
             self._start_ledger()
 
-    def _start_answers(self) -> None:
-        AnswerBook(self._answers_path).create()
+    def _replace_answers(self) -> None:
+        AnswerBook(self._answers_path).create(lost_until=int(time.time()))
 
     def _start_ledger(self) -> None:
         models = {each.fingerprint: each for each in reversed(self._models.released())}

@@ -156,6 +156,19 @@ class VerticalGMMClient:
         """Replace a damaged or missing ledger by one that knows only the models that are held."""
         self._own.books.rebuild()
 
+    def restored(self, *, fits_lost: bool = True) -> None:
+        """Call it once the node's folder has come from a backup, before the node answers again.
+
+        The node then counts every issue time until now as answered, and every row as used up.
+
+        Args:
+            fits_lost: False if no fit has begun since the backup, which spares the rows.
+        """
+        for purpose in (FIT, FORECAST):  # A step that is answered again would reuse its masks.
+            SessionState(self._folder / "state" / purpose).erase()
+        if self._own.holdings:
+            self._own.books.restored(fits_lost=fits_lost)
+
     def handle(self, message: Message, context: Context) -> Message:
         """Answer a message. It never raises, since Flower would send the error's text away."""
         self._own.books.forget()

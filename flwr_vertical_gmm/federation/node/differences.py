@@ -65,6 +65,9 @@ class Differences:
         """Each farm's rows, with corrected ones told apart. Too few may not differ from before."""
         unit, found = self.shape.unit, {}
         exposed = [each for each in self.ledger.entries if not each.hidden]
+        if (lost := self.ledger.lost_until) is not None:
+            rows, least = np.count_nonzero(times >= lost), self.policy.demand(self.shape).difference
+            history.refuse(history.too_soon_after_loss(int(rows), least))
         for farm, digests in every.items():
             versions = found[farm] = self.ledger.versions_of(farm, times, digests, unit)
             if earlier := [each.versions.get(farm, each.edges) for each in exposed]:

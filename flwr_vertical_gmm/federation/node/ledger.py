@@ -15,7 +15,7 @@ from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.disclosure import row_sets
 from flwr_vertical_gmm.disclosure.equations import Demand, Shape
-from flwr_vertical_gmm.disclosure.history import History, PastFit, Period
+from flwr_vertical_gmm.disclosure.history import LOST, History, PastFit, Period
 from flwr_vertical_gmm.errors import DamagedFileError, LedgerError
 from flwr_vertical_gmm.forecasting.layouts import least_width
 from flwr_vertical_gmm.formats import CHECKSUMMED, VERSION_KEY, Format
@@ -102,12 +102,14 @@ class Ledger:
         counted: The period of every fit that got as far as counting its rows.
         readings: For each length of row and each farm, the rows seen so far and a digest of each
             one's value as it first was. The farm of the node's own name has the key "".
+        lost_until: When the ledger was restored, if it may lack fits from before then.
     """
 
     path: Path
     entries: list[Entry] = field(default_factory=list)
     counted: list[Period] = field(default_factory=list)
     readings: dict[str, Fields] = field(default_factory=dict, repr=False)
+    lost_until: int | None = None
 
     @classmethod
     def load(cls, path: Path) -> "Ledger":
@@ -128,7 +130,16 @@ class Ledger:
 
     @property
     def history(self) -> History:
-        return History([each.public for each in self.entries], self.counted)
+        return History([each.public for each in self.charged], self.counted)
+
+    @property
+    def charged(self) -> list[Entry]:
+        """The entries, after one that has used up every row of the fits that may be lost."""
+        if self.lost_until is None:
+            return self.entries
+        period = Period(0, self.lost_until)
+        lost = Entry(period, 1, period.edges, 0, period.end, 1, [], [], 0, 0, "", LOST, hidden=True)
+        return [lost, *self.entries]
 
     def find(self, identity: bytes) -> Entry | None:
         return next((each for each in self.entries if each.identity == identity), None)

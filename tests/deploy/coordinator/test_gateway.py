@@ -165,3 +165,24 @@ def test_a_run_hears_of_a_reply_once_it_is_uploaded_whole():
         assert run.heard(30) == {7}
 
     played(empty, play)
+
+
+@pytest.mark.parametrize("rung", [False, True])
+def test_after_a_reply_the_superlink_is_asked_only_if_a_run_has_rung(monkeypatch, rung):
+    monkeypatch.setattr(gateway, "_UNASKED_HOLD_SECONDS", 0.01)
+    asked = []
+
+    async def play(node, run):
+        await node.post(PULL, content=from_node(7), headers=WAIT)
+        run.ring([7] * rung)
+        await asyncio.sleep(0.3 * rung)
+        reply = from_node(7, fleet_pb2.PushMessagesRequest)
+        await node.post("/v1/fleet/push-messages", content=reply)
+        return [(await node.post(PULL, content=from_node(7), headers=WAIT)).content for _ in "12"]
+
+    def superlink(request):
+        asked.append(request.url.path)
+        return httpx.Response(200, content=b"a message")
+
+    assert played(superlink, play) == [b"a message" * rung, b"a message"]
+    assert asked.count(PULL) == 2 + rung

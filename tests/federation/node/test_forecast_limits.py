@@ -94,7 +94,8 @@ def test_a_damaged_answer_book_keeps_the_farm_out_until_it_is_rebuilt(federation
     path.unlink() if kept is None else path.write_bytes(content[: int(kept * len(content))])
     assert "rebuild-ledger" in ask(federation)[0].absent["farm 02"]
     federation.node("farm 02").rebuild_ledger()
-    assert not ask(federation, END + 1, END + 1)[0].absent
+    outcome = ask(federation, END + 1, END + 1)[0]
+    assert (outcome.absent, outcome.declined) == ({}, outcome.times), "It may have answered before."
 
 
 def test_a_model_serves_among_its_own_members_while_others_join(federation):
