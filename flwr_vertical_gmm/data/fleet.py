@@ -1,7 +1,7 @@
 """Reading farms' exports into series on one time grid."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from flwr_vertical_gmm.arrays import Flags
 from flwr_vertical_gmm.data.assembly.capacities import SCOPE, Rating, read_capacities
 from flwr_vertical_gmm.data.assembly.extraction import Findings, Understanding
 from flwr_vertical_gmm.data.assembly.meters import check_meter
@@ -17,6 +18,7 @@ from flwr_vertical_gmm.data.assembly.plausibility import check_range, check_span
 from flwr_vertical_gmm.data.assembly.reading import Reader, Source, place_of
 from flwr_vertical_gmm.data.assembly.readings import Readings, at_one_step, on_one_grid
 from flwr_vertical_gmm.data.assembly.stoppages import with_stoppages
+from flwr_vertical_gmm.data.bad_rows import CONTEXT_SECONDS, BadRows
 from flwr_vertical_gmm.data.columns import names, units
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.files.sources import File
@@ -96,6 +98,14 @@ def load_fleet(
     return _fleet(_checked(series, scoped, notices), None, reader.place, reader.findings)
 
 
+@dataclass(frozen=True)
+class OneFarm(Fleet):
+    """`bad_times` are where bad rows became gaps. `first` is the time of the oldest row seen."""
+
+    bad_times: Sequence[int] = ()
+    first: int = 0
+
+
 def load_farm(
     source: Source,
     name: str,
@@ -108,7 +118,8 @@ def load_farm(
     watch: Watch | None = None,
     since: int | None = None,
     exact: bool = False,
-) -> Fleet:
+    impossible: Callable[[FarmData], Flags] | None = None,
+) -> OneFarm:
     """Read one farm: of several, the one that the option `farm` names, or else `name`.
 
     Args:
@@ -125,6 +136,9 @@ def load_farm(
             more than that is parsed, so the notices about the whole record are not given.
         exact: Whether to refuse a source whose only farm has another name. Set it where farms
             share a source, so that none is given another's output when its own is gone.
+        impossible: Picks the values that cannot be the farm's. With it, these are gaps, and so
+            are a few rows that cannot be read. A DataFrame must then begin `CONTEXT_SECONDS`
+            before `since`.
     """
     options = options or ReadOptions()
     options = replace(options, farm=options.farm or name)
@@ -135,26 +149,49 @@ def load_farm(
     findings = Findings()
 
     def read(files: list[File] | None, notices: list[str]) -> tuple[Readings, set[str]]:
-        found = Findings(notices)
-        reader = Reader(source, options, {}, require_timezone, (), found, files, exact)
-        series = reader.read()
+        bad = BadRows() if impossible else None
+
+        def attempt() -> tuple[list[Readings], Reader]:
+            reader = Reader(
+                source, options, {}, require_timezone, (), Findings(), files, exact, bad
+            )
+            return reader.read(), reader
+
+        series, reader = bad.retried(attempt) if bad else attempt()
+        notices += reader.findings.notices
         if len(series) > 1:
             raise InputError(
                 f"{reader.place}: {names.listed(each.data.name for each in series)} all resemble "
                 f"{names.quoted(name)}. Give {option('farm')} one of them exactly."
             )
-        findings.tables = found.tables
-        return _checked([_rated(series[0].renamed(name), rating)], False, notices)[0], reader.opened
+        findings.tables = reader.findings.tables
+        own = _rated(series[0].renamed(name), rating)
+        if bad and impossible:
+            own = _with_gaps(own, bad, impossible(own.data))
+        return _checked([own], False, notices)[0], reader.opened
 
     if isinstance(source, pd.DataFrame) or (watch is None and since is None):
         series = read(None, findings.notices)[0]
     else:
         growing = GrowingSource(source, watch or Watch(), options.separator, read)
-        notices = findings.notices
-        series = growing.whole(notices) if since is None else growing.recent(since, notices)
+        if since is None:
+            series = growing.whole(findings.notices)
+        else:
+            series = growing.recent(since - CONTEXT_SECONDS * bool(impossible), findings.notices)
+    first, bad_times = int(series.data.times[0]), [t for t in series.bad_times if t >= (since or 0)]
     if since is not None:
         series = series.since(min(since, newest_value(series)))
-    return _fleet([series], step, place_of(source), findings)
+    fleet = _fleet([series], step, place_of(source), findings)
+    return OneFarm(**vars(fleet), bad_times=bad_times, first=first)
+
+
+def _with_gaps(series: Readings, bad: BadRows, impossible: Flags) -> Readings:
+    farm, gaps = series.data, impossible
+    if series.options.sum:  # A turbine's bad cell must not count as zero.
+        gaps = gaps | np.isin(farm.times, bad.times(series.origins, exact=True))
+    times = np.union1d(farm.times[impossible], bad.times(series.origins))
+    data = replace(farm, power=np.where(gaps, np.nan, farm.power))
+    return replace(series, data=data, bad_times=times.tolist())
 
 
 def _megawatts(farm: object, value: object) -> float:

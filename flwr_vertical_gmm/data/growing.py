@@ -23,6 +23,7 @@ from flwr_vertical_gmm.data.files.decoding import line_codec
 from flwr_vertical_gmm.data.files.last_line import LineShape, unended_line
 from flwr_vertical_gmm.data.files.sources import File, data_paths, unpacked
 from flwr_vertical_gmm.data.files.text_table import Places
+from flwr_vertical_gmm.data.time.steps import PATTERN
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.notices import Caution
 from flwr_vertical_gmm.settings.layout import iso
@@ -224,7 +225,9 @@ class Look:
                 seen.add(path)
                 in_head: Flags = lines <= self.head_lines[path]
                 older, newer = sorted((times[in_head], times[~in_head]), key=lambda t: t[:1].sum())
-                if not len(older) or older[-1] >= newer[0] or newer[0] > since:
+                if not len(older) or older[-1] >= newer[0]:
+                    return False
+                if newer[: PATTERN + 1][-1] > since:  # The first few may have a garbled year.
                     return False
         return seen >= {path for path in self.head_lines if str(path) in opened}
 

@@ -9,6 +9,7 @@ from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.data import limits
 from flwr_vertical_gmm.data.assembly.readings import Readings
 from flwr_vertical_gmm.data.assembly.series_builder import Channel, SeriesBuilder
+from flwr_vertical_gmm.data.bad_rows import check_rare_names, check_strays
 from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.columns.numbers import holds, read_flags, read_numbers, same_value
 from flwr_vertical_gmm.data.columns.output_units import output_units
@@ -97,8 +98,12 @@ def extract(
     findings: Findings,
     *,
     require_timezone: bool,
+    live: bool = False,
 ) -> list[Readings]:
-    """The series of the `wanted` farms. `label` names a farm that the table does not."""
+    """The series of the `wanted` farms. `label` names a farm that the table does not.
+
+    A `live` reading also stops at rows that a person would only be told of.
+    """
     notices = findings.notices
     options = with_conventions(table, options, notices)
     extent = f"{len(table):,}, from {table.places[0].rpartition(', ')[2]}"
@@ -106,7 +111,11 @@ def extract(
     time_columns = find_time_columns(table, options.time, notices)
     roles = find_roles(table, time_columns, options, notices)
     if roles.farm is not None:
-        table = _rows_of_farms(table, roles.farm, wanted, findings)
+        every, table = table, _rows_of_farms(table, roles.farm, wanted, findings)
+        if live and not len(table):  # The table's only farm may stand in.
+            check_rare_names(every, roles.farm)
+    if live and roles.turbine is not None and options.absent != "zero":
+        check_rare_names(table, roles.turbine)
     channels = list(_channels(table, roles, label, options, wanted, findings))
     if not channels:
         return []
@@ -124,12 +133,14 @@ def extract(
     values = [numbers[column] for column in outputs]
     rows = TimeRows(table, time_columns, list(groups.values()), values, options, notices)
     timeline = read_timeline(rows, require_timezone=require_timezone)
+    if live:
+        check_strays(table, timeline.times, rows.valued)
     findings.use.mark(options, *timeline.used_options)
     for spelling in options.missing:
         if any(holds(table.columns[column], spelling) for column in numbers):
             findings.use.mark_missing(spelling)
     unit = output_units(table, outputs, options, notices)
-    builder = SeriesBuilder(table, timeline, numbers, options, notices)
+    builder = SeriesBuilder(table, timeline, numbers, options, notices, live)
     series = [builder.series(each, unit[each.power]) for each in channels]
     keys = {"Farm column": roles.farm, "Turbine column": roles.turbine}
     facts = {
@@ -184,9 +195,11 @@ def _key(table: TextTable, column: int | None) -> tuple[list[str], Integers]:
         return [""], np.zeros(len(table), np.int64)
     texts, codes = cells.distinct(table.columns[column])
     if "" in texts:
-        raise InputError(
-            f"{table.places[first(codes == texts.index(''))]}: {table.labels([column])} is empty, "
-            "so the row belongs to nobody. Fill it in on every row."
+        empty = codes == texts.index("")
+        raise table.error(
+            empty,
+            f"{table.places[first(empty)]}: {table.labels([column])} is empty, "
+            "so the row belongs to nobody. Fill it in on every row.",
         )
     spellings = {names.folded(text): names.tidy(text) for text in reversed(texts)}
     position = {key: index for index, key in enumerate(sorted(spellings))}

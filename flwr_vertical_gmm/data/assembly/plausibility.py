@@ -1,11 +1,13 @@
 """Catching sentinels, wrong units and stretches that no wind farm produces."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
-from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.data.assembly.readings import Readings
+from flwr_vertical_gmm.data.bad_rows import NEAR_DAYS
 from flwr_vertical_gmm.data.columns.names import quoted
 from flwr_vertical_gmm.data.columns.units import in_megawatts
 from flwr_vertical_gmm.data.farm import FarmData
@@ -27,20 +29,31 @@ _RETURNS_TO_FULL = 3
 _YEAR = 366 * 86_400
 
 
-def check_sentinels(values: Floats, quote: Callable[[int], str]) -> None:
-    """Refuse a logger's code for no reading, if it stands far from the other values."""
+def sentinels(values: Floats, times: Integers | None) -> Flags:
+    """A logger's codes for no reading that stand far from the other values: given their `times`,
+    from those of the weeks around them.
+    """
     size = np.abs(values)
-    if not (size >= _SENTINELS.min()).any():
-        return
+    if not (large := size >= _SENTINELS.min()).any():
+        return np.asarray(large)
     coded = np.isin(size, _SENTINELS) | (size > _ABSURD)
-    others = values[~coded & ~np.isnan(values)]
-    far = coded & ((values < 3 * others.min(initial=0)) | (values > 3 * others.max(initial=0)))
-    if far.any():
-        value = repr(float(values[first(far)])).removesuffix(".0")
-        raise InputError(
-            f"{quote(first(far))} looks like a sentinel for a missing value ({far.sum():,} such "
-            f"in all). If it is, give {option('missing', value)} to leave gaps there."
-        )
+    others = np.where(coded | np.isnan(values), 0, values)
+    low, high = others.min(), others.max()
+    if times is not None and coded.any():
+        near = pd.Series(others, times.astype("datetime64[s]"))
+        weeks = near.rolling(f"{2 * NEAR_DAYS}D", center=True)
+        low, high = weeks.min().to_numpy(), weeks.max().to_numpy()
+    return np.asarray(coded & ((values < 3 * low) | (values > 3 * high)))
+
+
+def beyond_capacity(farm: FarmData) -> Flags:
+    """Where the output is far outside the largest capacity that the farm states."""
+    capacity = _largest_capacity(farm)
+    return (farm.power > _HIGHEST * capacity) | (farm.power < _LOWEST * capacity)
+
+
+def _largest_capacity(farm: FarmData) -> float:
+    return max([farm.capacity or 0, *(each for _, each in farm.capacity_changes)])
 
 
 def check_range(series: Readings, scope: str | None, notices: list[str]) -> None:
@@ -69,13 +82,12 @@ def check_range(series: Readings, scope: str | None, notices: list[str]) -> None
             text = f"{reading(first(far))}, far from its usual values ({far.sum():,} such in all)."
             notices.append(Suspicion(f"{text} {remedy}"))
         return
-    capacity = max(farm.capacity, *(each for _, each in farm.capacity_changes), 0)
+    capacity = _largest_capacity(farm)
     rated = f"its capacity of {capacity:,.6g} {farm.unit}"
     wrong_unit = (
         f"suggests a wrong unit. Check {option('unit', farm=scope)}, and the unit of the capacity."
     )
-    far = (farm.power > _HIGHEST * capacity) | (farm.power < _LOWEST * capacity)
-    if far.any():
+    if (far := beyond_capacity(farm)).any():
         few = len(np.unique(farm.power[far])) <= 3 and far.sum() < (~np.isnan(farm.power)).sum() / 2
         cause = f"suggests a sentinel. Correct it, or give {option('missing', 'VALUE')}."
         raise InputError(

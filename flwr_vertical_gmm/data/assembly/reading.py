@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -16,6 +17,7 @@ from flwr_vertical_gmm.data.assembly.file_groups import (
     own_options,
 )
 from flwr_vertical_gmm.data.assembly.readings import Readings, combined
+from flwr_vertical_gmm.data.bad_rows import BadRows
 from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.files.containers import from_frame, open_cells
 from flwr_vertical_gmm.data.files.decoding import has_mark
@@ -40,6 +42,7 @@ class Reader:
         skip: Files in the source's folder that hold no output.
         files: The source's files, if the caller has read them.
         exact: Whether a source's only farm must bear the name that the option `farm` gives.
+        bad_rows: Given for a live reading, which leaves them out.
         opened: The names of the files that were looked into.
     """
 
@@ -51,6 +54,7 @@ class Reader:
     findings: Findings = field(default_factory=Findings)
     files: Sequence[File] | None = None
     exact: bool = False
+    bad_rows: BadRows | None = None
     opened: set[str] = field(default_factory=set)
 
     @property
@@ -89,19 +93,30 @@ class Reader:
         return chosen(grouped(files, self.options, self.farm_options), self.options.farm)
 
     def _tables(self, group: FileGroup, options: ReadOptions) -> Iterator[TextTable]:
-        notices, use = self.findings.notices, self.findings.use
+        notices, use, bad = self.findings.notices, self.findings.use, self.bad_rows
         if isinstance(self.source, pd.DataFrame):
-            yield from_frame(self.place, self.source)
+            table = from_frame(self.place, self.source)
+            yield bad.left_out_of(table) if bad else table
         for file in group.files:
             self.opened.add(file.name)
-            table = open_cells(file, options, time_key, notices)
+            try:
+                table = open_cells(file, options, time_key, notices)
+            except InputError:
+                if bad is None:
+                    raise
+                table = open_cells(bad.legible(file, options.encoding), options, time_key, notices)
             if table.separator:
                 use.mark(options, "separator", *(() if has_mark(file.content) else ["encoding"]))
                 if self.files is None:
                     notices += _cut_line(file, table)
             if not table.names:
                 use.mark(options, "header", *(() if table.separator else ["sheet"]))
-            yield table if table.names else with_header(table, options.header, notices)
+            named = partial(self._named, table, options)
+            yield bad.retried(named) if bad else named()
+
+    def _named(self, table: TextTable, options: ReadOptions) -> TextTable:
+        table = self.bad_rows.left_out_of(table) if self.bad_rows else table
+        return table if table.names else with_header(table, options.header, self.findings.notices)
 
     def _extract(
         self,
@@ -120,6 +135,7 @@ class Reader:
                 wanted,
                 findings,
                 require_timezone=self.require_timezone,
+                live=self.bad_rows is not None,
             )
         ]
 

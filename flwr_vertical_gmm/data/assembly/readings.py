@@ -12,7 +12,7 @@ from flwr_vertical_gmm.data import limits
 from flwr_vertical_gmm.data.columns import names, units
 from flwr_vertical_gmm.data.farm import FarmData, resample
 from flwr_vertical_gmm.data.files.cells import first
-from flwr_vertical_gmm.data.files.text_table import Places
+from flwr_vertical_gmm.data.files.text_table import Places, RowError
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.time.zones import duration
 from flwr_vertical_gmm.data.wording import option
@@ -30,6 +30,7 @@ class Readings:
         options: The options that they were read with.
         keyed: Whether the rows name the farm, which a file's name then cannot overrule.
         zone: The zone of the rows' clock, unless that is known only as an offset.
+        bad_times: Where bad rows were read as gaps.
     """
 
     data: FarmData
@@ -38,6 +39,7 @@ class Readings:
     options: ReadOptions = field(default_factory=ReadOptions)
     keyed: bool = False
     zone: tzinfo | None = None
+    bad_times: Sequence[int] = ()
 
     def place(self, time: int) -> str:
         """The file and line of the first reading from `time` on."""
@@ -167,11 +169,18 @@ def _joined(pieces: Sequence[Readings]) -> Readings:
             if (clash := np.abs(target[rows] - values) > 1e-12 * np.abs(values)).any():
                 time = int(piece.data.times[first(clash)])
                 other = next(each for each in pieces[:count] if time in each.data.times)
-                raise InputError(
+                clashing = [
+                    places.take(np.flatnonzero(np.isin(times, piece.data.times[clash])))
+                    for each in pieces
+                    for times, places in each.origins
+                ]
+                raise RowError(
                     f"{piece.place(time)}: {names.quoted(whole.name)} has another value for "
                     f"{iso(time)} than at {other.place(time)}. Remove one of the two, or give each "
                     "farm its own file name; or, if the files are its turbines, give "
-                    f"{option('sum', 'true')}."
+                    f"{option('sum', 'true')}.",
+                    Places.joined(clashing),
+                    len(whole.times),
                 )
             target[rows] = np.where(np.isnan(values), target[rows], values)
         _flag(whole, rows, piece.data)

@@ -6,7 +6,7 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.data.assembly.meters import differences
-from flwr_vertical_gmm.data.assembly.plausibility import check_sentinels
+from flwr_vertical_gmm.data.assembly.plausibility import sentinels
 from flwr_vertical_gmm.data.assembly.readings import Readings
 from flwr_vertical_gmm.data.columns import names, units
 from flwr_vertical_gmm.data.farm import FarmData
@@ -43,6 +43,7 @@ class SeriesBuilder:
     numbers: dict[int, Floats]
     options: ReadOptions
     notices: list[str]
+    live: bool = False
 
     def series(self, channel: Channel, unit: str) -> Readings | None:
         rows, times = channel.rows, self.timeline.times
@@ -62,7 +63,7 @@ class SeriesBuilder:
         for column in (channel.power, *channel.extras.values()):
             self._check_sentinels(column, values[column], rows)
         step = self.timeline.step or self._step(channel, times)
-        check_regular(times, step, places.__getitem__, stated=self.options.step is not None)
+        check_regular(times, step, places, stated=self.options.step is not None)
         if own := self._own_rows(channel, times, values[channel.power], step):
             step, kept = own
             values = {column: each[kept] for column, each in values.items()}
@@ -105,7 +106,15 @@ class SeriesBuilder:
         return np.append(energy[1:], np.nan)
 
     def _check_sentinels(self, column: int, values: Floats, rows: Integers) -> None:
-        check_sentinels(values, lambda position: self.table.quote(rows[position], column))
+        if (far := sentinels(values, self.timeline.times[rows] if self.live else None)).any():
+            value = repr(float(values[first(far)])).removesuffix(".0")
+            raise self.table.error(
+                rows[far],
+                f"{self.table.quote(rows[first(far)], column)} looks like a sentinel for a missing "
+                f"value ({far.sum():,} such in all). If it is, give {option('missing', value)} to "
+                "leave gaps there.",
+                column,
+            )
 
     def _collapsed(self, column: int, rows: Integers, starts: Integers) -> Floats:
         """One value per time. An empty cell does not contradict a filled one."""
@@ -120,13 +129,15 @@ class SeriesBuilder:
         one = first(same)
         other = first(same & (values != values[one]))
         more = f" So do {clash.sum() - 1:,} more times, up to {iso(times[starts[clash][-1]])}."
-        raise InputError(
+        raise self.table.error(
+            rows[np.isin(times, times[starts[clash]])],
             f"{self.table.quote(rows[other], column)} conflicts with {values[one]:.12g} at "
             f"{self.table.places[rows[one]]}: both rows have the time {iso(times[one])}."
             f"{more if clash.sum() > 1 else ''} {self.timeline.hint} ".rstrip()
             + " Remove the wrong row; or, if the rows are different turbines or farms, give "
             f"{option('turbine_column', 'COLUMN')} and {option('sum', 'true')}, or "
-            f"{option('farm_column', 'COLUMN')}."
+            f"{option('farm_column', 'COLUMN')}.",
+            column,
         )
 
     def _step(self, channel: Channel, times: Integers) -> int:

@@ -78,7 +78,7 @@ def read_numbers(table: TextTable, column: int, options: ReadOptions) -> Floats:
         with suppress(ValueError):
             values = np.where(values == float(sentinel.replace(",", ".")), np.nan, values)
     if (infinite := np.isinf(values)).any():
-        raise _no_number(table, first(infinite), column)
+        raise _no_number(table, infinite, column)
     return values
 
 
@@ -96,9 +96,10 @@ def read_flags(table: TextTable, column: int, value: str | None, options: ReadOp
             flags[index] = float(text.replace(",", ".")) != 0
         else:
             flag = option("exclude", f"{table.label(column)}=VALUE")
-            raise InputError(
+            raise table.error(
+                codes == index,
                 f"{table.quote(first(codes == index), column)} is neither yes nor no. "
-                f"Name the value that flags a row: {flag}."
+                f"Name the value that flags a row: {flag}.",
             )
     return flags[codes]
 
@@ -131,12 +132,14 @@ def _read_spelled(table: TextTable, index: int, options: ReadOptions) -> Floats:
         column = pc.replace_substring_regex(column, r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2")
     fits = {mark: matching(column, pattern) | ~known for mark, pattern in _SPELLINGS.items()}
     if (neither := ~fits["."] & ~fits[","]).any():
-        raise _no_number(table, first(neither), index)
+        raise _no_number(table, neither, index)
     decimal = options.decimal or _decimal_mark(table, index, fits)
     if not fits[decimal].all():
-        raise InputError(
+        raise table.error(
+            ~fits[decimal],
             f"{table.quote(first(~fits[decimal]), index)} does not have the decimal mark "
-            f"{decimal!r} of the other numbers. Correct it, or check {option('decimal')}."
+            f"{decimal!r} of the other numbers. Correct it, or check {option('decimal')}.",
+            index,
         )
     group = "," if decimal == "." else "."
     if matching(column, f"[{group}{_SPACES}]").any():
@@ -172,9 +175,12 @@ def _evidence(samples: Sequence[Cells]) -> set[str]:
     return marks
 
 
-def _no_number(table: TextTable, row: int, column: int) -> InputError:
+def _no_number(table: TextTable, rows: Flags, column: int) -> InputError:
+    row = first(rows)
     flag = option("missing", table.columns[column][row].as_py())
-    return InputError(
+    return table.error(
+        rows,
         f"{table.quote(row, column)} is not a finite number. "
-        f"Correct it, or give {flag} if it stands for a missing value."
+        f"Correct it, or give {flag} if it stands for a missing value.",
+        column,
     )

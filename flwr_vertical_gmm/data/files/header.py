@@ -195,10 +195,11 @@ def check_widths(table: TextTable, raw: TextTable, model: int, notices: list[str
     width = sum(column[int(model)].is_valid for column in raw.columns)
     for column in table.columns[width:]:
         if (extra := filled(column)).any():
-            raise InputError(
+            raise table.error(
+                extra,
                 f"{table.places[first(extra)]}: it has more cells than the {width} of line "
                 f"{raw.places.line[model]}. Quote cells that hold the separator, or give "
-                f"{option('separator', 'CHARACTER')} or {option('header', 'LINE')}."
+                f"{option('separator', 'CHARACTER')} or {option('header', 'LINE')}.",
             )
     last = max((index for index, name in enumerate(table.names) if name), default=width - 1)
     if (short := np.asarray(table.columns[last].is_null())).any():

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from flwr_vertical_gmm.arrays import Integers
+from flwr_vertical_gmm.arrays import Flags, Integers
 from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.columns.units import unit_in_title, without_unit
 from flwr_vertical_gmm.data.files import cells
@@ -43,6 +43,17 @@ class Places:
 
     def take(self, rows: Integers) -> "Places":
         return Places(self.files, self.file[rows], self.line[rows])
+
+
+class RowError(InputError):
+    """A fault of the rows at `places` alone, out of `among`. With a `column`, only of its cells."""
+
+    def __init__(self, text: str, places: Places, among: int, column: int | None = None) -> None:
+        super().__init__(text)
+        self.places, self.among, self.column = places, among, column
+
+    def __reduce__(self) -> tuple[type[InputError], tuple[str]]:
+        return InputError, (str(self),)  # Another process has no use for the rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +100,9 @@ class TextTable:
         """The start of a message about one cell."""
         text = names.quoted(self.columns[column][int(row)].as_py())
         return f"{self.places[row]}: {text} in {self.labels([column])}"
+
+    def error(self, rows: Flags | Integers, text: str, column: int | None = None) -> RowError:
+        return RowError(text, self.places.take(np.arange(len(self))[rows]), len(self), column)
 
     def search(self, wanted: str) -> list[int]:
         """The columns with this name, with or without its unit, or else with this number."""

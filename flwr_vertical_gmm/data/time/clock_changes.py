@@ -136,10 +136,11 @@ class LocalClock:
                 once[own] = ~np.isin(nights, stamps[0][stamps[1] > 1] // DAY)
         gap = option("repeated_hour", "gap")
         if (unclear := unsettled & ~once & rows.valued).any():
-            raise InputError(
+            raise rows.table.error(
+                unclear,
                 f"{rows.quote(unclear)} happens twice in {self.zone}, where clocks go back, and "
                 f"the order of the rows does not show which is meant. Give {gap} to leave that "
-                f"hour out, or {option('repeated_hour', 'order')} to take first rows as earlier."
+                f"hour out, or {option('repeated_hour', 'order')} to take first rows as earlier.",
             )
         if choice is None and once.any():
             rows.notices.append(

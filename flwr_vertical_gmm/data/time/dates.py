@@ -6,8 +6,10 @@ from datetime import date
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Integers
+from flwr_vertical_gmm.arrays import Flags, Integers
 from flwr_vertical_gmm.data import limits
+from flwr_vertical_gmm.data.files.cells import Cells, distinct, first
+from flwr_vertical_gmm.data.files.text_table import TextTable
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
 
@@ -48,15 +50,21 @@ _EPOCH = date(1970, 1, 1).toordinal()
 
 
 def parse_dates(
-    texts: Sequence[str], quote: Callable[[int], str], day_first: bool | None, notices: list[str]
+    dates: Cells, table: TextTable, column: int, day_first: bool | None, notices: list[str]
 ) -> Integers:
-    """Days since 1970 for each distinct text. `quote` starts a message about one of them."""
+    """Days since 1970 for each row's date, which was taken from that column of the table."""
+    texts, codes = distinct(dates)
+
+    def quote(index: int) -> str:
+        return table.quote(first(codes == index), column)
+
     fields = [_fields(text) for text in texts]
     open_order = [index for index, (*_, settled) in enumerate(fields) if not settled]
     if day_first is None and open_order:
         day_first = _day_first(
             [fields[index][:3] for index in open_order],
             lambda position: quote(open_order[position]),
+            lambda odd, text: table.error(np.isin(codes, np.array(open_order)[odd]), text),
             notices,
         )
     if short := [index for index, text in enumerate(texts) if not re.search(r"\d{4}", text)]:
@@ -64,7 +72,7 @@ def parse_dates(
             f"{quote(short[0])} has a year of two digits, read as {fields[short[0]][0]}. "
             "If that is wrong, export the years in full."
         )
-    days = np.empty(len(texts), np.int64)
+    days, faults = np.empty(len(texts), np.int64), dict[int, str]()
     for index, (year, month, day, settled) in enumerate(fields):
         if day_first and not settled:
             month, day = day, month
@@ -72,19 +80,22 @@ def parse_dates(
             days[index] = date(year, month, day).toordinal() - _EPOCH
         except ValueError as error:
             remedy = "" if settled else f", or check {option('day_first')}"
-            raise InputError(f"{quote(index)} is no date: {error}. Correct it{remedy}.") from error
-    return days
+            faults[index] = f"is no date: {error}. Correct it{remedy}."
+    for index, fault in faults.items():
+        raise table.error(np.isin(codes, list(faults)), f"{quote(index)} {fault}")
+    return days[codes]
 
 
-def check_years(seconds: Integers, quote: Callable[[int], str]) -> None:
-    first, last = (
+def check_years(seconds: Integers, table: TextTable, column: int) -> None:
+    start, end = (
         (date(year, 1, 1).toordinal() - _EPOCH) * 86_400
         for year in (limits.FIRST_YEAR, limits.LAST_YEAR + 1)
     )
-    if (outside := (seconds < first) | (seconds >= last)).any():
-        raise InputError(
-            f"{quote(int(outside.argmax()))} lies outside the years {limits.FIRST_YEAR} to "
-            f"{limits.LAST_YEAR}. Correct its year."
+    if (outside := (seconds < start) | (seconds >= end)).any():
+        raise table.error(
+            outside,
+            f"{table.quote(first(outside), column)} lies outside the years {limits.FIRST_YEAR} to "
+            f"{limits.LAST_YEAR}. Correct its year.",
         )
 
 
@@ -108,23 +119,28 @@ def _year(digits: str) -> int:
 
 
 def _day_first(
-    dates: Sequence[tuple[int, int, int]], quote: Callable[[int], str], notices: list[str]
+    dates: Sequence[tuple[int, int, int]],
+    quote: Callable[[int], str],
+    error: Callable[[Flags, str], InputError],
+    notices: list[str],
 ) -> bool:
     year, one, other = np.array(dates).T
     day_first, month_first = one > 12, other > 12
     if day_first.any() and month_first.any():
-        raise InputError(
+        raise error(
+            min(day_first, month_first, key=np.count_nonzero),
             f"{quote(int(day_first.argmax()))} has the day first, but "
-            f"{quote(int(month_first.argmax()))} has the month first. Write all dates one way."
+            f"{quote(int(month_first.argmax()))} has the month first. Write all dates one way.",
         )
     if day_first.any() or month_first.any() or (one == other).all():
         return bool(day_first.any())
     example = quote(int((one != other).argmax()))
     unbroken = [_unbroken(year, other, one), _unbroken(year, one, other)]
     if unbroken[0] == unbroken[1]:
-        raise InputError(
+        raise error(
+            one != other,
             f"{example} could have the day or the month first, and no other date settles it. "
-            f"Give {option('day_first', 'true')} or {option('day_first', 'false')}."
+            f"Give {option('day_first', 'true')} or {option('day_first', 'false')}.",
         )
     taken, otherwise = ("day", "false") if unbroken[0] else ("month", "true")
     notices.append(

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.cells import Cells, first
@@ -63,14 +62,14 @@ def read_stamps(
         stamps = _from_parts(table, used)
     else:
         stamps = _from_column(table, used[0], options, notices)
-    check_years(stamps.wall, partial(table.quote, column=used[0]))
+    check_years(stamps.wall, table, used[0])
     if len(used) == 1:
         return stamps
     midnight = stamps.wall - stamps.wall % DAY
     if len(used) == 5:
         hours, minutes = _numbers(table, used[3]), _numbers(table, used[4])
         if (odd := (minutes >= 60) | (hours * 60 + minutes > 1440)).any():
-            raise _unreadable(table, first(odd), used[3])
+            raise _unreadable(table, odd, used[3])
         return Stamps(midnight + _whole_seconds(hours * 3600 + minutes * 60))
     clock = _time_of_day(table, used[-1], options, notices)
     return replace(clock, wall=midnight + clock.wall)
@@ -84,18 +83,15 @@ def _from_column(table: TextTable, index: int, options: ReadOptions, notices: li
         return stamps
     split = pc.extract_regex(column, rf"^{WEEKDAY}(?P<date>{DATE})\.?(?P<rest>.*)$")
     if split.null_count:
-        raise _unreadable(table, first(np.asarray(split.is_null())), index)
-    texts, codes = cells.distinct(pc.struct_field(split, "date"))
-    days = parse_dates(
-        texts, lambda each: table.quote(first(codes == each), index), options.day_first, notices
-    )
+        raise _unreadable(table, np.asarray(split.is_null()), index)
+    days = parse_dates(pc.struct_field(split, "date"), table, index, options.day_first, notices)
     rest = pc.replace_substring_regex(
         pc.struct_field(split, "rest"),
         rf"^(.*?\d.*?)(?: (?:-|\x{{2013}}|to|bis) |/|\x{{2013}})(?:{SEPARATED_DATE})",
         r"\1 -",
     )
     clock = _from_clocks(table, index, pc.replace_substring(rest, " -T", " - "))
-    return replace(clock, wall=days[codes] * DAY + clock.wall)
+    return replace(clock, wall=days * DAY + clock.wall)
 
 
 def _from_iso(column: Cells) -> Stamps | None:
@@ -111,7 +107,7 @@ def _from_clocks(table: TextTable, index: int, column: Cells) -> Stamps:
     texts, codes = cells.distinct(column)
     parsed = parse_clocks(texts)
     if None in parsed:
-        raise _unreadable(table, first(codes == parsed.index(None)), index)
+        raise _unreadable(table, np.array([each is None for each in parsed])[codes], index)
     seconds, labels, turns, lengths = (
         np.array(each) for each in zip(*filter(None, parsed), strict=True)
     )
@@ -131,7 +127,7 @@ def _from_clocks(table: TextTable, index: int, column: Cells) -> Stamps:
 def _numbers(table: TextTable, index: int) -> Floats:
     column = table.columns[index]
     if not (fits := cells.matching(column, r"^\d{1,19}(?:[.,]\d+)?(?:[eE][+-]?\d\d?)?$")).all():
-        raise _unreadable(table, first(~fits), index)
+        raise _unreadable(table, ~fits, index)
     return np.asarray(pc.replace_substring(column, ",", ".").cast(pa.float64()))
 
 
@@ -158,14 +154,14 @@ def _whole_seconds(seconds: Floats) -> Integers:
 def _time_of_day(table: TextTable, index: int, options: ReadOptions, notices: list[str]) -> Stamps:
     column, sample = table.columns[index], table.samples[index]
     if not (known := cells.filled(column)).all():
-        raise _unreadable(table, first(~known), index)
+        raise _unreadable(table, ~known, index)
     if cells.mostly(sample, CLOCK) or cells.mostly(sample, r"^[12]?[1-9]\.[0-5]\d$|^0\d\.[0-5]\d$"):
         return _from_clocks(table, index, column)
     numbers, turn = _period_numbers(table, index)
     if numbers.max() <= 1 and (numbers % 1).any():
         return Stamps(_whole_seconds(numbers * DAY), closes_day=bool((numbers == 1).any()))
     if (odd := (numbers % 1 > 0) | (numbers > 2400)).any():
-        raise _unreadable(table, first(odd), index)
+        raise _unreadable(table, odd, index)
     whole, about = numbers.astype(np.int64), names.words(table.names[index])
     as_hhmm = whole.max() > 100 or cells.matching(sample, r"^\d{4}$").all()
     if as_hhmm and (whole % 100 < 60).all():
@@ -198,16 +194,15 @@ def _period_numbers(table: TextTable, index: int) -> tuple[Floats, Integers | No
 def _from_parts(table: TextTable, used: Sequence[int]) -> Stamps:
     text = pc.binary_join_element_wise(*(table.columns[index] for index in used[:3]), "-")
     if not (fits := cells.matching(text, r"^\d{4}-\d\d?-\d\d?$")).all():
-        raise _unreadable(table, first(~fits), used[0])
-    texts, codes = cells.distinct(text)
-    days = parse_dates(texts, lambda each: table.quote(first(codes == each), used[2]), None, [])
-    return Stamps(days[codes] * DAY)
+        raise _unreadable(table, ~fits, used[0])
+    return Stamps(parse_dates(text, table, used[2], None, []) * DAY)
 
 
-def _unreadable(table: TextTable, row: int, column: int) -> InputError:
+def _unreadable(table: TextTable, rows: Flags, column: int) -> InputError:
     # Only the output and the weather let an option choose their column of times.
     other = f", or give {option('time')} another column" * (side_file() in (None, "weather"))
-    return InputError(
-        f"{table.quote(row, column)} is not a time. Write it like 2024-01-31 13:00, "
-        f"{'' if other else 'or '}remove the row{other}."
+    return table.error(
+        rows,
+        f"{table.quote(first(rows), column)} is not a time. Write it like 2024-01-31 13:00, "
+        f"{'' if other else 'or '}remove the row{other}.",
     )

@@ -1,11 +1,10 @@
 """The length of a series' intervals: found from its times, or stated and then rounded to."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Integers
 from flwr_vertical_gmm.data.files.cells import first
+from flwr_vertical_gmm.data.files.text_table import Places, RowError
 from flwr_vertical_gmm.data.time.time_rows import TimeRows
 from flwr_vertical_gmm.data.time.zones import NEVER, duration
 from flwr_vertical_gmm.data.wording import option
@@ -40,23 +39,25 @@ def runs(flags: Flags) -> tuple[Integers, Integers]:
     return edges[::2], edges[1::2] - edges[::2]
 
 
-def check_regular(times: Integers, step: int, place: Callable[[int], str], *, stated: bool) -> None:
+def check_regular(times: Integers, step: int, places: Places, *, stated: bool) -> None:
     """Refuse increasing times that are off the step, or that change their resolution."""
     gaps = np.diff(times)
     if (gaps == step).all():
         return
     if (gaps % step).any():
-        row = first(times % step != commonest(times % step))
-        raise InputError(
-            f"{place(row)}: {iso(times[row])} is off the step of {duration(step)} that the other "
+        row = first(off := times % step != commonest(times % step))
+        raise RowError(
+            f"{places[row]}: {iso(times[row])} is off the step of {duration(step)} that the other "
             f"rows keep. Give {option('step', step)} to round such times, and to leave out a row "
-            "that has a nearer one."
+            "that has a nearer one.",
+            places.take(np.flatnonzero(off)),
+            len(times),
         )
     starts, lengths = runs((gaps[1:] == gaps[:-1]) & (gaps[1:] > step))
     if not stated and (long := lengths >= PATTERN).any():
         row = int(starts[first(long)])
         raise InputError(
-            f"{place(row)}: from {iso(times[row])} the rows are {duration(int(gaps[row]))} apart, "
+            f"{places[row]}: from {iso(times[row])} the rows are {duration(int(gaps[row]))} apart, "
             f"but elsewhere {duration(step)}. Export one resolution, or give "
             f"{option('step', step)} if rows are missing there."
         )

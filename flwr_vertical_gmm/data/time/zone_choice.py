@@ -59,8 +59,8 @@ def zone_of_clock(
         rows.notices.extend(contradiction(table.source, stamps.wall[local], zone, label))
         return zone, str(zone)
     if len(stamps.zones) > 1:
-        raise InputError(
-            f"{rows.quote(local)} is written unlike other rows. {_remedy()}, for such rows."
+        raise table.error(
+            local, f"{rows.quote(local)} is written unlike other rows. {_remedy()}, for such rows."
         )
     if label:
         return labelled_zone(label, stamps.wall, local, rows.quote), f"{label}, as the file says"

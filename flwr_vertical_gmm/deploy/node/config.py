@@ -39,6 +39,7 @@ class DataConfig:
     availability: str | None = None
     availability_sql: QueryConfig | None = None
     availability_read: ReadOptions = field(default_factory=ReadOptions)
+    min_history: float = 0.75
 
     def __post_init__(self) -> None:
         _require_paths(file=self.file, weather=self.weather, availability=self.availability)
@@ -52,6 +53,8 @@ class DataConfig:
                 f"stage cannot be {self.stage!r}. Give {', '.join(SHARED_STAGES)} or file:PATH."
             )
         _seconds("weather_delay", self.weather_delay)
+        if not 0 <= self.min_history <= 1:
+            raise InputError(f"min_history cannot be {self.min_history}. Give 0 to 1.")
 
     @property
     def weather_delay_seconds(self) -> int:

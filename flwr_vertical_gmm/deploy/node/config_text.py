@@ -13,8 +13,9 @@ import tomli_w
 from flwr_vertical_gmm.deploy.node.sql.settings import DEFAULT_URL
 from flwr_vertical_gmm.federation.policy import Policy
 
-# Version 2 added `owner`, `farms`, `scenarios`, `guest` and a farm's availability.
-FORMAT_VERSION = 2
+# Version 2 added `owner`, `farms`, `scenarios`, `guest` and a farm's availability, and version 3 a
+# farm's `min_history`.
+FORMAT_VERSION = 3
 # Each key's comment and example.
 _Keys = dict[str, tuple[str, Any]]
 
@@ -48,6 +49,11 @@ _DATA: _Keys = {
     "file": (
         "The farm's output: a file, a folder or a pattern. Keep it up to date.",
         "/srv/scada/output.csv",
+    ),
+    "min_history": (
+        "If the data shrinks below this part of what the model was trained on, the node warns, "
+        "and refuses a fit that asks for the lost rows. 0 lifts it.",
+        None,
     ),
     "capacity_mw": ("Without it, the farm's recent peak output stands in.", 60.0),
     "stage": (

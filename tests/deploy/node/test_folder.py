@@ -112,7 +112,7 @@ def test_a_configuration_saved_on_windows_is_the_same(tmp_path, encoding):
         ("= 90.0", '= 90.0\nweather_delay = "soon"', "weather_delay: 'soon' is not a duration"),
         ("[policy]", '[data.sql]\nquery = "SELECT 1"\n[policy]', "Keep one"),
         (":9092", "", "Write HOST:PORT"),
-        ("format_version = 1", "format_version = 3", "later release"),
+        ("format_version = 1", "format_version = 4", "later release"),
         ("format_version = 1", "", "lacks its format_version"),
     ],
 )

@@ -97,7 +97,7 @@ def hub(farms):
 def test_a_released_node_names_its_owner_and_keeps_its_keys(farms, hub):
     before, keys = hub.bundle(), farms.node().card.card
     assert "Owner: Wind Ltd" in vgmm("card", farms.folder / "north", "--owner", "Wind Ltd").output
-    assert "format_version = 2" in (farms.folder / "north" / "node.toml").read_text()
+    assert "format_version = 3" in (farms.folder / "north" / "node.toml").read_text()
     assert "lacks this node's card" in str(join(farms, "north", before).exception)
     hub.admit([card_of(farms, "north")])
     bundle = hub.bundle()

@@ -72,7 +72,7 @@ def test_one_export_sets_up_every_farm_and_none_gets_a_sisters_series(export):
 
 
 @pytest.mark.parametrize("export", [wide, long, a_file_each])
-@pytest.mark.parametrize("bad", [np.nan, "#REF!", [*range(11), "broken"]])
+@pytest.mark.parametrize("bad", [np.nan, "#REF!", [*range(5), *["broken"] * 7]])
 def test_one_farms_bad_values_cost_its_sister_nothing(export, bad):
     init("--data", export(POWER[["hill", "a, b"]]))
     export(POWER[["hill"]].assign(**{"a, b": bad}))
@@ -168,6 +168,12 @@ def test_the_second_format_reads():
     south, apiti = config.farms.values()
     assert (south.read.farm, south.capacity_mw_from) == ("S1", {"2024-06-01": 50})
     assert (apiti.sql.parameters, apiti.stage, apiti.tracking) == ({"site": "TA"}, "arcsine", False)
+
+
+def test_the_third_format_reads():
+    config = NodeConfig.load(FROZEN.parents[1] / "v3" / "node.toml")
+    assert (config.data.min_history, config.farms["south"].min_history) == (0.75, 0)
+    assert NodeConfig.load(FROZEN).data.min_history == 0.75
 
 
 @pytest.mark.parametrize("data", [None, DataConfig("x.csv")])
