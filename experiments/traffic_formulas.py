@@ -19,7 +19,7 @@ FRAMING_BYTES = 400
 
 _NUMBER = 8
 # The blind forecast's rings do not depend on the job.
-_ODDS, _MEANS = 8 * RESIDUE_BYTES, 5 * RESIDUE_BYTES
+_ODDS, _MEANS = 9 * RESIDUE_BYTES, 6 * RESIDUE_BYTES
 
 
 class Cost(NamedTuple):

@@ -13,6 +13,10 @@ class Kind(StrEnum):
     INTERRUPTED = "interrupted"
     # A checkpoint's estimate is of other rows than the nodes deal now.
     OUTDATED = "outdated"
+    # A payload was damaged. The node that says so need not be the one at fault.
+    DAMAGED = "damaged"
+    # A sum of all nodes' numbers is one that no honest run could give.
+    IMPOSSIBLE = "impossible"
 
 
 class VgmmError(Exception):
@@ -54,6 +58,24 @@ class DamagedFileError(InputError):
 
 class RefusalError(VgmmError):
     """A party will not take a step. The text travels to the coordinator: it holds no values."""
+
+
+class DamageError(RefusalError):
+    """A party got what no honest run could give."""
+
+    def __init__(self, text: str, kind: Kind = Kind.DAMAGED) -> None:
+        super().__init__(text, kind=kind)
+
+
+class ImpossibleSumError(DamageError):
+    """A sum holds every node's numbers, so it does not show whose were damaged."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"{what} cannot be right: a number was damaged, or a node has departed from the "
+            "protocol.",
+            Kind.IMPOSSIBLE,
+        )
 
 
 class FederationError(VgmmError, RuntimeError):

@@ -17,6 +17,7 @@ from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.transport import Transport
 from flwr_vertical_gmm.protocols.base import Dialogue
 from flwr_vertical_gmm.protocols.blind.coordinator import BlindCoordinator
+from flwr_vertical_gmm.protocols.blind.one_component import check_of
 from flwr_vertical_gmm.protocols.blind.phase import Secrets, seal_key
 from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS
 from flwr_vertical_gmm.protocols.session import FIT, Session
@@ -33,11 +34,11 @@ class _Forger(BlindCoordinator):
         ring = Ring(next(each["primes"] for each in replies if "primes" in each))
         state, width = SessionState.load(folder / "state" / FIT), self.session.width + 1
         key, total = seal_key(Secrets(state).group, state.step), self._sealed_total["total"]
-        opened = sealed_sum.opened(ring, total, products.triangle_size(width), key)
+        opened = sealed_sum.opened(ring, total, products.triangle_size(width) + 1, key)[:, :-1]
         sums = _copying(products.unfold(ring.decode(opened, 2 * DATA_BITS), width), targets, copied)
-        sealed = sealed_sum.sealed(
-            ring, ring.encode(products.fold(sums), 2 * DATA_BITS), key, pads=True
-        )
+        forged = ring.encode(products.fold(sums), 2 * DATA_BITS)
+        checked = np.hstack([forged, check_of(ring, forged, width)])
+        sealed = sealed_sum.sealed(ring, checked, key, pads=True)
         self._sealed_total = {"total": ring.pack(ring.reduce(sealed))}
         kept: list[Fields] = yield from self.take("open")
         yield from commit(kept)

@@ -22,6 +22,8 @@ from flwr_vertical_gmm.settings.unchosen import is_chosen
 from flwr_vertical_gmm.wire import Fields, wrong_shape
 
 FIT, FORECAST = "fit", "forecast"
+# Among a forecast's terms, which every node signs, it asks for dummy values in place of the farms'.
+DRILL = "drill"
 # The groups of settings that define a job. Data paths and time-outs are no node's business.
 JOB_GROUPS = ("layout", "model", "protocol")
 # scikit-learn's. The default for farms is far too large for numbers in other units.

@@ -22,7 +22,7 @@ from inspect import get_annotations
 from typing import Any, ClassVar, Generic, Self, TypeVar, get_origin
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import DamageError, RefusalError
 from flwr_vertical_gmm.protocols.owner import Owner
 from flwr_vertical_gmm.protocols.session import Farm, Session
 from flwr_vertical_gmm.secure.channels import BrokenSealError, Channels
@@ -121,7 +121,7 @@ class Node(Generic[Side]):
         try:
             return self.channels.open(sender, self.step - 1, self.inbox.get(sender))
         except BrokenSealError:
-            raise RefusalError(
+            raise DamageError(
                 f"The payload from {self.owner.session.names[sender]!r} is missing, altered "
                 "or replayed. Check the relay, then start the run again."
             ) from None

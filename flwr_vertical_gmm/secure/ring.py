@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import ImpossibleSumError, RefusalError
 from flwr_vertical_gmm.wire import wrong_shape
 
 _GAPS: tuple[int, ...] = (15, 21, 27, 37, 61, 69, 135, 147, 157, 159, 169, 181)
@@ -136,7 +136,7 @@ class Ring:
             raise wrong_shape()
         high = np.frombuffer(packed, np.int8, offset=2 * count)
         if count and not (high.min() >= -64 and high.max() < 64):
-            raise wrong_shape()
+            raise ImpossibleSumError("A residue that is larger than its prime")
         whole = np.left_shift(high, 16, dtype=np.int32)
         whole |= np.frombuffer(packed, "<u2", count)
         return whole.reshape(self.size, *shape)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FederationError, wire
+from flwr_vertical_gmm.protocols.blind.one_component import check_of
 from flwr_vertical_gmm.protocols.blind.phase import Secrets
 from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, Precision
 from flwr_vertical_gmm.secure import products, sealed_sum
@@ -87,11 +88,12 @@ def forged(folder, policy, forgery):
     def resealed(packet):
         key = derive(Secrets.read_from(own_state(federation)).group, "sealed sum", packet.step - 1)
         total = wire.decode(packet.body)["fields"]["total"]
-        total = sealed_sum.opened(ring, total, products.triangle_size(9), key)
+        total = sealed_sum.opened(ring, total, products.triangle_size(9) + 1, key)[:, :-1]
         moments = products.unfold(ring.decode(total, 2 * DATA_BITS), 9) / ROWS
         centre = np.outer(moments[0, 1:], moments[0, 1:])
         moments[1:, 1:] = forgery(moments[1:, 1:] - centre) + centre
         total = ring.encode(products.fold(ROWS * moments), 2 * DATA_BITS)
+        total = np.hstack([total, check_of(ring, total, 9)])
         return ring.pack(ring.reduce(sealed_sum.sealed(ring, total, key, pads=True)))
 
     def relay(name, packet, deliver):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FederationError, Policy
+from flwr_vertical_gmm.protocols.blind import plausibility
 from flwr_vertical_gmm.protocols.blind.on_shares.sizes import FORM_BITS
 from flwr_vertical_gmm.secure import exchange, series
 from tests.harness import Federation, correlated
@@ -60,6 +61,12 @@ def test_it_reads_a_column_to_within_the_blur_unless_an_owner_keeps_to_one_compo
     assert not found and "max_components is 1" in why
 
     federation.policies["farm 02"] = wary
+    with monkeypatch.context() as patch:
+        found, why = read_by_the_first_node(federation, patch)
+    assert not found and "The size of the log-odds cannot be right" in why
+
+    # That stops only this lie, which overshoots. A subtler one may pass the check.
+    monkeypatch.setattr(plausibility, "require_spread", lambda *_: None)
     (found,), why = read_by_the_first_node(federation, monkeypatch)
     assert "a node has departed from the protocol" in why
     left = np.sqrt(1 - np.corrcoef(found, rows[:, COLUMN])[0, 1] ** 2)

@@ -82,7 +82,7 @@ def test_packing_keeps_extreme_residues():
 
 @pytest.mark.parametrize("packed", [bytes(5), bytes(7), b"\0\0\0\0\x7f\0", None, "abcdef"])
 def test_unpacking_refuses_other_sizes_and_residues_out_of_range(packed):
-    with pytest.raises(RefusalError, match="wrong shape"):
+    with pytest.raises(RefusalError, match=r"wrong shape|larger than its prime"):
         Ring(1).unpack(packed, (2,))
 
 

@@ -11,15 +11,16 @@ from flwr_vertical_gmm.federation.node import admission
 from flwr_vertical_gmm.federation.node.agreements import is_own
 from flwr_vertical_gmm.federation.node.intake import Brought
 from flwr_vertical_gmm.federation.node.resources import Resources
-from flwr_vertical_gmm.federation.node.serving import ForecastOwner
+from flwr_vertical_gmm.federation.node.serving import DrillOwner, ForecastOwner
 from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.federation.node.sums import agreements_of
 from flwr_vertical_gmm.federation.node.training import FitOwner
 from flwr_vertical_gmm.model import Part
 from flwr_vertical_gmm.portfolio import Consent
 from flwr_vertical_gmm.protocols import protocol_named
-from flwr_vertical_gmm.protocols.session import FIT, Member, Session
+from flwr_vertical_gmm.protocols.session import DRILL, FIT, Member, Session
 from flwr_vertical_gmm.protocols.steps import Node, State, out_of_order, take_step
+from flwr_vertical_gmm.secure import damage
 from flwr_vertical_gmm.secure.channels import Channels, new_exchange_key, pair_secrets
 from flwr_vertical_gmm.secure.identity import Card
 from flwr_vertical_gmm.settings import Settings
@@ -37,6 +38,7 @@ class Dispatcher(State):
         private_key: Its X25519 key, until the channels are made.
         serving: The fingerprint of the model that a forecast uses.
         waits: Whether a fit has ended with a model that waits for the word to serve.
+        drills: Whether a forecast is of dummy values.
     """
 
     terms: Fields | None = None
@@ -50,6 +52,7 @@ class Dispatcher(State):
     agreed: tuple[tuple[Consent, ...], ...] = ()
     serving: str
     waits: bool = False
+    drills: bool = False
 
     def __init__(
         self,
@@ -62,6 +65,9 @@ class Dispatcher(State):
         self._own, self._roster, self._state, self._purpose = own, roster, state, purpose
 
     def answer(self, request: Fields, run_id: int) -> Fields:
+        return damage.stamped(self._reply(request, run_id))
+
+    def _reply(self, request: Fields, run_id: int) -> Fields:
         name, state = request["name"], self._state
         if state.step == 0 and name == ANNOUNCE:
             return {"fields": self._announce(request["fields"], run_id)}
@@ -80,16 +86,19 @@ class Dispatcher(State):
             )
         if self._purpose != FIT and not self._own.guest:
             self._own.models.keep_to(self.serving)
-        owner = (FitOwner if self._purpose == FIT else ForecastOwner)(state, self._own, session)
+        serving = DrillOwner if self.drills else ForecastOwner
+        owner = (FitOwner if self._purpose == FIT else serving)(state, self._own, session)
         node = Node(
             owner, self.channels, state, state.step + 1, request["fields"], dict(request["mail"])
         )
         fields = take_step(protocol_named(session.asked.protocol.name).order, node, name)
-        reply = {"fields": fields, "mail": list(node.outbox.items())}
+        reply: Fields = {"fields": fields, "mail": list(node.outbox.items())}
         if isinstance(owner, FitOwner) and owner.kept:
             self.waits, fields["fingerprint"] = True, owner.kept
         if isinstance(owner, ForecastOwner) and owner.failed:
             reply["failed"] = owner.failed
+        if isinstance(owner, ForecastOwner) and owner.delivered:
+            reply["delivered"] = True
         return reply
 
     def _announce(self, terms: Fields, run_id: int) -> Fields:
@@ -116,7 +125,8 @@ class Dispatcher(State):
         seen = {"run": str(run_id), "session": self._state.session, "purpose": self._purpose}
         self.seen = sha256(wire.encode(seen | terms)).digest()
         model, pending = (HeldModel.of(each) if each else None for each in held)
-        agreed = agreements_of(own).values() if self._purpose != FIT else ()
+        self.drills = bool(terms.get(DRILL))
+        agreed = () if self._purpose == FIT or self.drills else agreements_of(own).values()
         shared = tuple(each.consent for each in agreed if not is_own(each.portfolio, own))
         stance = own.policy.trust_coordinator, own.guest, shared
         announcement = Announcement(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import DamageError, Kind
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.mixture.moments import overall
 
@@ -20,9 +20,10 @@ def require_sound(mixture: Mixture, blurs: Floats, columns: Integers, dealt: Mix
     """
     possible = _is_mixture(mixture) and ((blurs >= 0) & (blurs < np.inf)).all()
     if not (possible and _agree(overall(mixture.marginal(columns)), dealt)):
-        raise RefusalError(
-            "The model does not agree with its own columns, so it will not use it. A node or the "
-            "coordinator has departed from the protocol. Find out which before you fit again."
+        raise DamageError(
+            "The model does not agree with its own columns, so it will not use it. A number was "
+            "damaged, or a node or the coordinator has departed from the protocol.",
+            Kind.IMPOSSIBLE,
         )
 
 

@@ -21,8 +21,10 @@ from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.portfolio import Consent, Portfolio
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.owner import Opened
+from flwr_vertical_gmm.protocols.queries import overall_scaling
 from flwr_vertical_gmm.protocols.session import Session
 from flwr_vertical_gmm.protocols.steps import Memory, State
+from flwr_vertical_gmm.secure.randomness import new_key
 from flwr_vertical_gmm.settings.layout import iso
 
 
@@ -33,7 +35,8 @@ class ForecastOwner(State):
         readings: For the times at which some farm has values, their digests and revisions.
         working: The farms that have given their values, and so get answers.
 
-    `failed` says why each farm failed in this step. The strategy is told.
+    `failed` says why each farm failed in this step, and `delivered` whether the others got their
+    answers in it. The strategy is told.
     """
 
     readings: tuple[Integers, Integers]
@@ -43,6 +46,7 @@ class ForecastOwner(State):
     def __init__(self, memory: Memory, own: Resources, session: Session) -> None:
         super().__init__(memory)
         self._own, self.session, self.failed = own, session, dict[str, str]()
+        self.delivered = False
 
     @property
     def model(self) -> FarmModel:
@@ -123,6 +127,7 @@ class ForecastOwner(State):
         forecasts = {k: each for k, each in received.items() if isinstance(each, Forecast)}
         self._sums = Sums(own, self.times, forecasts)
         self._sums.write_own()
+        self.delivered = True
 
     def objection(self, portfolio: Portfolio) -> str | None:
         name, session = self._own.identity.name, self.session
@@ -157,3 +162,33 @@ class ForecastOwner(State):
     @cached_property
     def _agreements(self) -> dict[str, Agreement]:
         return agreements_of(self._own)
+
+
+class DrillOwner(ForecastOwner):
+    """A forecast that only tries the nodes' arithmetic. Every value is the model's mean.
+
+    It reads no farm, draws on no lasting secret and writes nothing, so it needs no ledger.
+    """
+
+    @property
+    def guard(self) -> None:
+        return None
+
+    def key(self, purpose: str) -> bytes:
+        return new_key()
+
+    def check(self, times: Integers, noise: float) -> None: ...
+
+    def current(self, times: Integers) -> dict[str, Floats]:
+        centres = overall_scaling(self.model.mixture).centres
+        own = (farm for farm, its in self.model.owners.items() if its == self._own.identity.name)
+        return {farm: np.tile(centres[self.model.columns(farm)], (len(times), 1)) for farm in own}
+
+    def revisions(self, times: Integers, values: Floats) -> Integers:
+        return np.ones_like(times)
+
+    def record(self, times: Integers, questions: Integers) -> tuple[Flags, Flags]:
+        never = np.zeros(len(times), np.bool_)
+        return never, never
+
+    def deliver(self, answers: Mapping[str, Sequence[Answer]]) -> None: ...

@@ -1,11 +1,15 @@
 """One fit, from the common rows to the released model: all the state that the strategy has."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
 from pathlib import Path
 
-from flwr_vertical_gmm.errors import FederationError, TooFewRowsError
+from flwr_vertical_gmm.errors import FederationError, Kind, TooFewRowsError, VgmmError
 from flwr_vertical_gmm.federation import handshake
 from flwr_vertical_gmm.federation.server.checkpoint import Checkpoint
+from flwr_vertical_gmm.federation.server.drills import undecided
 from flwr_vertical_gmm.federation.server.outcome import FitOutcome, Round
 from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.forecasting.layouts import is_far_ahead
@@ -38,7 +42,8 @@ class FitRun:
     def __init__(self, server: ServerSession, session: Session, resumed: Checkpoint | None) -> None:
         self._server, self._protocol = server, protocol_named(session.asked.protocol.name)
         self._coordinator = self._protocol.coordinator(session)
-        server.run(self._coordinator.set_up())
+        with _naming_suspects(session):
+            server.run(self._coordinator.set_up())
         self.session = session = self._coordinator.session
         names = [member.name for member in session.members]
         if resumed and (resumed.members, resumed.rows) != (names, session.rows):
@@ -65,6 +70,7 @@ class FitRun:
     ) -> FitOutcome:
         """Run EM, with a checkpoint at `path`, and have every node keep the best model."""
         coordinator, progress, rounds = self._coordinator, self.progress, self.progress.rounds
+        saved = deque[Checkpoint](maxlen=2)
 
         def record(plan: Pass, attempt: int, likelihood: float | None) -> None:
             if len(rounds) < sum(each.rounds for each in progress.attempts):  # Once, if resumed.
@@ -75,13 +81,24 @@ class FitRun:
         def save() -> None:
             if path:
                 progress.save(path)
+                saved.append(deepcopy(progress))
 
         smallest = max(self._protocol.smallest_component(self.session), coordinator.smallest)
         search = Search(self.session, smallest, progress.attempts)
-        if self.session.on_shares:
-            best = Relay(search, host, save, record, on_exchange).fit()
-        else:
-            best = EmLoop(coordinator, search, host, save, record).fit()
+        try:
+            with _naming_suspects(self.session):
+                if self.session.on_shares:
+                    best = Relay(search, host, save, record, on_exchange).fit()
+                else:
+                    best = EmLoop(coordinator, search, host, save, record).fit()
+        except VgmmError as error:
+            if path and (error.kind is Kind.IMPOSSIBLE or (saved and error.kind is Kind.OUTDATED)):
+                # The last estimate may hold the damage. The one before it has stood a whole round.
+                if len(saved) > 1:
+                    saved[0].save(path)
+                else:
+                    path.unlink(missing_ok=True)
+            raise
         self._server.run(commit(best.replies))
         if path:
             path.unlink(missing_ok=True)
@@ -152,6 +169,19 @@ class FitRun:
             left_out=left_out,
             on_shares=session.on_shares,
         )
+
+
+@contextmanager
+def _naming_suspects(session: Session) -> Iterator[None]:
+    try:
+        yield
+    except VgmmError as error:
+        if error.kind is not Kind.IMPOSSIBLE:
+            raise
+        lead = "" if isinstance(error, FederationError) else "The fit stopped. "
+        verdict = undecided(map(repr, session.names))
+        text = f"{lead}{error}\nNo node's model has changed. {verdict}"
+        raise FederationError(text, kind=error.kind) from None
 
 
 def commit(replies: list[Fields]) -> Dialogue[None]:

@@ -1,12 +1,13 @@
 """One batch of forecasts, with whichever nodes answer."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 from flwr.serverapp import Grid
 
 from flwr_vertical_gmm.arrays import Integers
-from flwr_vertical_gmm.errors import FederationError, InputError
+from flwr_vertical_gmm.errors import FederationError, InputError, Kind
 from flwr_vertical_gmm.federation.handshake import Announcement, HeldModel
+from flwr_vertical_gmm.federation.server.drills import suspects, undecided
 from flwr_vertical_gmm.federation.server.outcome import ForecastOutcome
 from flwr_vertical_gmm.federation.server.session import ServerSession
 from flwr_vertical_gmm.federation.server.transport import Transport
@@ -19,19 +20,23 @@ from flwr_vertical_gmm.wire import Fields
 
 # Ten years of 5-minute steps.
 MOST_ISSUE_TIMES = 1 << 20
+_FAULTY = (
+    "It damages the numbers of a forecast, or says so falsely: drills on dummy values fail with it "
+    "and pass without it. Its owner should check its machine and its installation."
+)
 
 
 def forecast(
     grid: Grid, transport: Transport, settings: Settings, size: int, first: int, last: int
 ) -> ForecastOutcome:
     """A node that fails midway is left out, and the others start a new session without it."""
-    nodes, absent = list(grid.get_node_ids()), dict[int, str]()
+    nodes, setbacks = list(grid.get_node_ids()), _Setbacks(settings, size)
     while True:
         server = ServerSession(grid, transport, FORECAST)
         try:
             session = server.open(settings, size, nodes)
         except FederationError as error:
-            earlier = [f"{transport.label(node)}: {reason}" for node, reason in absent.items()]
+            earlier = [f"{transport.label(k)}: {reason}" for k, reason in setbacks.absent.items()]
             raise FederationError("\n".join([str(error), *earlier])) from None
         layout = _serving(server.announcements[0], server.announcements).layout
         if (last - first) // layout.step_seconds > MOST_ISSUE_TIMES:
@@ -45,16 +50,105 @@ def forecast(
         coordinator = protocol.coordinator(session)
         try:
             replies = server.run(coordinator.forecast(times, views)) if len(times) else [{}]
-        except FederationError:
-            nodes = [node for node in server.nodes if node not in server.absent]
-            if len(nodes) in (0, len(server.nodes)):
+        except FederationError as error:
+            if outcome := setbacks.after(error, server, session, times, views):
+                return outcome
+            if not (nodes := [node for node in server.nodes if node not in setbacks.absent]):
                 raise
-            absent |= server.absent
         else:
-            outcome = _outcome(server, times, replies, absent | server.absent)
+            outcome = _outcome(server, times, replies[0], setbacks.absent | server.absent)
+            outcome = replace(outcome, mended=setbacks.damage)
             if not (protocol.totals and session.has_totals and len(times)):
                 return outcome
             return _with_totals(outcome, server, session, coordinator.relay(protocol.totals))
+
+
+@dataclass
+class _Setbacks:
+    """What a batch's failed sessions have come to.
+
+    Attributes:
+        damage: What stopped a session whose nodes were then asked again.
+        delivered: The last reply of each node that got sound answers in any of them.
+    """
+
+    settings: Settings
+    size: int
+    absent: dict[int, str] = field(default_factory=dict)
+    damage: str = ""
+    delivered: dict[int, Fields] = field(default_factory=dict)
+    failed: dict[str, str] = field(default_factory=dict)
+
+    def after(
+        self,
+        error: FederationError,
+        server: ServerSession,
+        session: Session,
+        times: Integers,
+        views: Integers,
+    ) -> ForecastOutcome | None:
+        """The batch's outcome, or None if those who are not `absent` should try again."""
+        self.absent |= {k: why for k, why in server.absent.items() if k not in server.complaints}
+        self.delivered |= server.delivered
+        self.failed |= server.failed
+        if self.absent.keys() & set(server.nodes):
+            return None
+        if not server.complaints:
+            raise error
+        if not self.damage:  # The same nodes get the same question, which costs no further answer.
+            self.damage = " ".join(str(error).splitlines()[1:])
+            return None
+        self.damage, members = "", server.nodes[: len(session.members)]
+        spare = len(members) - _least_nodes(session)
+        found = suspects(members, spare, lambda some: self._drill(server, some, times, views))
+        if len(found) == 1:
+            self.absent[found[0]] = _FAULTY
+            waiting = {server.nodes[k] for k in session.owners} - {*self.delivered, *found}
+            if waiting or session.has_totals or not self.delivered:
+                return None
+            return self._partial(server, session, times, _FAULTY)
+        verdict = undecided(map(server.transport.label, found))
+        if self.delivered:
+            return self._partial(server, session, times, verdict)
+        if len(server.complaints) > spare:
+            raise FederationError(f"{error}\n{verdict}", kind=Kind.DAMAGED) from None
+        # They cannot go on, whoever is at fault, and must not hold up the others.
+        self.absent |= {node: f"{why} {verdict}" for node, why in server.complaints.items()}
+        return None
+
+    def _drill(
+        self, server: ServerSession, nodes: list[int], times: Integers, views: Integers
+    ) -> bool:
+        """Whether a forecast of dummy values among these nodes meets with damage."""
+        drill = ServerSession(server.grid, server.transport, FORECAST)
+        session = drill.open(self.settings, self.size, nodes, drill=True)
+        if drill.absent:
+            raise drill.transport.error()
+        coordinator = protocol_named(self.settings.protocol.name).coordinator(session)
+        try:
+            drill.run(coordinator.forecast(times[-1:], views[-1:]))
+        except FederationError:
+            if not drill.complaints:
+                raise
+        return bool(drill.complaints)
+
+    def _partial(
+        self, server: ServerSession, session: Session, times: Integers, verdict: str
+    ) -> ForecastOutcome:
+        """Those who got sound answers keep them, and the others' farms are owed theirs."""
+        server.failed |= self.failed
+        for node, announcement in zip(server.nodes, server.announcements, strict=True):
+            if node not in self.delivered:
+                why = f"{server.complaints.get(node, '')} {verdict}".strip()
+                server.failed |= {farm.name: why for farm in announcement.member.farms}
+        outcome = _outcome(server, times, next(iter(self.delivered.values())), self.absent)
+        receivers = {each.portfolio.receiver for agreed in session.agreed for each in agreed}
+        return replace(outcome, unreached=dict.fromkeys(sorted(receivers), verdict))
+
+
+def _least_nodes(session: Session) -> int:
+    protocol = session.asked.protocol
+    return max(protocol_named(protocol.name).least_nodes(protocol, session.nodes, FORECAST), 1)
 
 
 def _with_totals(
@@ -67,7 +161,8 @@ def _with_totals(
         replies = server.run(steps)
     except FederationError as error:
         server.close()
-        return replace(outcome, unreached=dict.fromkeys(receivers, str(error)))
+        verdict = f"\n{undecided(map(repr, session.names))}" if server.complaints else ""
+        return replace(outcome, unreached=dict.fromkeys(receivers, f"{error}{verdict}"))
     totals = sorted(str(name) for reply in replies for name in reply.get("totals", ()))
     away = [name for name in receivers if name not in session.names]
     withheld = {
@@ -80,7 +175,7 @@ def _with_totals(
 
 
 def _outcome(
-    server: ServerSession, times: Integers, replies: list[Fields], absent: dict[int, str]
+    server: ServerSession, times: Integers, reply: Fields, absent: dict[int, str]
 ) -> ForecastOutcome:
     everyone, names = [e for e in server.announcements if not e.guest], server.transport.names
     served = [
@@ -93,8 +188,8 @@ def _outcome(
         times.tolist(),
         present=[each.member.name for each in everyone],
         absent={names.get(node, f"node {node}"): why for node, why in absent.items()},
-        unserved=times[replies[0].get("unserved", [])].tolist(),
-        declined=times[replies[0].get("declined", [])].tolist(),
+        unserved=times[reply.get("unserved", [])].tolist(),
+        declined=times[reply.get("declined", [])].tolist(),
         served=sorted(served),
         failed=server.failed,
     )

@@ -68,10 +68,12 @@ class ForecastOutcome:
         unserved: The issue times at which no farm had values, so that none got a forecast.
         declined: Those that were passed over, since a node has answered often enough for them.
         served: The farms that got their answers.
-        failed: Why each farm that failed on a node that took part did.
+        failed: Why each farm that failed on a node that took part did. That includes a
+            farm whose node rejected its answer.
         totals: The portfolios whose receivers got a total for some of the times.
         unreached: Why each receiver that is to be asked again went without its totals.
         withheld: Why each portfolio of any other receiver got no total at all.
+        mended: The damage that stopped a first try, if a second was sound.
     """
 
     times: list[int]
@@ -84,3 +86,4 @@ class ForecastOutcome:
     totals: list[str] = field(default_factory=list)
     unreached: dict[str, str] = field(default_factory=dict)
     withheld: dict[str, str] = field(default_factory=dict)
+    mended: str = ""

@@ -3,25 +3,28 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from flwr.app import Message
 from flwr.serverapp import Grid
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.errors import FederationError, RefusalError
+from flwr_vertical_gmm.errors import DamageError, FederationError, Kind, RefusalError
 from flwr_vertical_gmm.federation import handshake
 from flwr_vertical_gmm.federation.handshake import ANNOUNCE, CLOSE, CONSULT, Advice, Announcement
 from flwr_vertical_gmm.federation.packets import Packet
 from flwr_vertical_gmm.federation.server.transport import QUERY, Transport
 from flwr_vertical_gmm.protocols.base import Dialogue, Exchange
-from flwr_vertical_gmm.protocols.session import FIT, Session
+from flwr_vertical_gmm.protocols.session import DRILL, FIT, Session
+from flwr_vertical_gmm.secure import damage
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.wire import Fields
 
 T = TypeVar("T")
 _CLOSE_SECONDS = 30.0
+_DAMAGE = Kind.DAMAGED, Kind.IMPOSSIBLE
 
 
 class ServerSession:
@@ -35,6 +38,8 @@ class ServerSession:
         absent: Why each node that was asked is not a member. Only a forecast goes on without.
         result: That of the last dialogue.
         failed: Why each farm that failed during a forecast did, while its node carried on.
+        delivered: The reply of each node whose farms have got their answers.
+        complaints: What each node said that met with damage, or whose own reply was damaged.
     """
 
     def __init__(self, grid: Grid, transport: Transport, purpose: str) -> None:
@@ -43,6 +48,8 @@ class ServerSession:
         self.nodes: list[int] = []
         self.absent: dict[int, str] = {}
         self.failed: dict[str, str] = {}
+        self.delivered: dict[int, Fields] = {}
+        self.complaints: dict[int, str] = {}
         self.announcements: list[Announcement] = []
         self._signed: list[Fields] = []
         self._mail: defaultdict[int, list[Any]] = defaultdict(list)
@@ -56,14 +63,19 @@ class ServerSession:
         told = self._read(replies, lambda e: e["advice"] and wire.restored(Advice, e["advice"]))
         return {node: advice for node, advice in told.items() if advice}  # A guest has none.
 
-    def open(self, settings: Settings, size: int, nodes: Iterable[int]) -> Session:
+    def open(
+        self, settings: Settings, size: int, nodes: Iterable[int], *, drill: bool = False
+    ) -> Session:
         """Have `nodes` announce themselves, in a federation of `size`."""
         self.nodes, purpose = list(nodes), self._header.purpose
-        terms = Exchange(ANNOUNCE, handshake.terms_of(settings, size))
+        terms = Exchange(
+            ANNOUNCE, handshake.terms_of(settings, size) | ({DRILL: True} if drill else {})
+        )
         first = self.transport.send(self.grid, self._post(terms, QUERY))
         replies = self.transport.collect(self.grid, first, tolerant=purpose != FIT)
         self.absent = self.transport.failures
         read = self._read(replies, _signed_announcement, tolerant=purpose != FIT)
+        self.complaints = {}  # A node whose announcement is damaged is simply absent.
         guests = handshake.takes_guests(purpose, settings)
         announced = {k: e for k, (_, e) in read.items() if not e.guest or (guests and e.portfolios)}
         if purpose != FIT:
@@ -130,17 +142,25 @@ class ServerSession:
 
     def _collect(self, replies: Iterable[Message]) -> list[Fields]:
         """Each member's reply. Their peer payloads are held for the next step."""
-        try:
-            whole = self.transport.collect(self.grid, replies)
+        replies, transport = list(replies), self.transport
+        complaining = [each.metadata.src_node_id for each in replies if _complains(each)]
+        try:  # In a forecast, those that have their answers count even if another node fails.
+            whole = transport.collect(self.grid, replies, tolerant=self._header.purpose != FIT)
         finally:
-            self.absent |= self.transport.failures
-        read = self._read(whole, _contents)
+            self.complaints |= {k: e for k, e in transport.failures.items() if k in complaining}
+        del replies
+        read = self._read(whole, _contents, tolerant=True)
         for index, node in enumerate(self.nodes):
+            if (reply := read.get(node)) is None:
+                continue
             own = {farm.name for farm in self.announcements[index].member.farms}
-            self.failed |= {farm: str(why) for farm, why in read[node][2].items() if farm in own}
-            for receiver, sealed in read[node][1].items():
+            self.failed |= {farm: str(why) for farm, why in reply.failed.items() if farm in own}
+            self.delivered |= {node: reply.fields} if reply.delivered else {}
+            for receiver, sealed in reply.mail.items():
                 self._mail[receiver].append([index, sealed])
-        return [read[node][0] for node in self.nodes]
+        if transport.failures:
+            raise transport.error()
+        return [read[node].fields for node in self.nodes]
 
     def _read(
         self, replies: dict[int, bytes], parse: Callable[[Fields], T], *, tolerant: bool = False
@@ -150,8 +170,10 @@ class ServerSession:
         for node in list(replies):
             try:
                 read[node] = parse(wire.decode(replies.pop(node)))
-            except RefusalError as damage:
-                self.transport.failures[node] = str(damage)
+            except RefusalError as refusal:
+                self.transport.failures[node] = str(refusal)
+                if refusal.kind in _DAMAGE:
+                    self.complaints[node] = str(refusal)
             except (KeyError, TypeError, ValueError, AttributeError):
                 self.transport.failures[node] = str(wire.wrong_shape())
         self.absent |= self.transport.failures
@@ -160,9 +182,35 @@ class ServerSession:
         return read
 
 
+class _Reply(NamedTuple):
+    fields: Fields
+    mail: dict[int, Any]
+    failed: Fields
+    delivered: bool
+
+
+def _complains(reply: Message) -> bool:
+    with suppress(RefusalError):
+        return not reply.has_error() and Packet.of(reply.content).kind in _DAMAGE
+    return False
+
+
+def _sound(reply: Fields) -> Fields:
+    if damage.CHECKSUM not in reply:
+        raise wire.wrong_shape()
+    if (content := damage.if_sound(reply)) is None:
+        raise DamageError(
+            "Its reply was damaged, on its machine or on the way. If it happens again, have both "
+            "checked."
+        )
+    return content
+
+
 def _signed_announcement(reply: Fields) -> tuple[Fields, Announcement]:
-    return reply["fields"], Announcement.of(reply["fields"])
+    return (signed := _sound(reply)["fields"]), Announcement.of(signed)
 
 
-def _contents(reply: Fields) -> tuple[Fields, dict[int, Any], Fields]:
-    return dict(reply.get("fields", {})), dict(reply.get("mail", ())), dict(reply.get("failed", {}))
+def _contents(reply: Fields) -> _Reply:
+    reply = _sound(reply)
+    fields, mail, failed = (dict(reply.get(key, ())) for key in ("fields", "mail", "failed"))
+    return _Reply(fields, mail, failed, "delivered" in reply)

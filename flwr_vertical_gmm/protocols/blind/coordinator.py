@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.errors import ImpossibleSumError
 from flwr_vertical_gmm.mixture import moments
 from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
 from flwr_vertical_gmm.protocols.base import Coordinator, Dialogue, Estimate
-from flwr_vertical_gmm.protocols.blind import memory
+from flwr_vertical_gmm.protocols.blind import memory, plausibility
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.filling import Filling
 from flwr_vertical_gmm.protocols.blind.forecast import Forecasting
@@ -71,6 +72,11 @@ class BlindCoordinator(Coordinator):
         size = width if plan.kmeans else products.triangle_size(width)
         bits = RESPONSIBILITY_BITS + (LINEAR_BITS if plan.kmeans else PRODUCT_BITS)
         sums = ring.decode(self._total(ring, replies, (plan.components, size)), bits)
+        plausibility.require_counts(sums[:, 0], plan.rows)
+        if not plan.kmeans:
+            plausibility.require_moments(sums, width, self.session.rows * width)
+        elif np.abs(sums).max() > self.session.rows * width:
+            raise ImpossibleSumError("The clusters' centres")
         empty = sums[:, 0] < _EMPTY
         # As in plain EM, an empty component keeps a weight that is too small to matter.
         sums[empty] = products.fold(np.eye(width))[:size] * moments.EMPTY_COUNT
@@ -115,7 +121,11 @@ class BlindCoordinator(Coordinator):
         self._responsibilities = responsibilities.T
         # All rows' offsets cancel in the sum.
         total = ring.decode(ring.reduce(largest.sum(axis=1, keepdims=True)), bits)[0]
-        return float(total + log_totals.sum()) / plan.rows
+        likelihood = float(total + log_totals.sum()) / plan.rows
+        if estimate is not None:
+            scaled = likelihood - estimate.fields["log_volumes"][0]
+            plausibility.require_likelihood(scaled, self.session.width, fitted=not plan.first)
+        return likelihood
 
     def release(self, plan: Pass, estimate: Estimate) -> Dialogue[list[Fields]]:
         if self.session.needs_one_product:

@@ -61,7 +61,7 @@ class Dealing(BlindPhase[Training]):
         residues[:, 0] = ring.constant(1 << DATA_BITS, 2)
         scaling = np.empty((3, session.width))
         for node in session.owners:
-            mail, columns = self.node.received(node), session.columns(node)
+            mail, columns = self.received(node), session.columns(node)
             scaling[:, columns] = checked(mail["scaling"], (3, len(columns)))
             if computes:
                 shape = len(columns), session.rows

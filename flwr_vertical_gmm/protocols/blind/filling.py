@@ -10,13 +10,14 @@ import numpy as np
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure import row_sets
+from flwr_vertical_gmm.errors import ImpossibleSumError
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase, Secrets
 from flwr_vertical_gmm.protocols.gap_filling import BITS, Gaps, Standardised
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.steps import State, step
-from flwr_vertical_gmm.secure import masking, products
+from flwr_vertical_gmm.secure import damage, masking, products
 from flwr_vertical_gmm.secure.randomness import derive
 from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.shared import Shared
@@ -24,6 +25,8 @@ from flwr_vertical_gmm.wire import Fields, checked
 
 # A standardised column's squares sum to at most 2^24, which leaves 15 bits to spare.
 FILLING_RING = Ring(3)
+# No draw lies so many spreads out, and damage to a residue moves one at least twice as far.
+_DRAW_BITS = 16
 
 
 class Pilot(State):
@@ -96,6 +99,10 @@ class Filling(BlindPhase[Training]):
         width, gaps, farms = self.session.width, self._gaps, self.session.farms
         opened = self.unsealed(FILLING_RING, products.triangle_size(width))
         sums = products.unfold(FILLING_RING.decode(opened, 2 * BITS), width)
+        # Four times a column's variance, on a hundred more rows, covers all its noise.
+        lengths = np.sqrt(4 * (1 + np.asarray(gaps.guards)) * (gaps.rows + 100))
+        if (np.abs(sums) > np.outer(lengths, lengths)).any():
+            raise ImpossibleSumError("The pilot")
         Pilot(self.memory).sums = sums
         if assigned := [k for k in gaps.lacking if self._regressor(k) == self.node.index]:
             pilot = gaps.pilot(sums)
@@ -104,7 +111,7 @@ class Filling(BlindPhase[Training]):
             slopes = {"slopes": {name: each.slopes for name, each in found.items()}}
             for node in self.session.everyone:
                 computes = node in self._committees.computing
-                self.node.send(node, factors | slopes if computes else factors)
+                self.send(node, factors | slopes if computes else factors)
 
     @step
     def draw(self) -> None:
@@ -112,14 +119,14 @@ class Filling(BlindPhase[Training]):
         letters: dict[int, Fields] = {}
         factors = {}
         for place in self._gaps.lacking:
-            farm, mail = self.session.farms[place], self.node.received(self._regressor(place))
+            farm, mail = self.session.farms[place], self.received(self._regressor(place))
             factor = checked(mail["factors"][farm.name], (farm.width, farm.width))
             if farm.node == self.node.index:
                 factors[farm.name] = factor
             if parts := self._parts_of_draws(place, factor, mail.get("slopes", {}).get(farm.name)):
                 letters.setdefault(farm.node, {})[farm.name] = parts
         for node, letter in letters.items():
-            self.node.send(node, letter)
+            self.send(node, letter)
         self.factors = factors
         del self.columns, self.missing
 
@@ -167,13 +174,15 @@ class Filling(BlindPhase[Training]):
         values = self.owner.tables[name].values
         if place not in gaps.lacking:
             return values
-        mail = {k: dict(self.node.received(k)[name]) for k in set().union(*groups.values())}
+        mail = {k: dict(self.received(k)[name]) for k in set().union(*groups.values())}
         secret = Secrets(self.memory).tables[name]
         draws = gaps.draw_noise(secret, place, self.factors[name], own=True)
         for first, group in groups.items():
             rows, parts = self._committees.rows(first), (mail[node][first] for node in group)
             total = masking.total(FILLING_RING, parts, draws[rows].T.shape)
             draws[rows] += FILLING_RING.decode(total, 2 * BITS).T
+        if damage.exceeds(draws, _DRAW_BITS):  # Before they are kept for every later fit.
+            raise ImpossibleSumError("The draws for its gaps")
         own, slots = self._standardised(name), Dealing(self.node).slots
         lost, spent = own.missing, self._spent_rows(place)
         draws[lost] = self.owner.lasting_draws(name, slots[lost], draws[lost], spent[lost])

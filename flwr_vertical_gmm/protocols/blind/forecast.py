@@ -13,7 +13,7 @@ from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure.blur import rounded_up
 from flwr_vertical_gmm.disclosure.guard import Guard
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import DamageError, ImpossibleSumError
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.forecasting.layouts import views_at
 from flwr_vertical_gmm.mixture.gaussian import Mixture, softmax
@@ -45,7 +45,7 @@ from flwr_vertical_gmm.protocols.queries import (
 )
 from flwr_vertical_gmm.protocols.session import Farm
 from flwr_vertical_gmm.protocols.steps import step
-from flwr_vertical_gmm.secure import masking, products
+from flwr_vertical_gmm.secure import damage, masking, products
 from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.settings import ProtocolSettings
@@ -55,7 +55,8 @@ DEFAULT_NOISE = 0.1
 
 _VALUE_BITS = 34
 _LATEST = 1 << 38
-_ODDS_RING, _MEANS_RING = Ring(8), Ring(5)
+# No honest sum needs the last prime of either, so damage shows as a sum that does.
+_ODDS_RING, _MEANS_RING = Ring(9), Ring(6)
 
 
 def forecast_noise(settings: ProtocolSettings) -> float:
@@ -111,14 +112,14 @@ class Forecasting(BlindPhase[Serving]):
             revisions[some] = self.owner.revisions(times[some], self.given.T[some]).clip(max=255)
             mail["revisions"] = {name: revisions * flags for name, flags in present.items()}
         for node in self.session.everyone:
-            self.node.send(node, mail)
+            self.send(node, mail)
 
     @step
     def offer(self) -> None:
         """Share the given columns, but for the times that this node has answered often enough."""
-        mail = {node: self.node.received(node) for node in self.session.everyone}
+        mail = {node: self.received(node) for node in self.session.everyone}
         if len({each["asked"] for each in mail.values()}) > 1:
-            raise RefusalError("The nodes were asked for different times. Check the relay.")
+            raise DamageError("The nodes were asked for different times. Check the relay.")
         times, every = self.times, self.session.by_farm(mail, "revisions")
         self.revisions = np.stack([checked(each, times.shape, np.uint8) for each in every])
         self.linear = any(mail[node]["guards"] for node in self.session.owners)
@@ -147,7 +148,7 @@ class Forecasting(BlindPhase[Serving]):
         mail = self.owners_mail()
         if any(each["heard"] != self._heard for each in mail.values()):
             # A guard that was sized for other farms than are present would not hold.
-            raise RefusalError("A node told its peers different things. Find out which one.")
+            raise DamageError("A node told its peers different things. Find out which one.")
         self.declined = np.unique(np.concatenate([each["declined"] for each in mail.values()]))
         guards = [(*pair, node) for node, each in mail.items() for pair in each["guarded"].tolist()]
         self.guards = np.array(guards, dtype=np.int64).reshape(-1, 3)
@@ -157,15 +158,15 @@ class Forecasting(BlindPhase[Serving]):
             for receiver, sums in self._sums(case, number, shares):
                 letters.setdefault(receiver, []).append(sums)
         for receiver, each in letters.items():
-            self.node.send(receiver, {"sums": each})
+            self.send(receiver, {"sums": each})
 
     @step
     def collect(self) -> Fields:
-        """Add up the parts. The variances are plain, and widen with the noise."""
+        """Add up the parts. One that is damaged stops the step, before anything is delivered."""
         if queries := self._queries.get(self.node.index):
             cases_ = [(self._group(k, self.node.index), e) for k, e in self._cases(self.declined)]
             senders = {node for group, _ in cases_ for node in group}
-            sums = {node: iter(self.node.received(node)["sums"]) for node in senders}
+            sums = {node: iter(self.received(node)["sums"]) for node in senders}
             found = [
                 self._answers(e, queries, [next(sums[k]) for k in group]) for group, e in cases_
             ]
@@ -272,7 +273,10 @@ class Forecasting(BlindPhase[Serving]):
 
         def opened(key: str, ring: Ring, *shape: int) -> Floats:
             bits, masked = zip(*(each[key] for each in parts if key in each), strict=True)
-            return ring.decode(masking.total(ring, masked, (*shape, len(case.places))), bits[0])
+            whole = ring.decode(masking.total(ring, masked, (*shape, len(case.places))), 0)
+            if len(set(bits)) > 1 or damage.exceeds(whole, _honest_bits(ring)):
+                raise ImpossibleSumError("Its answer")
+            return whole * 2.0 ** -int(bits[0])
 
         model, components = self.owner.model, len(self._answering.weights)
         targets, odds = case.targets(model, queries), opened("odds", _ODDS_RING, components - 1)
@@ -309,7 +313,7 @@ class Forecasting(BlindPhase[Serving]):
         """The most fraction bits with which no value in range, and no noise, can overflow."""
         largest = max(float(np.abs(polynomials).max(initial=0)), 1.0, self._noise)
         term_bits = polynomials.shape[-1].bit_length() + RANGE_BITS + _VALUE_BITS
-        return min(NOISE_BITS + 8, ring.bits - degree * term_bits - frexp(largest)[1] - 1)
+        return min(NOISE_BITS + 8, _honest_bits(ring) - degree * term_bits - frexp(largest)[1] - 1)
 
     def _noise_part(self, receiver: int, case: Case) -> NoisePart:
         """The receiver adds no noise of its own, since it could take that off again."""
@@ -423,6 +427,10 @@ class Waiting(BlindPhase[Serving]):
 
     @step
     def collect(self) -> None: ...
+
+
+def _honest_bits(ring: Ring) -> int:
+    return Ring(ring.size - 1).bits
 
 
 def _most_given(farm: Farm) -> int:

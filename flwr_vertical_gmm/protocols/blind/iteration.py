@@ -79,7 +79,7 @@ class Storing(BlindPhase[Training]):
             # It binds the members' tickets to the rows of the nodes that have none.
             rows = derive(self.owner.key("dealt"), dealing.digest or b"")
             for member in dealing.committees.computing:
-                self.node.send(member, {"smallest": limit, "rows": rows})
+                self.send(member, {"smallest": limit, "rows": rows})
         return {"sharp": dealing.sharp, "smallest": smallest}
 
     def total_moments(self, plan: Pass) -> Shared:

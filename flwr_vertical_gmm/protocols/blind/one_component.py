@@ -9,6 +9,7 @@ from logging import getLogger
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats
+from flwr_vertical_gmm.errors import ImpossibleSumError
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
@@ -16,6 +17,8 @@ from flwr_vertical_gmm.protocols.blind.precision import DATA_BITS, RESOLUTION, W
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.steps import step
 from flwr_vertical_gmm.secure import products, reproducible
+from flwr_vertical_gmm.secure.ring import Ring
+from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.wire import Fields
 
 _LOG = getLogger(__name__)
@@ -27,11 +30,14 @@ class OneComponent(BlindPhase[Training]):
 
     @step
     def product(self) -> Fields:
-        """Put `z z'` into a sealed sum."""
+        """Put `z z'` into a sealed sum, and after it the sum of all its entries as a check."""
         dealing = Dealing(self.node)
         z = dealing.receive()
         self.owner.note_round("one product", 1)
-        return self.sealed(z.ring, z.moments().summand(), dealing.committees.computing) if z else {}
+        if not z:
+            return {}
+        sums = Shared.joined([z.moments(), z.sum(0)[None].moments()])
+        return self.sealed(z.ring, sums.summand(), dealing.committees.computing)
 
     @step
     def open(self) -> Fields:
@@ -40,7 +46,7 @@ class OneComponent(BlindPhase[Training]):
         width = self.session.width + 1
         model = self.session.settings.model
         ring, scaling = dealing.ring, dealing.scaling
-        total = self.unsealed(ring, products.triangle_size(width))
+        total = _verified(ring, self.unsealed(ring, products.triangle_size(width) + 1), width)
         moments = products.unfold(ring.decode(total, 2 * DATA_BITS), width) / self.session.rows
         mean, scales = moments[0, 1:], scaling.scales
         scatter = moments[1:, 1:] - np.outer(mean, mean)
@@ -61,6 +67,18 @@ class OneComponent(BlindPhase[Training]):
         if widened:
             _LOG.warning(WIDENED)
         return {}
+
+
+def check_of(ring: Ring, triangle: Floats, width: int) -> Floats:
+    """(primes, 1) the sum of a matrix's entries. It covers those that no owner can check."""
+    return ring.reduce(triangle @ products.multiplicities(width)[:, None])
+
+
+def _verified(ring: Ring, opened: Floats, width: int) -> Floats:
+    triangle, check = opened[:, :-1], opened[:, -1:]
+    if ring.reduce(check - check_of(ring, triangle, width)).any():
+        raise ImpossibleSumError("The sums of products")
+    return triangle
 
 
 def _likelihood(mixture: Mixture, mean: Floats, scatter: Floats) -> float:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import DamageError, Kind
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.owner import Owner
 from flwr_vertical_gmm.protocols.steps import Phase, State
-from flwr_vertical_gmm.secure import masking, sealed_sum, sharing
+from flwr_vertical_gmm.secure import damage, masking, sealed_sum, sharing
 from flwr_vertical_gmm.secure.channels import BrokenSealError
 from flwr_vertical_gmm.secure.randomness import derive
 from flwr_vertical_gmm.secure.ring import Ring
@@ -33,6 +33,17 @@ class Secrets(State):
 
 
 class BlindPhase(Phase[Side]):
+    def send(self, receiver: int, fields: Fields) -> None:
+        self.node.send(receiver, damage.stamped(fields))
+
+    def received(self, sender: int) -> Fields:
+        if (fields := damage.if_sound(self.node.received(sender))) is None:
+            raise DamageError(
+                f"It finds that {self.session.names[sender]!r} sealed a damaged payload. One of "
+                "the two is at fault, and that is the sender if other nodes find the same."
+            )
+        return fields
+
     def deal(self, committees: Committees, mail: Fields, **secrets: Shared) -> None:
         """Send every node `mail`, and each computing node its shares of its rows of the secrets.
 
@@ -47,9 +58,9 @@ class BlindPhase(Phase[Side]):
                 for node, share in enumerate(dealt, first):
                     letters[node][name] = share
             for node in range(first, first + size):  # Sealed at once, to hold few shares at a time.
-                self.node.send(node, letters.pop(node))
+                self.send(node, letters.pop(node))
         for node, letter in letters.items():
-            self.node.send(node, letter)
+            self.send(node, letter)
 
     def share_of(
         self, payload: Any, committees: Committees, ring: Ring, bits: int, shape: tuple[int, ...]
@@ -60,7 +71,7 @@ class BlindPhase(Phase[Side]):
         return Shared.received(payload, ring, bits, (*shape[:-1], rows), seat)
 
     def owners_mail(self) -> dict[int, Fields]:
-        return {node: self.node.received(node) for node in self.session.owners}
+        return {node: self.received(node) for node in self.session.owners}
 
     def masked(self, ring: Ring, part: Floats, group: Sequence[int], *purpose: int | str) -> bytes:
         """This node's part of a secure sum. A step's sums differ in their `purpose`."""
@@ -81,8 +92,9 @@ class BlindPhase(Phase[Side]):
             total, key = fields.get("total"), self._seal_key(self.node.step - 1, *name)
             return sealed_sum.opened(ring, total, size, key)
         except BrokenSealError:
-            raise RefusalError(
-                "A sum came back altered. Check the relay, then start the run again."
+            raise DamageError(
+                "A sum came back altered, by the relay or by a node that damaged its part.",
+                Kind.IMPOSSIBLE,
             ) from None
 
     def _seal_key(self, step: int, *name: str) -> bytes:

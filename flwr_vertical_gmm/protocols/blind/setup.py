@@ -9,6 +9,7 @@ import numpy as np
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Integers
+from flwr_vertical_gmm.errors import ImpossibleSumError
 from flwr_vertical_gmm.protocols import start
 from flwr_vertical_gmm.protocols.blind import memory
 from flwr_vertical_gmm.protocols.blind.committees import Committees
@@ -18,7 +19,7 @@ from flwr_vertical_gmm.protocols.blind.phase import BlindPhase, Secrets
 from flwr_vertical_gmm.protocols.blind.precision import is_sharp
 from flwr_vertical_gmm.protocols.owner import Training
 from flwr_vertical_gmm.protocols.steps import step
-from flwr_vertical_gmm.secure import products
+from flwr_vertical_gmm.secure import damage, products
 from flwr_vertical_gmm.secure.randomness import Stream, derive, new_key
 from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.shared import Shared
@@ -46,13 +47,13 @@ class SetUp(BlindPhase[Training]):
         room = 0 if self.session.trusted else memory.memory_available()
         mail = {"part": new_key(), "token": self.owner.token(), "room": room}
         for peer in self.session.everyone:
-            self.node.send(peer, mail)
+            self.send(peer, mail)
 
     @step
     def mark(self) -> None:
         """Share which rows each farm has. It is the first step that depends on the data."""
         session, secrets = self.session, Secrets(self.memory)
-        agreed = [self.node.received(peer) for peer in session.everyone]
+        agreed = [self.received(peer) for peer in session.everyone]
         secrets.group = derive(b"".join(each["part"] for each in agreed), "group")
         self.rooms = [each["room"] for each in agreed]
         self.owner.open_job([each["token"] for each in agreed])
@@ -76,7 +77,7 @@ class SetUp(BlindPhase[Training]):
     def align(self) -> Fields:
         """Put the blinded counts into a sealed sum. To fill gaps, add each two farms' count."""
         session, committee = self.session, self._committee
-        mail = {peer: self.node.received(peer) for peer in session.everyone}
+        mail = {peer: self.received(peer) for peer in session.everyone}
         Secrets(self.memory).start = start.start_key(session.by_farm(mail, "start"))
         Dealing(self.node).sharp = any(mail[node]["sharp"] for node in session.owners)
         self.fullest = max(mail[node]["rows"] for node in session.owners)
@@ -97,7 +98,9 @@ class SetUp(BlindPhase[Training]):
         else:
             pairs = np.empty((SLOT_RING.size, 0))
             blinded = (Shared.public(SLOT_RING, len(session.farms)) - has.sum(0)) * multipliers
-        part = np.hstack([blinded.summand().reshape(SLOT_RING.size, -1), pairs])
+        # One prime has no room in which damage to a share would show.
+        check = (damage.parity(has) + damage.parity(multipliers))[:, None]
+        part = np.hstack([blinded.summand().reshape(SLOT_RING.size, -1), pairs, check])
         return self.sealed(SLOT_RING, part, committee.computing)
 
     @step
@@ -130,7 +133,9 @@ class SetUp(BlindPhase[Training]):
         """The slots of the training rows, and (F, F) each pair's count if gaps are filled."""
         farms, size = len(self.session.farms), MULTIPLIERS * self.session.grid_size
         more = products.triangle_size(farms) if self.session.fills_gaps else 0
-        blinded, pairs = np.split(self.unsealed(SLOT_RING, size + more)[0], [size])
+        blinded, pairs, check = np.split(self.unsealed(SLOT_RING, size + more + 1)[0], [size, -1])
+        if check.any() or (pairs % SLOT_RING.primes[0] > self.fullest).any():
+            raise ImpossibleSumError("The count of the rows")
         counted = blinded.reshape(MULTIPLIERS, -1).any(axis=0)
         if not self.session.fills_gaps:
             return np.flatnonzero(~counted), None

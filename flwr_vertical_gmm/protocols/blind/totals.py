@@ -13,7 +13,7 @@ import numpy as np
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import DamageError, ImpossibleSumError
 from flwr_vertical_gmm.forecasting.layouts import horizons_of, is_asked
 from flwr_vertical_gmm.forecasting.sums.dependence import Dependence
 from flwr_vertical_gmm.forecasting.sums.totals import (
@@ -29,8 +29,9 @@ from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
 from flwr_vertical_gmm.protocols.owner import Opened, Serving
 from flwr_vertical_gmm.protocols.queries import Case
 from flwr_vertical_gmm.protocols.steps import step
-from flwr_vertical_gmm.secure import masking
+from flwr_vertical_gmm.secure import damage, masking
 from flwr_vertical_gmm.secure.randomness import Stream, dither, new_key
+from flwr_vertical_gmm.secure.ring import Ring
 from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.settings import LayoutSettings
 from flwr_vertical_gmm.wire import Fields, checked
@@ -38,6 +39,9 @@ from flwr_vertical_gmm.wire import Fields, checked
 # The fraction bits that each moment keeps. An exact sum of products could be taken apart.
 _KEPT_BITS = (26, 20, 26, 30)
 _UNANSWERED = "the farms got no forecast."
+_IMPOSSIBLE = "its variance cannot be right, so a node has damaged a number."
+# No honest capacity or mean needs the last prime. Damage to a variance is above 2^118 MW squared.
+_HONEST_BITS, _MOST_VARIANCE = Ring(RING.size - 1).bits, 2.0**100
 
 
 class _Gap(NamedTuple):
@@ -87,18 +91,16 @@ class Totalling(BlindPhase[Serving]):
         for receiver, name in enumerate(self.session.names):
             if own := [e for e in self.session.portfolios_of(receiver) if e.receiver == name]:
                 totals = {each.fingerprint: self._total(each) for each in own}
-                self.node.send(receiver, about | {"totals": totals})
+                self.send(receiver, about | {"totals": totals})
 
     @step
     def receive(self) -> Fields:
         """Add up the parts. The strategy is told only which portfolios got any total."""
-        delivered = []
-        for portfolio in self.session.portfolios_of(self.node.index):
-            if portfolio.receiver == self._name:
-                opened = self._opened(portfolio)
-                self.owner.deliver_total(portfolio, opened)
-                delivered += [portfolio.name] * (opened.total is not None)
-        return {"totals": delivered}
+        own = [e for e in self.session.portfolios_of(self.node.index) if e.receiver == self._name]
+        found = {portfolio: self._opened(portfolio) for portfolio in own}
+        for portfolio, (opened, _) in found.items():
+            self.owner.deliver_total(portfolio, opened)
+        return {"totals": [portfolio.name for portfolio, (_, formed) in found.items() if formed]}
 
     def _total(self, portfolio: Portfolio) -> Fields:
         if hindrance := self.session.hindrance(portfolio):
@@ -106,7 +108,7 @@ class Totalling(BlindPhase[Serving]):
         gaps = [
             wire.restored(_Gap, gap)
             for node in sorted({self._holders[farm] for farm in portfolio.weights})
-            for gap in self.node.received(node)["gaps"][portfolio.fingerprint]
+            for gap in self.received(node)["gaps"][portfolio.fingerprint]
         ]
         places = np.setdiff1d(np.arange(len(self.times)), [*self._reasons(gaps)])
         if not len(places):
@@ -122,25 +124,30 @@ class Totalling(BlindPhase[Serving]):
         moments = moments_of_sum(parts, portfolio.weights, cases, third)
         # Nodes that disagree on the times get masks that do not cancel.
         purpose = portfolio.fingerprint, sha256(places.tobytes()).hexdigest()
+        summands = [RING.reduce(each) for each in map(_dithered, moments, _KEPT_BITS)]
+        group, check = self._committee.computing, _added(summands) + damage.parity(parts)
         sums = [
-            (
-                each.bits,
-                self.masked(RING, _dithered(each, kept), self._committee.computing, *purpose, k),
-            )
-            for k, (each, kept) in enumerate(zip(moments, _KEPT_BITS, strict=False))
+            (each.bits, self.masked(RING, summands[k], group, *purpose, k))
+            for k, each in enumerate(moments)
         ]
         in_time = self._usual.among(list(portfolio.weights)).across_time(
             np.array(list(portfolio.weights.values()))
         )
-        return {"gaps": gaps, "places": places, "sums": sums, "in_time": in_time.round(2)}
+        told = {"gaps": gaps, "places": places, "in_time": in_time.round(2)}
+        return told | {"sums": sums, "check": self.masked(RING, check, group, *purpose, "check")}
 
-    def _opened(self, portfolio: Portfolio) -> Opened:
-        letters = [self.node.received(node) for node in self._committee.computing]
+    def _opened(self, portfolio: Portfolio) -> tuple[Opened, bool]:
+        """With whether the committee formed a total.
+
+        That is so even if its variance is too large. A member that dealt huge numbers could read
+        another's from that verdict, through their products, so the receiver keeps it to itself.
+        """
+        letters = [self.received(node) for node in self._committee.computing]
         parts = [each["totals"][portfolio.fingerprint] for each in letters]
         if len({np.asarray(each.get("places", ())).tobytes() for each in parts}) > 1:
-            raise RefusalError("A node told its peers different things. Find out which one.")
+            raise DamageError("A node told its peers different things. Find out which one.")
         if any(each["times"] != self._digest for each in letters):
-            raise RefusalError("The nodes were asked for different times. Check the relay.")
+            raise DamageError("The nodes were asked for different times. Check the relay.")
         layout, first = wire.restored(LayoutSettings, letters[0]["layout"]), parts[0]
         gaps, places = (
             (wire.restored(_Gap, each) for each in first["gaps"]),
@@ -150,15 +157,14 @@ class Totalling(BlindPhase[Serving]):
         reasons |= {k: gap.reason for gap in gaps for k in gap.places.tolist() if k in reasons}
         declined = {int(self.times[place]): _plain(text) for place, text in reasons.items()}
         if not len(places):
-            return Opened(layout, self.times[:0], None, np.empty(0), declined)
+            return Opened(layout, self.times[:0], None, np.empty(0), declined), False
         shape = len(horizons_of(layout, 0)), len(places)
-        moments = [
-            RING.decode(masking.total(RING, (masked for _, masked in each), shape), each[0][0])
-            for each in zip(*(part["sums"] for part in parts), strict=True)
-        ]
         in_time = checked(first["in_time"], (shape[0],) * 2)
-        total = Total.of(moments, portfolio.weights)
-        return Opened(layout, self.times[places], total, in_time, declined)
+        moments, times = _moments(parts, shape), self.times[places]
+        if np.abs(moments[2]).max() > _MOST_VARIANCE:
+            declined |= dict.fromkeys(times.tolist(), _IMPOSSIBLE)
+            return Opened(layout, times[:0], None, np.empty(0), declined), True
+        return Opened(layout, times, Total.of(moments, portfolio.weights), in_time, declined), True
 
     def _reasons(self, gaps: list[_Gap]) -> dict[int, str]:
         """Why each place gets no total."""
@@ -169,7 +175,7 @@ class Totalling(BlindPhase[Serving]):
     def _shares(self, node: int) -> dict[str, Shared]:
         """(1, 6, K, n) for each farm that the node has dealt."""
         if node not in self._dealt:
-            letter, horizons = self.node.received(node), horizons_of(self.owner.model.layout, 0)
+            letter, horizons = self.received(node), horizons_of(self.owner.model.layout, 0)
             shape = len(letter["farms"]), PART_SIZE, len(horizons), len(self.times)
             share = self.share_of(
                 letter["share"], self._committee, RING, PART_BITS, shape
@@ -211,6 +217,26 @@ class Totalling(BlindPhase[Serving]):
         threshold = self.session.threshold
         factors = 3 if len(self.session.members) > 3 * threshold else 2
         return Committees(threshold, factors * threshold + 1, 1)
+
+
+def _moments(parts: list[Fields], shape: tuple[int, int]) -> list[Floats]:
+    """Their `check` is the sum of all their numbers, unless a share or a part was damaged."""
+    by_moment = list(zip(*(part["sums"] for part in parts), strict=True))
+    totals = [masking.total(RING, (masked for _, masked in each), shape) for each in by_moment]
+    check = masking.total(RING, (part["check"] for part in parts), ())
+    wholes = [RING.decode(each, 0) for each in totals]
+    if (
+        RING.reduce(check - _added(totals)).any()
+        or any(len({bits for bits, _ in each}) > 1 for each in by_moment)
+        or damage.exceeds(np.stack(wholes[:2]), _HONEST_BITS)
+    ):
+        raise ImpossibleSumError("Its total")
+    return [np.ldexp(whole, -each[0][0]) for whole, each in zip(wholes, by_moment, strict=True)]
+
+
+def _added(arrays: list[Floats]) -> Floats:
+    """(primes,) the sum of all their elements."""
+    return RING.reduce(np.sum(arrays, axis=(0, 2, 3)))
 
 
 def _dithered(moment: Shared, kept: int) -> Floats:

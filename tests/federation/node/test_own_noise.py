@@ -10,6 +10,7 @@ from sklearn.mixture import GaussianMixture
 from flwr_vertical_gmm import ArrayHolding, FederationError, Mixture, Policy
 from flwr_vertical_gmm.federation.node.training import RETRIES, FitOwner
 from flwr_vertical_gmm.protocols import start
+from flwr_vertical_gmm.secure import damage
 from flwr_vertical_gmm.secure.channels import Channels
 from flwr_vertical_gmm.settings.layout import iso
 from tests.harness import FILLING, Federation, assert_same_mixture, clustered, correlated
@@ -226,7 +227,8 @@ def test_a_node_that_tells_the_victim_it_is_missing_and_the_others_not_is_caught
 
     def two_faced(channels, receiver, step, fields):
         if (channels.index, receiver) == (0, 1) and "revisions" in fields:
-            fields = {**fields, "revisions": {"farm 00": 0 * fields["revisions"]["farm 00"]}}
+            lie = {"revisions": {"farm 00": 0 * fields["revisions"]["farm 00"]}}
+            fields = damage.stamped(damage.if_sound(fields) | lie)
         return seal(channels, receiver, step, fields)
 
     monkeypatch.setattr(Channels, "seal", two_faced)

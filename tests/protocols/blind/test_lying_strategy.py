@@ -11,6 +11,7 @@ import pytest
 
 from flwr_vertical_gmm import FarmModel, FederationError, Policy, wire
 from flwr_vertical_gmm.federation.node import training
+from flwr_vertical_gmm.protocols.blind import one_component
 from flwr_vertical_gmm.secure import sealed_sum
 from tests.harness import HOURLY, Federation, correlated, step_name_of
 from tests.protocols.blind.lies import lies_about
@@ -127,5 +128,6 @@ def test_without_the_tags_a_lie_gets_through(tmp_path, honest, monkeypatch):
         sealed_sum, "_tags", lambda ring, *_: np.zeros((ring.size, sealed_sum.TAGS))
     )
     monkeypatch.setattr(training, "require_sound", lambda *_: None)
+    monkeypatch.setattr(one_component, "_verified", lambda ring, opened, _: opened[:, :-1])
     with pytest.raises(AssertionError):
         carried_through(tmp_path / "nodes", honest, "open", (("fields", "total"), "alter"))

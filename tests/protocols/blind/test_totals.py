@@ -18,6 +18,7 @@ from flwr_vertical_gmm.forecasting.sums.dependence import Dependence
 from flwr_vertical_gmm.settings.layout import iso
 from tests.forecasting.plain_fit import HOUR, START, make_farms
 from tests.harness import Federation
+from tests.protocols.blind.damage import Fault
 
 FARMS = make_farms(rows=420, names="abcde")
 OWNERS = {"a": "A", "b": "B", "c": "C", "d": "D", "e": "D"}
@@ -310,3 +311,16 @@ def test_a_damaged_list_of_portfolios_stops_no_forecast(market, caplog):
     (market.folder / "A" / "portfolios.json").write_text("{")
     assert len(market.ask().served) == 5
     assert "agree to them again" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("step", "path"),
+    [("collect", ("share",)), ("combine", ("totals", BOOK.fingerprint, "sums", 3, 1))],
+)
+def test_a_damaged_total_is_not_written_and_stays_owed(market, monkeypatch, step, path):
+    market.agree(BOOK)
+    fault = Fault(market, monkeypatch, "B", step, path, bit=40, times=1, early=True)
+    outcome = market.ask()
+    assert len(outcome.served) == 5 and not outcome.totals and not market.file(BOOK).exists()
+    assert "Its total cannot be right" in outcome.unreached["trader"]
+    assert fault.hits and market.ask().totals == ["book"]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, MutableMapping
 
 from flwr_vertical_gmm import wire
 from flwr_vertical_gmm.arrays import Floats
-from flwr_vertical_gmm.errors import RefusalError
+from flwr_vertical_gmm.errors import ImpossibleSumError
 from flwr_vertical_gmm.protocols.blind.committees import Committees
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase
 from flwr_vertical_gmm.protocols.owner import Training
@@ -45,7 +45,7 @@ class Exchanges(BlindPhase[Training]):
 
     awaited: dict[str, Awaited]
 
-    def send(self, requests: Requests) -> Fields:
+    def ask(self, requests: Requests) -> Fields:
         """The reply's fields. A dealer also sends each member its shares."""
         members, index = self._committee.computing, self.node.index
         seat, deals = self._committee.seat(index), index in self._dealers(self.node.step)
@@ -57,7 +57,7 @@ class Exchanges(BlindPhase[Training]):
             if shares:
                 dealt[name] = shares
         for member in members if dealt else ():
-            self.node.send(member, {name: shares[member] for name, shares in dealt.items()})
+            self.send(member, {name: shares[member] for name, shares in dealt.items()})
         self.awaited = awaited
         return {"sums": sums}
 
@@ -65,17 +65,14 @@ class Exchanges(BlindPhase[Training]):
         """Keep the shares that the last step asked for, and return what it opened."""
         awaited, seat, results = self.awaited, self._committee.seat(self.node.index), {}
         dealt = any(each.dealt_in for each in awaited.values())
-        letters = [self.node.received(k) for k in self._dealers(self.node.step - 1) if dealt]
+        letters = [self.received(k) for k in self._dealers(self.node.step - 1) if dealt]
         for name, each in awaited.items():
             total = each.summed_in and self.unsealed(each.summed_in, each.size, name)
             shares = [letter.pop(name) for letter in letters if each.dealt_in]
             try:
                 results[name] = exchange.receive(each, total, shares, seat)
             except BeyondBoundError:
-                raise RefusalError(
-                    "A sum lies beyond its bound, so a node has departed from the protocol. Find "
-                    "out which before you fit again."
-                ) from None
+                raise ImpossibleSumError("A sum that lies beyond its bound") from None
         return exchange.store(results, HeldShares(self.memory))
 
     def _dealers(self, step: int) -> list[int]:

@@ -15,11 +15,12 @@ from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.errors import RefusalError, TooFewRowsError
 from flwr_vertical_gmm.mixture.gaussian import Mixture
 from flwr_vertical_gmm.protocols.base import Estimate
+from flwr_vertical_gmm.protocols.blind import plausibility
 from flwr_vertical_gmm.protocols.blind.dealing import Dealing
 from flwr_vertical_gmm.protocols.blind.on_shares import turns
 from flwr_vertical_gmm.protocols.blind.on_shares.committee import Exchanges, HeldShares
 from flwr_vertical_gmm.protocols.blind.on_shares.sizes import LEAST_COUNT, SUM_BITS
-from flwr_vertical_gmm.protocols.blind.on_shares.stages import COUNTS, SPREAD, SUMS, Stages
+from flwr_vertical_gmm.protocols.blind.on_shares.stages import COUNTS, HIDDEN, SPREAD, SUMS, Stages
 from flwr_vertical_gmm.protocols.blind.on_shares.turns import Turn
 from flwr_vertical_gmm.protocols.blind.phase import BlindPhase, Secrets
 from flwr_vertical_gmm.protocols.blind.precision import RESOLUTION, WIDENED, is_resolved
@@ -62,7 +63,7 @@ class OnShares(BlindPhase[Training]):
         """Begin afresh, or from the member's ticket of an M-step."""
         if not self._computes:
             return {}
-        self.brought = [self.node.received(node) for node in self.session.everyone]
+        self.brought = [self.received(node) for node in self.session.everyone]
         ticket = self.node.asked.get("ticket")
         kept: Fields = self._tickets.redeem(ticket) if ticket else {"origin": b"", "attempts": []}
         self.attempts = wire.restored(list[Attempt], kept["attempts"])
@@ -72,7 +73,7 @@ class OnShares(BlindPhase[Training]):
         except TooFewRowsError as error:
             raise RefusalError(str(error)) from None
         for member in Dealing(self.node).committees.computing:
-            self.node.send(member, {"origin": self.origin})
+            self.send(member, {"origin": self.origin})
         Exchanges(self.node).awaited = {}
         return self._announced(self._next_start(), 0)
 
@@ -87,16 +88,33 @@ class OnShares(BlindPhase[Training]):
         if (turn.kind, place) == (turns.M_STEP, 0):
             self.owner.note_round(turn.plan.start_name(turn.attempt), turn.rounds)
         opened = exchanges.receive()
+        self._require_possible(opened)
         if (turn.kind, place) == (turns.RELEASE, 1):
             return self._keep(opened[SUMS])
         if not self._computes:
             return {AGAIN: True}
         reply, held = self._take_in(opened), HeldShares(self.memory)
         stages = self._stages(turn, opened)
-        reply |= exchanges.send(stages[place](held))
+        reply |= exchanges.ask(stages[place](held))
         if place + 1 < len(stages) or turn.kind == turns.RELEASE:
             return {**reply, **self._announced(turn, place + 1), AGAIN: True}
         return {**reply, **self._announced(self._next_turn(), 0), AGAIN: True}
+
+    def _require_possible(self, opened: dict[str, Floats]) -> None:
+        """A cut may let damage through, which then shows in the next value that is opened."""
+        plan, sizes, width = self.turn.plan, Dealing(self.node).sizes, self.session.width + 1
+        if COUNTS in opened:
+            plausibility.require_counts(opened[COUNTS], plan.rows)
+        if SUMS in opened:
+            plausibility.require_moments(opened[SUMS], width, sizes.rows * width)
+        if HIDDEN in opened and self._attempt.estimate:
+            bound = sizes.rows * width * 4**sizes.mask_bound
+            plausibility.require_moments(opened[HIDDEN], width, bound)
+        if SPREAD in opened:
+            plausibility.require_spread(opened[SPREAD][0], sizes.threshold)
+        if TOTAL in opened:
+            fitted = not plan.first and self._attempt.estimate is not None
+            plausibility.require_likelihood(opened[TOTAL][0] / plan.rows, width, fitted=fitted)
 
     def _stages(self, turn: Turn, opened: dict[str, Floats]) -> list[Stage]:
         attempt = self._attempt
@@ -179,11 +197,11 @@ class OnShares(BlindPhase[Training]):
                 Exchanges(self.node).awaited if (turn.kind, place) == (turns.RELEASE, 1) else {}
             )
             for node in self.session.everyone[Dealing(self.node).committees.size :]:
-                self.node.send(node, {**word, "awaited": wire.plain(awaited)})
+                self.send(node, {**word, "awaited": wire.plain(awaited)})
         return word
 
     def _follow(self) -> None:
-        word = self.node.received(0)
+        word = self.received(0)
         self.turn, self.place = wire.restored(Turn, word["turn"]), word["place"]
         Exchanges(self.node).awaited = wire.restored(dict[str, Awaited], word["awaited"])
 
@@ -192,7 +210,7 @@ class OnShares(BlindPhase[Training]):
         if (origin := self.origin) is None:
             return
         members = Dealing(self.node).committees.computing
-        if any(self.node.received(member)["origin"] != origin for member in members):
+        if any(self.received(member)["origin"] != origin for member in members):
             raise RefusalError(
                 "The nodes were given different checkpoints. Check the relay, or fit afresh."
             )
