@@ -32,7 +32,8 @@ from flwr_vertical_gmm.formats import ARRAYS, Format
 from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from flwr_vertical_gmm.settings.layout import LayoutSettings
 
-_SCORE_MEMORY = 720
+# The scores forget over so many outcomes, or at fine steps so many seconds.
+_SCORE_MEMORY, _SCORE_SECONDS = 720, 15 * 86_400
 # A day-ahead layout has one outcome a day, and a week of those can show a gain of -14 %.
 _TELLING_DAYS, _LEAST_JUDGED = 7, 28
 _LONGEST_WAIT = 7 * 86_400
@@ -119,15 +120,15 @@ class Tracks(NamedTuple):
         _, covered, count = self.joint.scores.sum(axis=1)
         return float(covered / count) if count > 0 else None
 
-    def has_outcomes(self, least: int) -> bool:
-        """Whether some horizon's scores rest on so many, or on as many as they remember."""
+    def has_outcomes(self, least: int, step: int) -> bool:
+        """Whether some horizon's scores rest on so many, at that step."""
         # After n outcomes, the running mean of 1 is 1 - keep**n.
-        unfilled = (1 - 1 / _SCORE_MEMORY) ** (min(least, _SCORE_MEMORY) - 0.5)
+        unfilled = _kept(step) ** (least - 0.5)
         return bool(self.joint.scores[2].max() > 1 - unfilled)
 
     def can_judge(self, layout: LayoutSettings) -> bool:
         """Whether enough outcomes are in to act on the gain and the coverage."""
-        return self.has_outcomes(max(telling_count(layout), _LEAST_JUDGED))
+        return self.has_outcomes(max(telling_count(layout), _LEAST_JUDGED), layout.step_seconds)
 
     def healed(self) -> "Tracks":
         """Without what a wild answer has left in them."""
@@ -145,6 +146,11 @@ def telling_count(layout: LayoutSettings) -> int:
     """The issue times of a week. Errors come in spells, so a few hours can show any gain."""
     per_day = 1 if layout.day_ahead else max(1, 86_400 // layout.step_seconds)
     return _TELLING_DAYS * per_day
+
+
+def _kept(step: int) -> float:
+    """The share of the running scores that an outcome leaves."""
+    return 1 - 1 / max(_SCORE_MEMORY, _SCORE_SECONDS // step)
 
 
 def _restarted(track: Track, *, keep: bool) -> Track:
@@ -202,7 +208,7 @@ def _advanced(blocks: Sequence[Block], series: Series, track: Track) -> tuple[li
     after = replace(
         track,
         means=means,
-        scores=_running_scores(track.scores, knots, outcomes, covered),
+        scores=_running_scores(track.scores, knots, outcomes, covered, _kept(step)),
         waiting=issued.take(targets[:, -1] > settled),
         settled=settled,
         latest=latest,
@@ -230,7 +236,9 @@ def _corrected(block: Block, issued: Issued, knots: Floats) -> Block:
     )
 
 
-def _running_scores(start: Floats, knots: Floats, outcomes: Floats, covered: Flags) -> Floats:
+def _running_scores(
+    start: Floats, knots: Floats, outcomes: Floats, covered: Flags, keep: float
+) -> Floats:
     """The pinball loss is taken at the knots (9, n, K), each weighed by the levels around it."""
     from scipy.special import ndtr
 
@@ -238,7 +246,7 @@ def _running_scores(start: Floats, knots: Floats, outcomes: Floats, covered: Fla
     for level, weight, heights in zip(levels, np.gradient(levels), knots, strict=True):
         errors = outcomes - np.square(np.sin(np.clip(heights, 0.0, np.pi / 2)))
         losses += weight * errors * (level - (errors < 0))
-    keep, counts = 1 - 1 / _SCORE_MEMORY, seen.sum(axis=0)
+    counts = seen.sum(axis=0)
     weights = (1 - keep) * keep ** (counts - seen.cumsum(axis=0))
     values = np.where(seen, weights * np.array([losses, covered, seen]), 0.0)
     return np.asarray(start * keep**counts + values.sum(axis=1))

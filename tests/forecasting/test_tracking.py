@@ -7,11 +7,20 @@ import pytest
 
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.node.holdings import FarmHolding
+from flwr_vertical_gmm.forecasting.forecast import Block
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, Quantiles, read_forecast
 from flwr_vertical_gmm.forecasting.forecaster import Forecaster, look_back_seconds
+from flwr_vertical_gmm.forecasting.scale import Scale
 from flwr_vertical_gmm.forecasting.scoring.assessment import assess
 from flwr_vertical_gmm.forecasting.series import Series
-from flwr_vertical_gmm.forecasting.tracking import load_tracks, running_scores, save_tracks, tracked
+from flwr_vertical_gmm.forecasting.tracking import (
+    Tracks,
+    load_tracks,
+    running_scores,
+    save_tracks,
+    tracked,
+)
+from flwr_vertical_gmm.mixture.conditional import ConditionalMixture
 from tests.forecasting.plain_fit import answer, blurred, fit, make_farms, make_layout
 
 FROZEN = Path(__file__).parent / "fixtures" / "tracking_v1.npz"
@@ -220,3 +229,16 @@ def test_with_a_plain_stage_the_own_forecast_is_the_one_without_any_neighbour(fl
     expected = own.forecast(models[1], answer([silent, own], models, times))
     found = own.alone(models[1], np.unique(expected.issue_times))
     np.testing.assert_allclose(found.quantile(LEVELS), expected.quantile(LEVELS))
+
+
+@pytest.mark.parametrize(
+    ("step", "day_ahead", "enough"), [(3600, None, 168), (300, None, 2016), (3600, "12:00 UTC", 28)]
+)
+def test_skill_is_judged_on_a_week_and_on_no_fewer_than_28_outcomes(step, day_ahead, enough):
+    (farm,), layout = make_farms(2100, step, ["a"]), make_layout(step=step, day_ahead=day_ahead)
+    for count in (enough - 1, enough):
+        own = ConditionalMixture(np.ones((count + 1, 1)), np.zeros((count + 1, 1, 1)), np.eye(1))
+        scale, sizes = Scale.fixed(count + 1, 1, angular=True), np.full((count + 1, 1), 50.0)
+        block = Block(farm.times[: count + 1], np.array([1]), own, scale, (), sizes)
+        track = tracked([block], Series(farm, 50.0), "", None)[1]
+        assert Tracks(track, track).can_judge(layout) == (count == enough)

@@ -214,7 +214,11 @@ class NodeStatus:
                 overdue = own.take_overdue(model.layout, time.time(), node.config.overdue_seconds)
                 own.add_missed(dict.fromkeys(overdue, NOT_RUNNING))
             gain, coverage = (tracks.gain, tracks.coverage) if tracks else (None, None)
-            telling = bool(model and tracks and tracks.has_outcomes(telling_count(model.layout)))
+            telling = bool(
+                model
+                and tracks
+                and tracks.has_outcomes(telling_count(model.layout), model.layout.step_seconds)
+            )
             if model and in_model and tracks and tracks.can_judge(model.layout):
                 own_faults += _bad_skill(tracks)
             farms[farm] = FarmStatus(own, in_model, gain, coverage, telling, own_faults)

@@ -186,7 +186,7 @@ def test_the_running_gain_and_coverage_are_in_the_metrics(farms, monkeypatch):
     assert values["node_gain_ratio"] == farms.status()["gain"] is not None
     assert "too few outcomes yet" in vgmm("status", farms.folder / "north").output
     tracks = load_tracks(farms.farm().forecast_file)
-    assert tracks.has_outcomes(100) and not tracks.has_outcomes(101)
+    assert tracks.has_outcomes(100, HOUR) and not tracks.has_outcomes(101, HOUR)
     monkeypatch.setattr("flwr_vertical_gmm.forecasting.tracking._TELLING_DAYS", 4)
     assert "a gain of" in vgmm("status", farms.folder / "north").output
 
