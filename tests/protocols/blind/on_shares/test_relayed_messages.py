@@ -10,6 +10,7 @@ from flwr_vertical_gmm import FederationError, wire
 from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.federation.server.checkpoint import Checkpoint
 from flwr_vertical_gmm.federation.server.fit_run import FitRun
+from flwr_vertical_gmm.protocols.blind.on_shares.course import OnShares
 from flwr_vertical_gmm.secure import exchange, masking, sealed_sum
 from flwr_vertical_gmm.secure.ring import Ring
 from tests.harness import clustered, edited, step_name_of
@@ -156,6 +157,7 @@ def test_without_the_tags_a_lie_gets_through(tmp_path, monkeypatch):
     monkeypatch.setattr(
         sealed_sum, "_tags", lambda ring, *_: np.zeros((ring.size, sealed_sum.TAGS))
     )
+    monkeypatch.setattr(OnShares, "_require_possible", lambda *_: None)
     assert harmful_lies(tmp_path, monkeypatch, "farm 1", lambda step: step == 11)[0]
 
 
