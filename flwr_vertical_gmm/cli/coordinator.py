@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from flwr_vertical_gmm import files
 from flwr_vertical_gmm.cli import console, services
 from flwr_vertical_gmm.cli.model_options import with_settings
 from flwr_vertical_gmm.errors import FederationError, InputError, Kind
@@ -357,7 +358,7 @@ def _fit(path: Path, task: str, stated: Mapping[str, Any], *, afresh: bool) -> N
     folder = _opened(path)
     if afresh:
         with alone(folder.fit_lock, "A fit is running. Stop it, or wait for it."):
-            folder.checkpoint.unlink(missing_ok=True)
+            files.remove(folder.checkpoint)
     # An earlier fit's checkpoint stops a new one, with an error that has the remedy.
     blocked = task != "resume" and folder.checkpoint.exists()
     services.end_tidily()

@@ -370,10 +370,35 @@ def report(
 def rebuild_ledger(folder: Folder) -> None:
     """Replace a damaged or missing ledger by one that knows only the models that the node holds.
 
-    The ledger is the node's record of what it has released. A backup of it is the better remedy.
+    The ledger is the node's record of what it has released. `vgmm node restored` does this too,
+    and also guards what the new one lacks.
     """
     from flwr_vertical_gmm.deploy.node.folder import NodeFolder
 
     client = NodeFolder.open(folder).client()
     client.rebuild_ledger()
     services.say("\n".join(client.ledger_report()))
+
+
+@app.command()
+def restored(
+    folder: Folder,
+    no_fit_since: Annotated[
+        bool,
+        typer.Option("--no-fit-since", help="No fit has begun since the backup, so none is lost."),
+    ] = False,
+) -> None:
+    """Tell a stopped node that its folder comes from a backup, or that its ledger was lost.
+
+    It then assumes that it has released all that it could have until now.
+    """
+    from flwr_vertical_gmm.deploy.documents import alone
+    from flwr_vertical_gmm.deploy.node.folder import NodeFolder
+
+    node = NodeFolder.open(folder)
+    with alone(node.lock, "The node is running. Stop it first."):
+        client = node.client()
+        client.restored(fits_lost=not no_fit_since)
+    services.say("\n".join(client.ledger_report()))
+    if agreed := ", ".join(map(repr, node.portfolios())):
+        console.warn(f"It agrees to the portfolios {agreed}. Withdraw from any that you had ended.")

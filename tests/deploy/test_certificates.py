@@ -45,7 +45,7 @@ def federation(tmp_path):
 def test_both_sides_are_warned_a_month_ahead(federation, monkeypatch, days, warned):
     with lasting(days, federation, monkeypatch) as (problems, link, _):
         link.require_admitted()
-        assert ["certificate expires at" in each for each in link.cautions()] == [True] * warned
+        assert ("certificate expires at" in str(link.expiry_warning())) == warned
         assert ("certificate expires at" in problems, bool(problems)) == (warned, warned)
 
 
@@ -56,7 +56,7 @@ def test_an_expired_certificate_is_named_and_a_new_one_mends_it(federation, monk
             link.require_admitted()
     with lasting(100, federation, monkeypatch) as (problems, link, _):
         link.require_admitted()
-        assert (problems, link.cautions()) == ("", [])
+        assert (problems, link.expiry_warning()) == ("", None)
 
 
 def test_an_open_connection_blames_the_certificate_for_a_gateways_failure(federation, monkeypatch):

@@ -12,7 +12,7 @@ from flwr_vertical_gmm.deploy.documents import new_private_folder, read_toml
 from flwr_vertical_gmm.deploy.roster import RosterBundle, collide
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.runtime import launch
-from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.files import make_folder, remove, write_atomically
 from flwr_vertical_gmm.secure.identity import CARD, require_separate_owners
 from flwr_vertical_gmm.settings import Settings
 from flwr_vertical_gmm.settings.parsing import to_run_config
@@ -105,7 +105,7 @@ class CoordinatorFolder:
     def _made(cls, path: Path, config: CoordinatorConfig) -> "CoordinatorFolder":
         write_atomically(path / CONFIG_FILE, config.text())
         folder = cls(path)
-        folder.admitted.mkdir()
+        make_folder(folder.admitted)
         folder.environment()
         return folder
 
@@ -184,7 +184,7 @@ class CoordinatorFolder:
             raise InputError(f"No node is named {unknown[0]!r}. The admitted ones: {admitted}.")
         for path, name in paths.items():
             if name in names:
-                path.unlink()
+                remove(path)
 
 
 def _same_keys(one: NodeCard, other: NodeCard) -> bool:

@@ -12,6 +12,7 @@ from flwr_vertical_gmm.errors import FederationError, InputError, Kind, VgmmErro
 from flwr_vertical_gmm.federation.handshake import OTHER_MODEL
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.refitting import Schedule
+from flwr_vertical_gmm.files import remove
 from flwr_vertical_gmm.settings.layout import iso
 
 _LOOK_SECONDS = 60
@@ -91,7 +92,7 @@ class Refits:
                 return
             self._change(refit_broke=True)
             if resuming and not is_held(folder.fit_lock):  # Its rows may have changed since.
-                folder.checkpoint.unlink(missing_ok=True)
+                remove(folder.checkpoint)
             raise
         finally:
             self._change(refit_unfinished=folder.checkpoint.exists())

@@ -267,6 +267,8 @@ def _data(source: FarmSource, farm: FarmData, say: Tell, warn: Tell) -> None:
         warn(f"The newest value lies in the future. Check {zone}, and this machine's clock.")
     if source.query and source.query.reads_everything:
         warn("The query has no :since, so each forecast reads every row. Add WHERE TIME >= :since.")
+    elif source.query:
+        source.query.rows(int(times[-1]))  # As a forecast asks, with other parameters than a fit.
     if data.availability or data.availability_sql:
         ends = farm.availability.ends if farm.availability else np.empty(0)
         say(f"Availability: {len(ends):,} listed, {(ends > time.time()).sum():,} not yet ended.")
@@ -299,7 +301,9 @@ def _farm_files(node: NodeFolder, farm: FarmFolder, in_model: bool, say: Tell) -
         FarmModel.load(farm.model_file)
     rows = sum(len(each.issue_times) for each in farm.forecasts())
     if config := node.config.forecast_sql:
-        SqlTable(config, node.path, farm.name).prepare()
+        (table := SqlTable(config, node.path, farm.name)).prepare()
+        for problem in filter(None, map(table.shift_problem, farm.forecasts())):
+            raise InputError(problem)
         say(f"Forecast table: {config.table} is there. The forecast files have {rows:,} rows.")
 
 
@@ -312,6 +316,6 @@ def _coordinator(node: NodeFolder, say: Tell, warn: Tell) -> bool:
             warn(str(error))
             return False
     say(f"Coordinator: {node.address} has the right certificate, and has admitted this node.")
-    for caution in link.cautions():
+    for caution in filter(None, [*link.cautions(), link.expiry_warning()]):
         warn(caution)
     return True

@@ -36,7 +36,8 @@ _TOP: _Keys = {
     "roster": ("The folder with the card of every node of the federation, this one's too.", None),
     "output": ("The folder for the model and the forecasts.", None),
     "overdue_after": (
-        "A forecast that has not come so long after its interval ended is reported as missed.",
+        "A forecast that has not come so long after its interval ended is reported as missed. "
+        "After a third of it, and at most half a step, the farm's own forecast goes to alone.csv.",
         None,
     ),
     "scenarios": ("How many trajectories to add to scenarios.csv with each forecast.", None),

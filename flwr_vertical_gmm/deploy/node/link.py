@@ -115,9 +115,11 @@ class Link:
                 f"This node runs release {__version__}, and the coordinator {self.release}. "
                 "Install the same release everywhere."
             )
-        if warning := certificates.expiry_warning(self.expiry, time.time()):
-            found.append(f"{warning} Ask the coordinator for a new roster bundle.")
         return found
+
+    def expiry_warning(self) -> str | None:
+        warning = certificates.expiry_warning(self.expiry, time.time())
+        return warning and f"{warning} Ask the coordinator for a new roster bundle."
 
     @contextmanager
     def online(self) -> Iterator[None]:
@@ -233,7 +235,7 @@ class Link:
         if status >= httpx.codes.INTERNAL_SERVER_ERROR:
             # An open connection outlives the certificate. The gateway's next one fails.
             if self.expiry and time.time() > self.expiry:
-                return LinkError(self.cautions()[-1])
+                return LinkError(self.expiry_warning())
             return UnreachableError(f"The SuperLink at {self._address} does not answer.")
         return _DeclinedError(self._address, status)
 

@@ -16,7 +16,7 @@ from flwr_vertical_gmm.deploy.node.config_text import FORMAT_VERSION
 from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE, NodeFolder
 from flwr_vertical_gmm.deploy.roster import RosterBundle, doubts_about, federation_fingerprint
 from flwr_vertical_gmm.errors import InputError
-from flwr_vertical_gmm.files import write_atomically
+from flwr_vertical_gmm.files import remove, write_atomically
 from flwr_vertical_gmm.secure.identity import Card, load_roster, require_separate_owners
 
 FORMER_FOLDER = "former"
@@ -93,7 +93,7 @@ def install(node: NodeFolder, bundle: RosterBundle) -> None:
     for path, card in _cards_in(node.roster).items():
         if card is None or wanted.get(path) != card:
             write_atomically(node.roster / FORMER_FOLDER / path.name, path.read_bytes())
-            path.unlink()
+            remove(path)
     for each in bundle.cards:
         each.save_in(node.roster)
     write_atomically(node.authority, bundle.certificate)
@@ -111,7 +111,7 @@ def write_card(node: NodeFolder, owner: str | None) -> NodeFolder:
         write_atomically(path, _edited(path, format_version=FORMAT_VERSION, owner=owner))
     for path, card in cards.items():
         if card == own and path != own.path_in(node.roster):
-            path.unlink()
+            remove(path)
     node.card.save_in(node.roster)
     return node
 

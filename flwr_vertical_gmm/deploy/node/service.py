@@ -17,6 +17,7 @@ from flwr_vertical_gmm.deploy.node.logbook import Logbook
 from flwr_vertical_gmm.deploy.node.responder import Responder
 from flwr_vertical_gmm.deploy.node.sql.sink import Mirrors
 from flwr_vertical_gmm.deploy.node.status import NodeStatus
+from flwr_vertical_gmm.files import make_folder
 
 # A session that has been silent for so long is over, though its coordinator never said so.
 ABANDONED_SECONDS = 6 * 3600
@@ -45,7 +46,7 @@ class NodeService:
         with ExitStack() as stack:
             link = stack.enter_context(closing(Link(node.address, node.authority, node.key)))
             stack.enter_context(alone(node.lock, f"The node in {node.path} is already running."))
-            node.output.mkdir(mode=0o700, parents=True, exist_ok=True)
+            make_folder(node.output, private=True)
             logbook = Logbook(node, self._say)
             mirrors = totals = own = None
             if table := node.config.forecast_sql:
@@ -68,19 +69,21 @@ class NodeService:
                 try:
                     with link.online():
                         logbook.connected(node.address)
-                        for caution in link.cautions():
-                            self._say(caution)
-                        self._serve(link, responder)
+                        self._serve(link, responder, logbook)
                 except LinkError as error:
                     logbook.disconnected(error)
                 self._do_chores()
                 time.sleep(self._pause)
                 self._pause = min(2 * self._pause, _LONGEST_PAUSE)
 
-    def _serve(self, link: Link, responder: Responder) -> None:
-        busy_until = 0.0
+    def _serve(self, link: Link, responder: Responder, logbook: Logbook) -> None:
+        for caution in link.cautions():
+            self._say(caution)
+        busy_until, warned = 0.0, None
         while True:
             began = time.monotonic()
+            if (warning := link.expiry_warning()) != warned:  # A connection can last for years.
+                logbook.problem(None, "certificate", warned := warning)
             if messages.answer_next(link, responder.answer):
                 busy_until = time.monotonic() + _FAST_SECONDS
             elif not link.holds_polls:

@@ -26,6 +26,7 @@ from flwr_vertical_gmm.federation.node.resources import ERROR_FILE, TRACE_FILE, 
 from flwr_vertical_gmm.federation.node.session_state import SessionState
 from flwr_vertical_gmm.federation.packets import OtherReleaseError, Packet
 from flwr_vertical_gmm.federation.policy import Policy
+from flwr_vertical_gmm.files import make_folder
 from flwr_vertical_gmm.forecasting.forecast_file import Receipt
 from flwr_vertical_gmm.portfolio import Portfolio
 from flwr_vertical_gmm.protocols.session import FIT, FORECAST
@@ -107,7 +108,7 @@ class VerticalGMMClient:
         if not name.strip():
             raise InputError("A node's name is empty. Give it its owner's name.")
         if not path.exists():
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            make_folder(path.parent, private=True)
             Identity(name).save(path)
         card = replace(Identity.load(path).card, guest=guest)
         if card.name != name:
