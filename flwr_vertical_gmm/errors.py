@@ -9,6 +9,10 @@ class Kind(StrEnum):
     OTHER = "other"
     # More rows will mend it: a ledger does not allow this fit yet.
     TOO_EARLY = "too early"
+    # A forecast is asked for a time too far back in a model's training period.
+    TOO_LATE = "too late"
+    # The node lacks the model that serves, and only a fit or a backup will mend that.
+    NO_MODEL = "no model"
     # The fit's state on a node is lost or stuck, and resuming from the checkpoint will mend it.
     INTERRUPTED = "interrupted"
     # A checkpoint's estimate is of other rows than the nodes deal now.

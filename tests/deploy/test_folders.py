@@ -32,6 +32,14 @@ def federation(tmp_path):
     return LocalFederation(tmp_path, {"north": data, "a": None, "b": None, "c": None}, Policy())
 
 
+def test_a_coordinator_on_the_superlink_of_others_still_reads():
+    config = CoordinatorFolder(FROZEN.with_name("v2")).config
+    assert (config.address, config.control_address) == (
+        "flower.example.com:8000",
+        ("10.0.0.5", 8000),
+    )
+
+
 def test_the_first_format_still_reads():
     assert CoordinatorFolder(FROZEN).config.superlink_port == 9093
     assert Served.load(FROZEN) == Served(

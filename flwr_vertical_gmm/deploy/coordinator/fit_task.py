@@ -41,7 +41,7 @@ def fit(run: Run) -> None:
 def _refit_settings(run: Run, nodes: Sequence[NodeState], last: LastFit) -> Settings:
     fitted, summary = last
     # A model that only the ledgers held to one component gets another try at two.
-    held_back = NO_ROOM in summary.notes
+    held_back = summary.held_back
     components = ModelSettings().n_components if held_back else summary.n_components
     afresh = as_before(fitted, components, on_shares=summary.on_shares, warm=False)
     if cause := _changed(run, nodes, run.settings(afresh), summary):
@@ -89,7 +89,8 @@ def _fit(run: Run, nodes: Sequence[NodeState], usual: Settings) -> None:
     strategy.start(grid)
     taken = time.perf_counter() - began
     traffic = {**strategy.traffic(), "seconds": taken}
-    write_summary(run.folder.path, strategy, synthetic=False, seconds=taken, fit=traffic)
+    more = {"seconds": taken, "fit": traffic, "held_back": NO_ROOM in strategy.outcome.notes}
+    write_summary(run.folder.path, strategy, synthetic=False, **more)
     # Nodes judge a model's forecasts only when asked for one, long after they took the fit.
     for refusal in strategy.job.forecast_refusals():
         run.warn(f"A node with the default policy will refuse this model's forecasts. {refusal}")

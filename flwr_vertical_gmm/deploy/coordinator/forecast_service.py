@@ -73,6 +73,8 @@ class _Service:
     def _on_note(self, kind: str, content: Any) -> None:
         if kind == "failure":
             self.change(failure=content, failures=self.record.failures + 1)
+        elif kind == "stranded" and content != self.record.stranded:
+            self.change(stranded=content)
         elif kind == "forecast":
             self._pause = _SHORTEST_PAUSE
             if self.record.failure:

@@ -13,7 +13,9 @@ from flwr_vertical_gmm.deploy.coordinator.control import NodeState
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit, Served
 from flwr_vertical_gmm.deploy.coordinator.run import Run, names_by_id
 from flwr_vertical_gmm.deploy.documents import is_held
-from flwr_vertical_gmm.errors import FederationError, InputError, VgmmError
+from flwr_vertical_gmm.disclosure.equations import DAY
+from flwr_vertical_gmm.errors import FederationError, InputError, Kind, VgmmError
+from flwr_vertical_gmm.federation.policy import Policy
 from flwr_vertical_gmm.federation.server.strategy import VerticalGMMStrategy
 from flwr_vertical_gmm.files import file_name
 from flwr_vertical_gmm.settings import RuntimeSettings
@@ -36,12 +38,12 @@ def forecast(run: Run) -> None:
         until = min(seconds(str(last)), until) if last else until
         if first and seconds(str(first)) > until:
             raise InputError(f"The last issue time, {iso(until)}, lies before {first}.")
-        owed = [] if first else forecasts.worth_asking()
         if first:
             batches = [forecasts.ask(seconds(str(first)), until, by_hand=True)]
         else:
+            owed = forecasts.worth_asking(until)
             batches = [forecasts.ask_new(until)] if forecasts.is_new(until) else []
-        batches += [forecasts.ask(*span) for span in owed]
+            batches += [forecasts.catch_up(*span) for span in owed]
     if not any(batch.times for batch in batches):
         run.tell(f"There is nothing to ask for, up to the issue time {iso(until)}.")
     elif not any(batch.answered for batch in batches):
@@ -108,13 +110,15 @@ class Service:
         self._retry_has_turn = False
         with _turn(self._run) as forecasts:
             if not self._retries:
-                self._retries = forecasts.worth_asking()
+                self._retries = forecasts.worth_asking(
+                    timetable.newest_issue_time(forecasts.layout, now - self._delay)
+                )
                 # Each fruitless round doubles the wait. Looking for a node's return is free.
                 self._retry_wait = max(pause, 2 * self._retry_wait) if self._retries else pause
                 self._retry_at = now + self._retry_wait
             if self._retries:
                 self.sessions += 1
-                forecasts.ask(*self._retries.pop())
+                forecasts.catch_up(*self._retries.pop())
 
 
 class Serving:
@@ -128,8 +132,8 @@ class Serving:
     def is_new(self, until: int) -> bool:
         return self._served is None or self._served.until < until
 
-    def worth_asking(self) -> list[tuple[int, int]]:
-        """The spans of owed issue times to ask for now."""
+    def worth_asking(self, until: int) -> list[tuple[int, int]]:
+        """The spans of owed issue times to ask for, now that `until` is due."""
         if not (self._served and self._served.owed):
             return []
         nodes = self._members()
@@ -138,14 +142,34 @@ class Serving:
         )
         online += [each.name for each in nodes if each.online]  # A receiver is owed by its name.
         times = backlog.worth_asking(self._served.owed, online, offline)
+        times = [time for time in times if time >= until - timetable.CATCH_UP_SECONDS]
         return backlog.spans(times, self.layout.step_seconds)
 
     def ask_new(self, until: int) -> Batch:
         served, since = self._served, timetable.first_owed(self._served, until)
-        batch = self.ask(since, until)
+        batch = self.catch_up(since, until)
         if served and since > served.until + 1:
             self._run.warn(f"Issue times between {iso(served.until)} and {iso(since)} are too old.")
         return batch
+
+    def catch_up(self, first: int, last: int) -> Batch:
+        """After a refit, the nodes may no longer answer for times that the model was trained on."""
+        end = self.layout.end_time
+        for start in (end - round(Policy.backfill_days * DAY), end):
+            if first >= start:
+                continue
+            try:
+                return self.ask(first, last)
+            except FederationError as error:
+                if error.kind is not Kind.TOO_LATE:
+                    raise
+            self._run.warn(f"Issue times before {iso(start)} have expired with the refit.")
+            self._record(
+                nothing := Batch([], (), ()), first, min(start - 1, last), {}, by_hand=False
+            )
+            if (first := start) > last:
+                return nothing
+        return self.ask(first, last)
 
     def ask(self, first: int, last: int, *, by_hand: bool = False) -> Batch:
         run, nodes, began = self._run, self._members(), time.perf_counter()
@@ -164,7 +188,9 @@ class Serving:
         except FederationError as error:
             online = {each.name for each in nodes if each.online}
             offline = ", ".join(repr(name) for name in sorted(away) if name not in online)
-            raise FederationError(f"{error}\nOffline: {offline or 'none'}.") from None
+            raise FederationError(
+                f"{error}\nOffline: {offline or 'none'}.", kind=error.kind
+            ) from None
         absent = {
             name: outcome.absent.get(name, reason)
             for name, reason in away.items()
@@ -184,11 +210,14 @@ class Serving:
         absent = {k: f"It got no totals. {why}" for k, why in unreached.items()} | absent
         self._record(batch, first, last, absent, by_hand=by_hand)
         self._report(batch, absent, len(outcome.served))
+        if outcome.mended:
+            run.warn(f"A first try was damaged, and was repeated. {outcome.mended}")
         if outcome.totals:
             run.tell(f"Totals served: {', '.join(map(repr, outcome.totals))}.")
         for name, reason in outcome.withheld.items() if batch.answered else ():
             run.warn(f"No total {name!r}: {reason}")
         taken = time.perf_counter() - began
+        run.notes.add("stranded", bool(outcome.without_model))
         run.notes.add("forecast", {"absent": absent, "seconds": taken, **strategy.traffic()})
         return batch
 

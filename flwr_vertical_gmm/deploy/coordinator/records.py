@@ -80,6 +80,7 @@ class ServiceRecord:
         refit_tried: When that refit began, in seconds since 1970.
         refit_unfinished: Whether the folder's checkpoint, if there is one, is that refit's.
         refit_broke: Whether a scheduled refit has broken down since the model was fitted.
+        stranded: Whether a member lacks the model, and so gets no forecasts until the next fit.
     """
 
     delay: float = 0
@@ -90,6 +91,7 @@ class ServiceRecord:
     refit_tried: int = 0
     refit_unfinished: bool = False
     refit_broke: bool = False
+    stranded: bool = False
 
     def save(self, folder: Path) -> None:
         _SERVICE.write(folder / _SERVICE_FILE, asdict(self))

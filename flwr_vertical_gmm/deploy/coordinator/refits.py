@@ -6,10 +6,9 @@ from collections.abc import Callable
 from flwr_vertical_gmm.deploy.coordinator import status, submit
 from flwr_vertical_gmm.deploy.coordinator.control import control
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
-from flwr_vertical_gmm.deploy.coordinator.records import LastFit, Served, ServiceRecord
+from flwr_vertical_gmm.deploy.coordinator.records import LastFit, ServiceRecord
 from flwr_vertical_gmm.deploy.documents import is_held
 from flwr_vertical_gmm.errors import FederationError, InputError, Kind, VgmmError
-from flwr_vertical_gmm.federation.handshake import OTHER_MODEL
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.federation.server.refitting import Schedule
 from flwr_vertical_gmm.files import remove
@@ -42,7 +41,7 @@ class Refits:
         try:
             layout = LastFit.load(self._folder.path).settings.layout
             due = self._schedule.is_due(layout, now)
-            if not (due or self._has_stranded_node()):
+            if not (due or self._record().stranded):
                 if self._record().refit_failure:  # A fit by hand has mended it.
                     self._change(refit_failure="", refit_unfinished=False, refit_broke=False)
             elif self._schedule.may_try(self._record().refit_tried, now):
@@ -52,11 +51,6 @@ class Refits:
             if str(error) != record.refit_failure or record.refit_tried == int(now):
                 self._change(refit_failure=str(error), refit_failures=record.refit_failures + 1)
                 self._listener.on_warning(f"The scheduled refit did not finish. {error}")
-
-    def _has_stranded_node(self) -> bool:
-        """One that has lost the model gets no forecasts until the next fit, so that cannot wait."""
-        served = Served.load(self._folder.path)
-        return served is not None and OTHER_MODEL in served.absent.values()
 
     def _refit(self, now: float, after: str | None) -> None:
         """What stops it before it begins is looked at again each minute."""
@@ -96,5 +90,5 @@ class Refits:
             raise
         finally:
             self._change(refit_unfinished=folder.checkpoint.exists())
-        self._change(refit_failure="", refit_broke=False)
+        self._change(refit_failure="", refit_broke=False, stranded=False)
         self._listener.on_notice(status.model_line(folder))

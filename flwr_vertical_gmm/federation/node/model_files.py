@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 
-from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.errors import InputError, Kind, RefusalError
 from flwr_vertical_gmm.files import atomic_writer, file_name, move
 from flwr_vertical_gmm.model import FarmModel, keep_for_scoring
 
@@ -23,7 +23,7 @@ class ModelFiles:
     @cached_property
     def current(self) -> FarmModel:
         if not self._path.exists():
-            raise RefusalError("It holds no model. Run a fit first.")
+            raise RefusalError("It holds no model. Run a fit first.", kind=Kind.NO_MODEL)
         return FarmModel.load(self._path)
 
     def keep_to(self, fingerprint: str) -> None:

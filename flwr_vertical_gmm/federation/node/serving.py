@@ -9,7 +9,7 @@ from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure.equations import ARRAY, DAY
 from flwr_vertical_gmm.disclosure.guard import Guard
 from flwr_vertical_gmm.disclosure.history import OR_ASK
-from flwr_vertical_gmm.errors import InputError, RefusalError
+from flwr_vertical_gmm.errors import InputError, Kind, RefusalError
 from flwr_vertical_gmm.farm_columns import Answer
 from flwr_vertical_gmm.federation.node.agreements import Agreement
 from flwr_vertical_gmm.federation.node.ledger import row_digests
@@ -72,7 +72,8 @@ class ForecastOwner(State):
             raise RefusalError(
                 f"The issue time {iso(times[0])} lies in a fit's training period, and its "
                 f"limit backfill_days allows none before {iso(int(earliest))}. Start there, "
-                f"{OR_ASK}."
+                f"{OR_ASK}.",
+                kind=Kind.TOO_LATE,
             )
         first = self._own.books.answers.noise_of(model.fingerprint, noise)
         if policy.max_answers and noise != first:

@@ -285,7 +285,7 @@ class FitOwner(Brought):
 
     def _require_budget(self, entry: Entry) -> None:
         if entry.cost:
-            entries = [*self._own.books.ledger.entries, entry]
+            entries = [*self._own.books.ledger.charged, entry]
             fits = [each.public for each in entries]
             history.refuse(history.overdrawn(fits, entry.unit, coverage(entries)))
 

@@ -12,6 +12,7 @@ from flwr_vertical_gmm.federation.server.checkpoint import Checkpoint
 from flwr_vertical_gmm.federation.server.drills import undecided
 from flwr_vertical_gmm.federation.server.outcome import FitOutcome, Round
 from flwr_vertical_gmm.federation.server.session import ServerSession
+from flwr_vertical_gmm.files import remove
 from flwr_vertical_gmm.forecasting.layouts import is_far_ahead
 from flwr_vertical_gmm.mixture.gaussian import aic, bic
 from flwr_vertical_gmm.notices import NotConverged
@@ -97,11 +98,11 @@ class FitRun:
                 if len(saved) > 1:
                     saved[0].save(path)
                 else:
-                    path.unlink(missing_ok=True)
+                    remove(path)
             raise
         self._server.run(commit(best.replies))
         if path:
-            path.unlink(missing_ok=True)
+            remove(path)
         return self._outcome(best, search.scores)
 
     def _weigh_gaps(self) -> None:

@@ -31,13 +31,15 @@ def forecast(
 ) -> ForecastOutcome:
     """A node that fails midway is left out, and the others start a new session without it."""
     nodes, setbacks = list(grid.get_node_ids()), _Setbacks(settings, size)
+    lacking: list[int] = []
     while True:
         server = ServerSession(grid, transport, FORECAST)
         try:
             session = server.open(settings, size, nodes)
         except FederationError as error:
             earlier = [f"{transport.label(k)}: {reason}" for k, reason in setbacks.absent.items()]
-            raise FederationError("\n".join([str(error), *earlier])) from None
+            raise FederationError("\n".join([str(error), *earlier]), kind=setbacks.kind) from None
+        lacking += [k for k, kind in transport.kinds.items() if kind is Kind.NO_MODEL]
         layout = _serving(server.announcements[0], server.announcements).layout
         if (last - first) // layout.step_seconds > MOST_ISSUE_TIMES:
             raise InputError(
@@ -57,7 +59,8 @@ def forecast(
                 raise
         else:
             outcome = _outcome(server, times, replies[0], setbacks.absent | server.absent)
-            outcome = replace(outcome, mended=setbacks.damage)
+            without_model = sorted(transport.names.get(k, f"node {k}") for k in lacking)
+            outcome = replace(outcome, mended=setbacks.damage, without_model=without_model)
             if not (protocol.totals and session.has_totals and len(times)):
                 return outcome
             return _with_totals(outcome, server, session, coordinator.relay(protocol.totals))
@@ -70,6 +73,7 @@ class _Setbacks:
     Attributes:
         damage: What stopped a session whose nodes were then asked again.
         delivered: The last reply of each node that got sound answers in any of them.
+        kind: `TOO_LATE` once a node has left for that reason.
     """
 
     settings: Settings
@@ -78,6 +82,7 @@ class _Setbacks:
     damage: str = ""
     delivered: dict[int, Fields] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
+    kind: Kind = Kind.OTHER
 
     def after(
         self,
@@ -89,6 +94,8 @@ class _Setbacks:
     ) -> ForecastOutcome | None:
         """The batch's outcome, or None if those who are not `absent` should try again."""
         self.absent |= {k: why for k, why in server.absent.items() if k not in server.complaints}
+        if Kind.TOO_LATE in server.transport.kinds.values():
+            self.kind = Kind.TOO_LATE
         self.delivered |= server.delivered
         self.failed |= server.failed
         if self.absent.keys() & set(server.nodes):

@@ -74,6 +74,7 @@ class ForecastOutcome:
         unreached: Why each receiver that is to be asked again went without its totals.
         withheld: Why each portfolio of any other receiver got no total at all.
         mended: The damage that stopped a first try, if a second was sound.
+        without_model: The absent nodes that lack the model that serves.
     """
 
     times: list[int]
@@ -87,3 +88,4 @@ class ForecastOutcome:
     unreached: dict[str, str] = field(default_factory=dict)
     withheld: dict[str, str] = field(default_factory=dict)
     mended: str = ""
+    without_model: list[str] = field(default_factory=list)

@@ -3,7 +3,6 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -82,6 +81,7 @@ class ServerSession:
             others = handshake.without_common_model(list(announced.values()))
             for node in [node for node, each in announced.items() if each.member.name in others]:
                 self.absent[node] = handshake.OTHER_MODEL
+                self.transport.kinds[node] = Kind.NO_MODEL
                 del announced[node]
         self.nodes = sorted(announced, key=lambda node: announced[node].rank)
         self._signed = [read[node][0] for node in self.nodes]
@@ -142,13 +142,13 @@ class ServerSession:
 
     def _collect(self, replies: Iterable[Message]) -> list[Fields]:
         """Each member's reply. Their peer payloads are held for the next step."""
-        replies, transport = list(replies), self.transport
-        complaining = [each.metadata.src_node_id for each in replies if _complains(each)]
+        transport = self.transport
         try:  # In a forecast, those that have their answers count even if another node fails.
             whole = transport.collect(self.grid, replies, tolerant=self._header.purpose != FIT)
         finally:
-            self.complaints |= {k: e for k, e in transport.failures.items() if k in complaining}
-        del replies
+            self.complaints |= {
+                k: e for k, e in transport.failures.items() if transport.kinds.get(k) in _DAMAGE
+            }
         read = self._read(whole, _contents, tolerant=True)
         for index, node in enumerate(self.nodes):
             if (reply := read.get(node)) is None:
@@ -187,12 +187,6 @@ class _Reply(NamedTuple):
     mail: dict[int, Any]
     failed: Fields
     delivered: bool
-
-
-def _complains(reply: Message) -> bool:
-    with suppress(RefusalError):
-        return not reply.has_error() and Packet.of(reply.content).kind in _DAMAGE
-    return False
 
 
 def _sound(reply: Fields) -> Fields:

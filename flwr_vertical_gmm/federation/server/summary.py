@@ -26,6 +26,7 @@ class Summary:
         owners: Each farm's node. Before release 0.3 every farm was a node of its own name.
         bytes: For each node, its payloads' bytes `up` and `down`.
         refits: In a backtest, the fits that followed this one.
+        held_back: Whether it has one component only because the ledgers had no room for two.
     """
 
     synthetic: bool
@@ -42,7 +43,7 @@ class Summary:
     bytes: dict[str, dict[str, int]]
     owners: dict[str, str] = field(default_factory=dict)
     on_shares: bool = False
-    notes: list[str] = field(default_factory=list)
+    held_back: bool = False
     refits: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod

@@ -38,12 +38,13 @@ class Transport:
     Attributes:
         names: Nodes' names by Flower's node ID, as far as they are known.
         failures: Why a node has no reply to the last step.
+        kinds: The cause that each of those gave, if it refused.
     """
 
     def __init__(self, runtime: RuntimeSettings, names: Mapping[int, str] | None = None) -> None:
         self.runtime, self.names, self.traffic = runtime, dict(names or {}), Traffic()
         self.failures: dict[int, str] = {}
-        self._kinds: dict[int, Kind] = {}
+        self.kinds: dict[int, Kind] = {}
         self._sent: list[Message] = []
 
     def wait_for(self, grid: Grid, count: int) -> list[int]:
@@ -65,7 +66,7 @@ class Transport:
         self._received: defaultdict[int, list[bytes]] = defaultdict(list)
         self._silences: Counter[int] = Counter()
         self._reasons: dict[int, str] = {}
-        self.failures, self._kinds = {}, {}
+        self.failures, self.kinds = {}, {}
         return self._messages()
 
     def send(self, grid: Grid, messages: list[Message]) -> Iterable[Message]:
@@ -90,7 +91,7 @@ class Transport:
             by_reason[reason].append(self.label(node))
         lines = [f"{', '.join(sorted(nodes))}: {reason}" for reason, nodes in by_reason.items()]
         # An error has a kind only if every node that failed gave that kind.
-        kinds = {self._kinds.get(node, Kind.OTHER) for node in self.failures}
+        kinds = {self.kinds.get(node, Kind.OTHER) for node in self.failures}
         text = "\n".join([f"The {self._header.purpose} stopped.", *lines])
         return FederationError(text, kind=kinds.pop() if len(kinds) == 1 else Kind.OTHER)
 
@@ -124,7 +125,7 @@ class Transport:
                 try:
                     self._advance(node, sent, Packet.of(answered[node].content))
                 except RefusalError as refusal:
-                    self.failures[node], self._kinds[node] = str(refusal), refusal.kind
+                    self.failures[node], self.kinds[node] = str(refusal), refusal.kind
                 continue
             self._silences[node] += 1
             if self._silences[node] > self.runtime.retries:

@@ -7,13 +7,13 @@ import pytest
 
 from flwr_vertical_gmm import FederationError, Policy, VerticalGMMClient
 from flwr_vertical_gmm.deploy.address import Address
-from flwr_vertical_gmm.deploy.coordinator import fit_task
+from flwr_vertical_gmm.deploy.coordinator import fit_task, forecast_task
 from flwr_vertical_gmm.deploy.coordinator.folder import CoordinatorFolder
-from flwr_vertical_gmm.deploy.coordinator.records import LastFit
+from flwr_vertical_gmm.deploy.coordinator.records import LastFit, Owed, Served
 from flwr_vertical_gmm.deploy.coordinator.run import Run
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
+from flwr_vertical_gmm.deploy.coordinator.server_app import TASKS
 from flwr_vertical_gmm.errors import Kind
-from flwr_vertical_gmm.federation.handshake import OTHER_MODEL
 from flwr_vertical_gmm.federation.node import books
 from flwr_vertical_gmm.settings.layout import iso
 from tests.harness import Federation, clustered
@@ -31,7 +31,7 @@ class Years:
         self.hub = CoordinatorFolder.create(folder / "hub", Address("localhost", 9092))
         self.own, self.backup, self.hour = folder / "nodes" / NODE, folder / "backup", 0
         clock = SimpleNamespace(time=lambda: HOUR * self.hour, perf_counter=lambda: 0)
-        for module in (fit_task, books):
+        for module in (fit_task, forecast_task, books):
             monkeypatch.setattr(module, "time", clock)
 
     def run(self, task, hour, stated=()):
@@ -44,7 +44,7 @@ class Years:
         ]
         with self.nodes.grid() as grid:
             run.grid_of = lambda nodes, patient: grid
-            fit_task.fit(run)
+            TASKS[task](run)
         summary = LastFit.load(self.hub.path).summary
         return summary.rows, summary.n_components
 
@@ -73,7 +73,7 @@ def years(tmp_path, monkeypatch):
 def test_a_node_restored_from_before_a_refit_is_taken_in_by_the_next(years):
     years.scheduled(3500)
     years.restore(3600)
-    assert years.forecast(3601).absent == {NODE: OTHER_MODEL}
+    assert years.forecast(3601).without_model == [NODE]
     assert years.scheduled(5000) == (5000, 1)
     assert years.forecast(5001).served == years.nodes.names
 
@@ -106,6 +106,7 @@ def test_a_restored_node_answers_no_issue_time_that_it_may_have_answered(years):
     assert years.scheduled(3500) == (3500, 1)
 
 
+@pytest.mark.slow
 def test_a_model_that_the_ledgers_held_to_one_component_gets_two_again(tmp_path, monkeypatch):
     years = Years(tmp_path, monkeypatch)
     years.nodes.with_policies(trust_coordinator=True)
@@ -116,9 +117,23 @@ def test_a_model_that_the_ledgers_held_to_one_component_gets_two_again(tmp_path,
     shutil.rmtree(years.own)
     (years.nodes.folder / "roster" / f"{NODE}.json").unlink()
     VerticalGMMClient.enrol(NODE, years.own, years.nodes.folder / "roster")
+    assert years.forecast(3001).without_model == [NODE]
     assert years.run("refit", 3010, {"model.seed": 1}) == (3000, 1)
     assert years.forecast(3011).served == years.nodes.names
     assert years.scheduled(4500) == (4500, 2)
+
+
+@pytest.mark.parametrize(("backfill", "times"), [(7, 2), (0, 1)])
+def test_catching_up_after_a_refit_passes_over_the_times_that_have_expired(years, backfill, times):
+    years.scheduled(3500)
+    years.nodes.with_policies(backfill_days=backfill)
+    owed = [Owed(HOUR * hour, [], answered=False) for hour in (3000, 3331, 3332)]
+    Served(HOUR * 3497, {}, None, owed).save(years.hub.path)
+    years.run("forecast", 3500, {"run.last": iso(HOUR * 3498)} if backfill else {})
+    served = Served.load(years.hub.path)
+    assert (served.owed, served.until) == ([], served.newest)
+    answered = years.nodes.node(NODE).ledger_report()[-1]
+    assert f"for {times} issue times" in answered
 
 
 def test_a_scheduled_refit_that_broke_down_is_repeated_the_next_day(years):

@@ -1,17 +1,18 @@
 """When the service refits, and what it does about a refit that stopped."""
 
+import shutil
 from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from flwr_vertical_gmm import FederationError, InputError
 from flwr_vertical_gmm.deploy.coordinator import refits
-from flwr_vertical_gmm.deploy.coordinator.records import LastFit, Served, ServiceRecord
+from flwr_vertical_gmm.deploy.coordinator.records import LastFit, ServiceRecord
 from flwr_vertical_gmm.deploy.coordinator.refits import Refits, Schedule
 from flwr_vertical_gmm.errors import Kind
-from flwr_vertical_gmm.federation.handshake import OTHER_MODEL
 from flwr_vertical_gmm.federation.server.listener import Listener
 from flwr_vertical_gmm.settings.layout import iso
 
@@ -79,10 +80,11 @@ def test_the_alarm_stays_if_a_refit_that_broke_down_cannot_be_repeated(service, 
 
 
 def test_a_node_that_has_lost_the_model_brings_the_refit_forward(service, hub):
-    Served(0, {"a": "It is offline."}).save(hub.path)
     service.on(10)
     assert service.tasks == []
-    Served(0, {"a": OTHER_MODEL}).save(hub.path)
+    shutil.copy(Path(__file__).parents[1] / "fixtures" / "v2" / "service.json", hub.path)
+    service.record = replace(ServiceRecord.load(hub.path), refit_tried=0)
+    assert (service.record.stranded, service.record.refit_broke) == (True, True)
     service.on(10.1, 10.2)
     assert service.tasks == ["refit"]
 
