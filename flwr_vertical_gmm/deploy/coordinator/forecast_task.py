@@ -26,7 +26,7 @@ from flwr_vertical_gmm.settings.layout import iso, seconds
 SESSIONS_PER_RUN = 1000
 # A forecast that waits as long as a fit may would come too late.
 _RUNTIME = RuntimeSettings(timeout=120, retries=0)
-_LOOK_SECONDS = 1.0
+_LOOK_SECONDS = 3.0
 _PAUSE_SECONDS = 60
 
 

@@ -38,7 +38,7 @@ _PER_CONNECTION = {b"connection", b"content-length", b"host", b"keep-alive", b"t
 _PULL, _PUSH = "/v1/fleet/pull-messages", "/v1/fleet/push-messages"
 _WAIT, _HELD, _VERSION = b"vgmm-wait", "vgmm-held", b"vgmm-version"
 # Another app's run does not ring, so its messages are this late at worst.
-_MOST_HOLD_SECONDS = 15
+_MOST_HOLD_SECONDS = 30
 # A second run's message may have been waiting behind the one that a node has just answered.
 _UNASKED_HOLD_SECONDS = 1
 _EMPTY = {"content-type": "application/protobuf"}
@@ -126,6 +126,13 @@ class Gateway:
             del self._polls[woken]
 
 
+class _CalmServer(uvicorn.Server):
+    async def main_loop(self) -> None:
+        """Uvicorn's own wakes ten times as often, and renews the date only each tenth time."""
+        while not await self.on_tick(0):
+            await asyncio.sleep(1)
+
+
 @contextmanager
 def serving(folder: CoordinatorFolder, bell: Doorbell) -> Iterator[threading.Thread]:
     """Serve the public port in a thread, for the length of the block."""
@@ -139,7 +146,7 @@ def serving(folder: CoordinatorFolder, bell: Doorbell) -> Iterator[threading.Thr
         trust_env=False,
     )
     gateway = Gateway(upstream, bell)
-    server = uvicorn.Server(
+    server = _CalmServer(
         uvicorn.Config(
             gateway,
             interface="asgi3",

@@ -19,7 +19,7 @@ from flwr_vertical_gmm.settings.parsing import Scalar, to_run_config
 
 OnNote = Callable[[str, Any], None]
 
-_NOTES_SECONDS, _IDLE_SECONDS = 0.1, 1
+_NOTES_SECONDS, _IDLE_SECONDS = 0.1, 2
 _STATE_SECONDS = 2
 # Once a run has begun, its lock tells of its end. Only a SuperLink that hangs is left to find.
 _BEGUN_STATE_SECONDS = 20
@@ -65,7 +65,7 @@ def _follow(
     told: dict[str, Any] = {}
     began = asked = heard = time.monotonic()
     while True:
-        time.sleep(min(max(_NOTES_SECONDS, (time.monotonic() - heard) / 50), _IDLE_SECONDS))
+        time.sleep(min(max(_NOTES_SECONDS, (time.monotonic() - heard) / 20), _IDLE_SECONDS))
         # Both come before the notes, so that a run's last words are not missed.
         state, gone = None, "began" in told and not is_held(notes.alive)
         if time.monotonic() - asked > (_BEGUN_STATE_SECONDS if "began" in told else _STATE_SECONDS):

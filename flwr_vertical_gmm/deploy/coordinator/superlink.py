@@ -22,7 +22,7 @@ from flwr_vertical_gmm.federation.runtime import launch
 
 Process = subprocess.Popen[bytes]
 
-_POLL_SECONDS = 1
+_POLL_SECONDS = 2
 _PROBE_SECONDS = 15
 # A program hangs if it fails this many probes in a row.
 _MOST_FAILED_PROBES = 4

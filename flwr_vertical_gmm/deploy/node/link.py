@@ -4,6 +4,7 @@ It does a SuperNode's part of the API, but for runs and their app bundles. It ne
 so no code and no run config that a submitter ships can reach this machine.
 """
 
+import random
 import re
 import threading
 import time
@@ -30,13 +31,14 @@ MOST_RESPONSE_BYTES = 6 << 20
 FASTEST_CLOCK, SLOWEST_CLOCK = 5, 305
 _CLOCK_WARNING = 3
 # The coordinator's gateway may hold a poll for so long, and says whether it can.
-_WAIT_HEADER, _WAIT_SECONDS, _HELD_HEADER = "vgmm-wait", 20, "vgmm-held"
+_WAIT_HEADER, _WAIT_SECONDS, _HELD_HEADER = "vgmm-wait", 30, "vgmm-held"
 # The gateway names its release. A stock SuperLink has none.
 _RELEASE_HEADER = "vgmm-version"
 # OpenSSL's codes for a certificate that it does not accept.
 _NOT_YET_VALID, _EXPIRED = 9, 10
-# One beat may be lost, and the next still comes in time.
-_BEAT_PAUSE, _BEAT_SECONDS = 7, 4
+# A beat that fails is soon repeated, so the next still comes in time. Pauses vary, since nodes
+# that beat together would each time open new connections from the gateway to the SuperLink.
+_BEAT_PAUSES, _BEAT_AGAIN, _BEAT_SECONDS = (8, 12), 1, 4
 _SILENCE_SECONDS, _RESPONSE_SECONDS = 60, 600
 
 
@@ -221,9 +223,12 @@ class Link:
         beat = heartbeat_pb2.SendNodeHeartbeatRequest(
             node=self.node, heartbeat_interval=HEARTBEAT_INTERVAL
         )
-        while not done.wait(_BEAT_PAUSE):
+        pause = random.uniform(*_BEAT_PAUSES)
+        while not done.wait(pause):
+            pause = _BEAT_AGAIN
             with suppress(LinkError), understood():
                 self.api.SendNodeHeartbeat(beat)
+                pause = random.uniform(*_BEAT_PAUSES)
 
     def _declined(self, status: int) -> LinkError:
         if status == httpx.codes.UNAUTHORIZED:

@@ -2,10 +2,13 @@
 
 import os
 import re
+import shutil
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 from typer.testing import CliRunner
 
 from flwr_vertical_gmm import InputError, Policy
@@ -230,3 +233,19 @@ def test_check_names_a_damaged_ledger_and_the_remedy_mends_it(farms):
         checked(farms.node())
     assert vgmm("rebuild-ledger", farms.folder / "north").exit_code == 0
     assert checked(farms.node()) == before
+
+
+def test_the_manuals_backup_is_restored_with_its_ledger(farms, tmp_path_factory):
+    north, archive = farms.folder / "north", tmp_path_factory.mktemp("backup") / "north.tar.gz"
+    farms.configure(coordinator=f"127.0.0.1:{launch.free_port()}")
+    farms.forecast()
+    before = farms.node().client().ledger_report()
+    subprocess.run(["tar", "-czf", archive, "north"], cwd=farms.folder, check=True)
+    shutil.rmtree(north)
+    subprocess.run(["tar", "-xzpf", archive], cwd=farms.folder, check=True)
+    with FileLock(farms.node().lock):
+        assert "Stop it first" in str(vgmm("restored", north).exception)
+    assert "count as used up" in vgmm("restored", north).output
+    after = farms.node().client().ledger_report()
+    assert (after[0], after[-1]) == (before[0], before[-1])
+    assert vgmm("check", north).exit_code == 0
