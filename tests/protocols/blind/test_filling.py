@@ -106,9 +106,10 @@ def test_a_pair_with_few_common_rows_is_not_opened(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("max_draws", "again"), [(1, False), (0, True)])
 def test_a_refit_opens_no_second_draw_for_a_gap(tmp_path, monkeypatch, max_draws, again):
-    rows, gaps = correlated(4000, 8), slice(500, 1500)
+    # The guard's noise is secret. With this many gaps it moves a correlation by only 0.01.
+    rows, gaps = correlated(24_000, 8), slice(3000, 9000)
     truth, rows[gaps, :2] = rows[gaps, 0].copy(), np.nan
-    federation = Federation.of(tmp_path, rows[:2000], [2] * 4, layout=FILL, model=ONE)
+    federation = Federation.of(tmp_path, rows[:12_000], [2] * 4, layout=FILL, model=ONE)
     federation.policies = dict.fromkeys(federation.names, Policy(max_draws=max_draws))
     used, opened, completed = [], [], Standardised.completed
     monkeypatch.setattr(
