@@ -96,7 +96,7 @@ class Incoming:
         Raises:
             RefusalError: The message is too large, damaged or expired.
         """
-        if not self._tree.children:
+        if not self._tree.children or self.envelope.has_error():
             return self.envelope
         names = [each.object_id for each in inflatable_object.iterate_object_tree(self._tree)]
         if len(set(names)) > _MOST_OBJECTS:
@@ -113,12 +113,19 @@ class Incoming:
             if sum(map(len, self._contents.values())) > _MOST_BYTES:
                 raise too_large()
         message = _assembled(self.name, self._contents)
+        if _origin(message) != _origin(self.envelope):
+            raise RefusalError("A message names another sender or question than its envelope.")
         flower.assign_id(message, self.name)
         return message
 
 
 def too_large() -> RefusalError:
     return RefusalError(f"A message exceeds {PART_BYTES:,} bytes, or one array. Send it in parts.")
+
+
+def _origin(message: Message) -> tuple[int, str]:
+    """The SuperLink vouches for this in an envelope, and not in the objects."""
+    return message.metadata.src_node_id, message.metadata.reply_to_message_id
 
 
 def _assembled(name: str, contents: dict[str, bytes]) -> Message:

@@ -69,9 +69,10 @@ def first_means() -> Floats:
     return np.concatenate([[_FIRST_SHIFTS, _FIRST_SHIFTS], *bias, 2 * ndtr(_LIMITS) - 1])
 
 
-def is_possible(shifts: Floats, spreads: Floats) -> Flags:
+def is_possible(shifts: Floats, spreads: Floats, leeway: Floats | float = 1.0) -> Flags:
     """(n,) the issue times whose (n, K) figures could be those of a forecast. NaN is not."""
-    return np.asarray(((abs(shifts) < _WILDEST) & (spreads > 0) & (spreads < _WILDEST)).all(axis=1))
+    limit = _WILDEST * leeway
+    return np.asarray(((abs(shifts) < limit) & (spreads > 0) & (spreads < limit)).all(axis=1))
 
 
 def is_damaged(means: Floats) -> bool:

@@ -71,6 +71,8 @@ class Forecast:
         capacity: The largest of them.
         available: (R,) the most that the farm can deliver, under its known outages and limits.
         missing: For each issue time at which some farms had no current values, their names.
+        stand_in: What the farm gives to others' totals for the issue times whose answers were
+            impossible, if there are any. It is the local stage's own forecast.
 
     Examples:
         >>> import numpy as np
@@ -94,6 +96,7 @@ class Forecast:
         self.horizons: Integers = steps[order]
         self.target_times: Integers = self.issue_times + step * self.horizons
         self.missing = {int(t): b.missing for b in self._blocks if b.missing for t in b.times}
+        self.stand_in: Forecast | None = None
         ends = np.cumsum([len(b.times) * len(b.horizons) for b in self._blocks], dtype=np.int64)
         self._rows = [
             rows.reshape(len(block.times), -1)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from secrets import SystemRandom
 
 import numpy as np
 
@@ -78,7 +79,8 @@ class Forecaster:
     def forecast(self, model: FarmModel, answers: Sequence[Answer]) -> Forecast:
         """The answers in the farm's unit. Tracking starts afresh at the first of them."""
         blocks = self.joint_blocks(model, answers)
-        return self.finished(model, blocks, track=self.tracks(model, answers))
+        forecast = self.finished(model, blocks, track=self.tracks(model, answers))
+        return self._with_stand_in(forecast, model, answers)
 
     def finished(self, model: FarmModel, blocks: Sequence[Block], *, track: bool) -> Forecast:
         """The forecast of these blocks, which may come from the models before this one too."""
@@ -93,12 +95,14 @@ class Forecaster:
         """The forecasts that continue `tracks`, and the tracks after them, if they have moved."""
         series, blocks = self.series(model), self.joint_blocks(model, answers)
         if not (blocks and self.tracks(model, answers)):
-            return _forecast(blocks, series, model.layout), None
+            forecast = _forecast(blocks, series, model.layout)
+            return self._with_stand_in(forecast, model, answers), None
         subject, tracks = _subject(model, blocks[0].scale), tracks and tracks.healed()
         own = [each._replace(mixture=_standard(each.scale)) for each in blocks]
         alone = tracked(own, series, subject, tracks.alone if tracks else None)[1]
         blocks, joint = tracked(blocks, series, subject, tracks.joint if tracks else None)
-        return _forecast(blocks, series, model.layout), Tracks(joint, alone)
+        forecast = _forecast(blocks, series, model.layout)
+        return self._with_stand_in(forecast, model, answers), Tracks(joint, alone)
 
     def can_track(self, model: FarmModel) -> bool:
         """Whether the farm wants tracking, and its model's stage allows it."""
@@ -218,12 +222,27 @@ class Forecaster:
                     answer.missing,
                     None if own.capacities is None else own.capacities[places],
                 )
+                # At a fixed limit, a liar could place the verdict between two of the farm's values.
+                leeway = np.array([[SystemRandom().uniform(1, 2)] for _ in answer.times])
                 known = block.scale.known
                 for each in filter(None, [mixture, answer.level]):
                     means, variances = each.moments()
-                    known &= is_possible(means, np.sqrt(variances))
+                    known &= is_possible(means, np.sqrt(variances), leeway)
                 if known.any():
                     yield block if known.all() else block.take(known)
+
+    def _with_stand_in(
+        self, forecast: Forecast, model: FarmModel, answers: Sequence[Answer]
+    ) -> Forecast:
+        """Where an answer was impossible, one that owes nothing to the answer's numbers."""
+        blocks = []
+        for answer in answers if is_trained(model.local) else ():
+            if len(times := np.setdiff1d(answer.times, forecast.issue_times)):
+                own = self._own_block(model, self.series(model), times, answer.view, [])[0]
+                blocks.append(own._replace(missing=answer.missing).take(own.scale.known))
+        if blocks := [each for each in blocks if len(each.times)]:
+            forecast.stand_in = _forecast(blocks, self.series(model), model.layout)
+        return forecast
 
     def _own_answers(self, model: FarmModel, times: Integers) -> Iterator[Answer]:
         """A plain stage has no forecast of its own, so the model is given this farm's values."""

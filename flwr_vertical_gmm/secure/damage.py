@@ -17,18 +17,20 @@ from flwr_vertical_gmm.secure.shared import Shared
 from flwr_vertical_gmm.wire import Fields
 
 CHECKSUM = "checksum"
+# A small number is encoded shorter, and the length of a sealed payload would then test a guess.
+_FULL_LENGTH = 1 << 32
 
 
 def stamped(fields: Fields) -> Fields:
     """With a checksum. A seal is made last, and so vouches for whatever the node's memory held."""
-    return {**fields, CHECKSUM: _checksum(fields, 0)}
+    return {**fields, CHECKSUM: _FULL_LENGTH + _checksum(fields, 0)}
 
 
 def if_sound(fields: Fields) -> Fields | None:
     """The fields that were `stamped`, or None if they have changed since."""
     content = {key: value for key, value in fields.items() if key != CHECKSUM}
     stamp = fields.get(CHECKSUM)
-    return content if type(stamp) is int and stamp == _checksum(content, 0) else None
+    return content if type(stamp) is int and stamp == _FULL_LENGTH + _checksum(content, 0) else None
 
 
 def exceeds(values: Floats, bits: int) -> bool:

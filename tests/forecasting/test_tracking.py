@@ -242,3 +242,12 @@ def test_skill_is_judged_on_a_week_and_on_no_fewer_than_28_outcomes(step, day_ah
         block = Block(farm.times[: count + 1], np.array([1]), own, scale, (), sizes)
         track = tracked([block], Series(farm, 50.0), "", None)[1]
         assert Tracks(track, track).can_judge(layout) == (count == enough)
+
+
+def test_the_limit_of_an_answer_is_no_edge_that_a_liar_could_search_for(fleet):
+    farms, models = fleet
+    (each,) = answers_of(farms, models, slice(TRAINING, 1700))
+    far = replace(each, mixture=replace(each.mixture, means=np.full_like(each.mixture.means, 12)))
+    forecast = Forecaster(farms[1]).forecast(models[1], [far])
+    served, own = (set(e.issue_times.tolist()) for e in (forecast, forecast.stand_in))
+    assert served and own and sorted([*served, *own]) == each.times.tolist()

@@ -1,3 +1,6 @@
+from itertools import count
+from zlib import crc32
+
 import numpy as np
 
 from flwr_vertical_gmm import wire
@@ -44,3 +47,11 @@ def test_the_parities_cancel_unless_one_share_is_damaged():
     shares = sharing.deal(RING, RING.encode(np.arange(4.0), 0), 2, 5)
     assert not total(shares).any()
     assert all(total(flipped(shares, (place,), 3)).any() for place in range(5))
+
+
+def test_a_checksums_length_tells_nothing_of_the_payload():
+    """One CRC in 65,536 is small enough for a shorter encoding."""
+    small = next(k for k in count() if crc32(k.to_bytes(4), crc32(wire.encode({"": "a"}))) < 2**16)
+    stamped = [damage.stamped({"a": k.to_bytes(4)}) for k in (small, small + 1)]
+    assert stamped[0][damage.CHECKSUM] % 2**32 < 2**16
+    assert len(wire.encode(stamped[0])) == len(wire.encode(stamped[1]))

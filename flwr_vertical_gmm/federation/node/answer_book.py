@@ -108,16 +108,19 @@ class AnswerBook:
     def parts_once(self, farm: str, grid: str, times: Integers, parts: Floats) -> Floats:
         """The farm's parts of totals (n, ...) as it first gave them, which may be these.
 
-        NaN is none. It is also what a time gets whose part was for another `grid` of horizons.
+        NaN is none. It is also what a time gets whose part was for another `grid` of horizons,
+        or may have been lost.
         """
-        given, places = parts.copy(), {time: place for place, time in enumerate(times.tolist())}
+        given = np.full(parts.shape, np.nan)
+        places = {time: place for place, time in enumerate(times.tolist())}
         grid = sha256(grid.encode()).hexdigest()[:16]
         with self._opened() as database:
             _upgrade(database)
+            lost = _lost_until(database)
             rows = [
                 (farm, time, grid, each.astype("<f8").tobytes())
                 for time, each in zip(places, parts, strict=True)
-                if not np.isnan(each).all()
+                if not np.isnan(each).all() and (lost is None or time > lost)
             ]
             database.executemany("INSERT OR IGNORE INTO parts VALUES (?, ?, ?, ?)", rows)
             query = "SELECT time, grid, numbers FROM parts WHERE farm = ? AND time BETWEEN ? AND ?"

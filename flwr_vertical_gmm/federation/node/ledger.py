@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from flwr_vertical_gmm import wire
-from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.disclosure import row_sets
 from flwr_vertical_gmm.disclosure.equations import Demand, Shape
 from flwr_vertical_gmm.disclosure.history import LOST, History, PastFit, Period
@@ -140,6 +140,10 @@ class Ledger:
         period = Period(0, self.lost_until)
         lost = Entry(period, 1, period.edges, 0, period.end, 1, [], [], 0, 0, "", LOST, hidden=True)
         return [lost, *self.entries]
+
+    def may_lack(self, times: Integers) -> Flags:
+        """(n,) the times whose rows may have been in a fit that a restore has lost."""
+        return times <= (-np.inf if self.lost_until is None else self.lost_until)
 
     def find(self, identity: bytes) -> Entry | None:
         return next((each for each in self.entries if each.identity == identity), None)

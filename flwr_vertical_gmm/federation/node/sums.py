@@ -1,6 +1,7 @@
 """What a node makes of its farms' forecasts: scenarios, totals, and parts in others' totals."""
 
 import logging
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -34,6 +35,7 @@ from flwr_vertical_gmm.protocols.owner import Opened
 from flwr_vertical_gmm.settings import LayoutSettings
 
 _LOG = logging.getLogger(__name__)
+_CLOCK_ERROR_SECONDS = 60
 
 
 def agreements_of(own: Resources) -> dict[str, Agreement]:
@@ -75,29 +77,40 @@ class Sums:
         """(F, 6, K, n) as they go into others' totals. NaN where a farm has no forecast.
 
         A farm gives one part for an issue time, ever. The difference of two would be its own.
+        Whether it gives one is told to all, so that must not depend on the numbers of its answer.
         """
         layout, horizons = self._layout, horizons_of(self._layout, 0)
         grid = repr([layout.step_seconds, horizons.tolist()])
         found = np.full((len(farms), len(self.times), PART_SIZE, len(horizons)), np.nan)
         for place, farm in enumerate(farms):
-            if farm in self.forecasts:
-                curves = self._of(farm)
-                capacities = curves.capacities
-                if not self.own.models.of_farm(farm).local.get("capacity_stated", False):
-                    capacities = _rounded_up(capacities)
-                units = capacities * noise_unit(horizons * layout.step_seconds)
-                numbers = [*noisy(curves.moments(), units, level), capacities]
-                found[place] = np.stack(numbers, axis=1)
+            if (forecast := self.forecasts.get(farm)) is not None:
+                found[place] = self._part(farm, self._of(farm), level)
+                if forecast.stand_in is not None:
+                    other = self._part(
+                        farm, Curves.of(forecast.stand_in, layout, self.times), level
+                    )
+                    found[place] = np.where(np.isnan(found[place]), other, found[place])
             found[place] = self.own.books.answers.parts_once(farm, grid, self.times, found[place])
         return found.transpose(0, 2, 3, 1)
+
+    def _part(self, farm: str, curves: Curves, level: float) -> Floats:
+        """(n, 6, K). A time to come gets none: after a restore, it could be given a second."""
+        capacities, layout = curves.capacities, self._layout
+        if not self.own.models.of_farm(farm).local.get("capacity_stated", False):
+            capacities = _rounded_up(capacities)
+        units = capacities * noise_unit(horizons_of(layout, 0) * layout.step_seconds)
+        part = np.stack([*noisy(curves.moments(), units, level), capacities], axis=1)
+        unread = np.isin(self.times, [t for t, names in curves.missing.items() if farm in names])
+        part[unread & (self.times > time.time() + _CLOCK_ERROR_SECONDS)] = np.nan
+        return part
 
     def _write_total(self, portfolio: Portfolio, drawn: Mapping[str, Floats]) -> None:
         weights, layout, times = portfolio.weights, self._layout, self.times
         curves = {farm: self._of(farm) for farm in weights if farm in self.forecasts}
         lacking = {
-            int(time): f"{farm!r} has no forecast."
+            int(issue): f"{farm!r} has no forecast."
             for farm in weights
-            for time in (
+            for issue in (
                 times[np.isnan(curves[farm].available).all(axis=1)] if farm in curves else times
             )
         }

@@ -262,7 +262,8 @@ class FitOwner(Brought):
         policy.check_shape(shape := differences.shape, len(times))
         if entry := ledger.find(self.job):
             _require_repeat(entry.agreed, agreed)
-            if entry is not ledger.entries[-1] or entry.repeats >= RETRIES:
+            may_be_spent = ledger.may_lack(entry.edges[-1:]).any()
+            if entry is not ledger.entries[-1] or entry.repeats >= RETRIES or may_be_spent:
                 self._require_budget(replace(entry, repeats=0))
             entry.repeats += 1
             ledger.save()
@@ -290,7 +291,7 @@ class FitOwner(Brought):
             history.refuse(history.overdrawn(fits, entry.unit, coverage(entries)))
 
     def _draws_had(self, farm: str, times: Integers) -> tuple[Flags, int]:
-        """(n,) where the farm may get no new draws, and the most sisters with draws elsewhere."""
+        """(n,) where the farm may get no new draws, and the most draws that a row may have had."""
         owners, own = self.session.owner_names, np.zeros(len(times), dtype=np.int64)
         sisters = {k: np.zeros(len(times), np.bool_) for k in owners if owners[k] == owners[farm]}
         for entry in self._earlier:
@@ -302,7 +303,8 @@ class FitOwner(Brought):
                 sisters[sister] |= rows
         if not (most := self._own.policy.max_draws):
             return np.zeros(len(times), dtype=np.bool_), 0
-        return own >= most, int((own + sum(sisters.values()))[own < most].max(initial=0))
+        had = own + sum(sisters.values()) + self._own.books.ledger.may_lack(times)
+        return own >= most, int(had[own < most].max(initial=0))
 
     @cached_property
     def _blur_level(self) -> float:

@@ -3,12 +3,13 @@
 from types import SimpleNamespace
 
 import pytest
-from flwr.app import Message
+from flwr.app import Error, Message
 
 from flwr_vertical_gmm.deploy.coordinator import grid as grid_module
 from flwr_vertical_gmm.deploy.coordinator.grid import WatchfulGrid
 from flwr_vertical_gmm.deploy.coordinator.post import Post
-from flwr_vertical_gmm.deploy.parcels import Outgoing
+from flwr_vertical_gmm.deploy.parcels import Depot, Incoming, Outgoing
+from flwr_vertical_gmm.errors import RefusalError
 from flwr_vertical_gmm.federation.packets import Packet
 from flwr_vertical_gmm.federation.runtime import flower_internals as flower
 from flwr_vertical_gmm.federation.runtime.flower_internals import message_pb2, runtime_pb2
@@ -122,3 +123,24 @@ def test_a_fit_waits_for_a_node_and_sends_again_when_it_is_back(superlink, manne
     )
     assert link.exchange(600, patient=True) == [100, 101]
     assert link.sent == [100, 101, 100]
+
+
+def test_a_reply_counts_only_as_that_of_its_envelopes_sender():
+    link = SuperLink({})
+    own, other = (
+        Outgoing(Message(Packet().content(), reply_to=asked), whole=False)
+        for asked in (Message(Packet().content(), node, "query") for node in (100, 101))
+    )
+    link.objects = {name: each.deflate() for name, each in other.objects.items()}
+    depot = Depot(link, flower.SUPERLINK, link.run.run_id)
+    assert Incoming(other.envelope, other.tree).fetch(depot).metadata.src_node_id == 101
+    with pytest.raises(RefusalError, match="another sender"):
+        Incoming(own.envelope, other.tree).fetch(depot)
+
+
+def test_an_error_with_many_objects_does_not_end_the_run(superlink):
+    link, tree = superlink(SILENT, WHOLE), message_pb2.ObjectTree
+    error = Message(Error(0, "x"), reply_to=Message(Packet().content(), 100, "query"))
+    objects = tree(object_id="a", children=[tree(object_id=str(k)) for k in range(17)])
+    link.replies.append(SimpleNamespace(envelope=flower.message_to_proto(error), tree=objects))
+    assert link.exchange(20) == [101]

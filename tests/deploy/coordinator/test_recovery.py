@@ -96,6 +96,16 @@ def test_a_restored_node_guards_the_fits_that_it_has_forgotten_by_itself(years):
     assert years.run("refit", 3600, {"layout.end": iso(HOUR * 3501)})[0] == 3501, "The danger."
 
 
+def test_a_restored_node_may_have_used_up_the_repeats_of_its_last_fit(years):
+    years.nodes.with_policies(blur=Policy().blur, trust_coordinator=False)
+    for _ in range(2):
+        years.nodes.train(0, 6000, n_components=1)
+    years.hour = 6010
+    years.nodes.node(NODE).restored()
+    with pytest.raises(FederationError, match="earlier fits in its ledger have left 0"):
+        years.nodes.train(0, 6000, n_components=1)
+
+
 def test_a_restored_node_answers_no_issue_time_that_it_may_have_answered(years):
     years.forecast(2005)
     assert (years.backup / "state").exists()

@@ -1,10 +1,13 @@
 """Training on the rows that only some farms have."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from flwr_vertical_gmm import Policy, wire
 from flwr_vertical_gmm.errors import TooFewRowsError
+from flwr_vertical_gmm.federation.node import books
 from flwr_vertical_gmm.federation.node.training import FitOwner
 from flwr_vertical_gmm.protocols.gap_filling import Gaps, Standardised
 from tests.harness import HOURLY, Federation, assert_same_mixture, correlated, step_name_of
@@ -152,3 +155,15 @@ def test_dropping_stops_when_too_few_rows_are_left(tmp_path, protocol, kept, wor
     with pytest.raises(TooFewRowsError, match=words) as caught:
         federation.fit()
     assert "--gaps fill" in str(caught.value)
+
+
+@pytest.mark.parametrize("restored", [False, True])
+def test_a_restored_node_guards_its_draws_as_second_ones(tmp_path, monkeypatch, restored):
+    rows, redraws, guard = correlated(9000, 8), set(), FitOwner.draws_guard
+    rows[500:1500, :2] = np.nan
+    federation = Federation.deployed(tmp_path, rows, [2] * 4, model=ONE)
+    monkeypatch.setattr(books, "time", SimpleNamespace(time=lambda: 6000 * 3600))
+    monkeypatch.setattr(FitOwner, "draws_guard", lambda e: redraws.add(e.redraws) or guard(e))
+    federation.node("farm 01").restored(fits_lost=restored)
+    federation.train(0, 9000)
+    assert redraws == {0, restored}

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from flwr_vertical_gmm import FarmHolding, FederationError, Policy, Portfolio, VerticalGMMClient
 from flwr_vertical_gmm.disclosure.portfolios import overlapping
+from flwr_vertical_gmm.federation.node import books, sums
 from flwr_vertical_gmm.federation.node.agreements import Agreements
 from flwr_vertical_gmm.forecasting.forecast_file import LEVELS, read_as_written
 from flwr_vertical_gmm.forecasting.sums import scenarios
@@ -324,3 +325,38 @@ def test_a_damaged_total_is_not_written_and_stays_owed(market, monkeypatch, step
     assert len(outcome.served) == 5 and not outcome.totals and not market.file(BOOK).exists()
     assert "Its total cannot be right" in outcome.unreached["trader"]
     assert fault.hits and market.ask().totals == ["book"]
+
+
+@pytest.mark.parametrize("shift", [1e3, np.nan])
+def test_nobody_is_told_that_a_members_answer_was_impossible(market, shift):
+    """A liar could shift the answer step by step, and read the farm's value where the gap ends."""
+    holding = market.holdings["B"]["b"]
+    receive = holding.receive
+
+    def shifted(answer):
+        return replace(answer, mixture=replace(answer.mixture, means=answer.mixture.means + shift))
+
+    holding.receive = lambda model, answers: receive(model, [*map(shifted, answers)])
+    market.agree(BOOK)
+    assert market.ask(0, 5).totals == ["book"]
+    assert not market.said["trader", "book"].declined
+    assert not len(read_as_written(holding.forecast_file).values)
+    found = market.total().values
+    assert found.shape == (12, 19) and np.isfinite(found).all()
+
+
+def test_a_restored_member_gives_no_second_part_for_a_time_without_a_reading(market, monkeypatch):
+    for module in (books, sums):
+        monkeypatch.setattr(module, "time", SimpleNamespace(time=lambda: FIRST + 5 * HOUR))
+    farm = market.data["b"]
+    market.data["b"] = replace(
+        farm, power=np.where(farm.times > FIRST - 9 * HOUR, np.nan, farm.power)
+    )
+    market.agree(BOOK)
+    backup = shutil.copytree(market.folder / "B", market.folder.parent / "backup")
+    market.ask(3, 7)
+    assert sorted(market.said["trader", "book"].declined) == [FIRST + 6 * HOUR, FIRST + 7 * HOUR]
+    shutil.rmtree(market.folder / "B")
+    backup.rename(market.folder / "B")
+    market.node("B").restored()
+    assert market.ask(3, 7).totals == []
