@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FarmModel, FederationError, InputError, Policy, formats
+from flwr_vertical_gmm.federation.node.answer_book import AnswerBook
 from flwr_vertical_gmm.federation.node.kept_draws import KeptDraws
 from flwr_vertical_gmm.federation.node.ledger import Ledger
 from flwr_vertical_gmm.federation.server import checkpoint
@@ -148,3 +149,10 @@ def test_the_files_of_nodes_that_blur_and_guard_carry_on(tmp_path):
     assert federation.forecast(3600 * 2200, 3600 * 2201).declined == [3600 * 2200]
     federation.watch()
     assert federation.fit(checkpoint=folder / "checkpoint", resume=True).outcome.rows == 2210
+
+
+def test_the_books_of_a_restored_node_keep_their_loss(tmp_path):
+    """Version 3 of the ledger and version 2 of the answer book, with what only a restore adds."""
+    folder = shutil.copytree(V1.with_name("restored"), tmp_path / "copy")
+    assert Ledger.load(folder / "ledger").lost_until == 1_700_000_000
+    assert AnswerBook(folder / "ledger-answers.sqlite").lost_until() == 1_700_000_000

@@ -60,11 +60,11 @@ class Command:
         return self.text
 
 
-def wait_until(condition):
+def wait_until(condition, pause=0.1):
     deadline = time.monotonic() + PATIENCE
     while not condition():
         assert time.monotonic() < deadline, "It did not happen."
-        time.sleep(0.1)
+        time.sleep(pause)
 
 
 def family_of(process):

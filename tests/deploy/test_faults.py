@@ -183,6 +183,21 @@ def test_plain_flwr_run_fits_from_a_checkout(deployment):
     assert "data.source is for simulations" in state.details
 
 
+def test_a_node_is_killed_during_a_forecast(fitted):
+    north, issue = fitted.nodes["north"], iso(fitted.end + STEP)
+    journal = north.path / "state" / "forecast" / "journal"
+    before = journal.exists() and journal.stat().st_mtime_ns
+    with fitted.command("forecast", "--from", issue, "--until", issue, "--timeout", 20) as run:
+        wait_until(lambda: (journal.exists() and journal.stat().st_mtime_ns) != before, pause=0)
+        fitted.kill(north)
+        try:
+            run.wait_for("'north' was left out")
+        finally:
+            fitted.federation.start(north)
+            fitted.federation.wait_until_online()
+    assert [name for name in FARMS if issue not in fitted.issue_times(name)] == ["north"]
+
+
 def test_the_service_outlives_stale_farms_outages_and_its_own_restart(fitted, service):
     def missing(at):
         return read_missing(fitted.nodes["east"].output / "forecast.csv").get(at, ())

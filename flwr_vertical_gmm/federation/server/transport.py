@@ -130,9 +130,10 @@ class Transport:
             self._silences[node] += 1
             if self._silences[node] > self.runtime.retries:
                 del self._next[node]
+                tries = f"{self._silences[node]} tries of up to " if self.runtime.retries else ""
                 self.failures[node] = (
-                    f"It did not answer step {sent.step} in {self._silences[node]} tries of up to "
-                    f"{self.runtime.timeout:g} s. Check that it is running and connected."
+                    f"It did not answer step {sent.step} in {tries}{self.runtime.timeout:g} s. "
+                    "Check that it is running and connected."
                 ) + self._reasons.get(node, "")
 
     def _advance(self, node: int, sent: Packet, reply: Packet) -> None:
