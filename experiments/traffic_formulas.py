@@ -114,7 +114,7 @@ def blind(size: Size) -> dict[str, Cost]:
     results = (2 * t + 1) * (_ODDS * (told - 1) + _MEANS * told * size.targets)
     forecast = times * farms * (nodes + (t + 1) * _ODDS * size.given + results)
     return {
-        SET_UP: Cost(6, shares + marks + (2 * t + 1) * blinded, shares + marks + nodes * blinded),
+        SET_UP: Cost(7, shares + marks + (2 * t + 1) * blinded, shares + marks + nodes * blinded),
         KMEANS: round_of(width + 1),
         ITERATION: round_of((width + 1) * (width + 2) // 2),
         RELEASE: Cost(2, 0, nodes * model),

@@ -126,6 +126,7 @@ def renew(folder: Folder) -> None:
     opened = _opened(folder)
     with alone(opened.superlink_lock, "The SuperLink is running. Stop it first."):
         opened.issue_certificates()
+    services.say("It has a new certificate. Every owner must join again, and restart its node.")
     roster(folder)
 
 

@@ -72,9 +72,10 @@ class History(NamedTuple):
         fits, hidden = [*self.fits, new], new.covered // unit >= demand.hiding
         for lost in (each for each in self.fits if each.proposal == LOST):
             rows = max(0, period.end - max(period.start, lost.period.end)) // unit
-            if objection := too_soon_after_loss(
-                rows, max(demand.cost, 0 if hidden else demand.difference)
-            ):
+            # An open start lies long before the record, whose rows the last fit has counted.
+            most = min(new.covered, _most_covered(fits[-2:])) // unit
+            least = max(demand.cost, 0 if most >= demand.hiding else demand.difference)
+            if objection := too_soon_after_loss(rows, least):
                 return objection
         exposed = [each for each in self.fits if not (hidden or each.hidden)]
         alike = [e for e in exposed if clustered and demand.cost and e.clustered == clustered]
@@ -120,8 +121,9 @@ def too_soon_after_loss(rows: int, least: int) -> str | None:
     if rows >= least:
         return None
     return (
-        f"Its ledger was restored and may lack fits, so its limits ask for {least:,} rows from "
-        f"after that. This fit has {rows:,}. Wait for more rows, {OR_ASK}."
+        "Its ledger was restored and may lack fits, so its limits values_per_equation and min_days "
+        f"ask for {least:,} rows from after that. This fit has {rows:,}. "
+        f"Wait for more rows, {OR_ASK}."
     )
 
 

@@ -20,7 +20,10 @@ from flwr_vertical_gmm.settings.parsing import groups_of
 from flwr_vertical_gmm.wire import Fields
 
 CONSULT, ANNOUNCE, COMMIT, CLOSE = "consult", "announce", "commit", "close"
-OTHER_MODEL = "It lacks the federation's model. Restore that file, or refit without a warm start."
+OTHER_MODEL = (
+    "It lacks the federation's model. Restore that file, or fit without a warm start, as "
+    "`vgmm coordinator refit` then does."
+)
 
 
 def terms_of(settings: Settings, nodes: int) -> Fields:

@@ -71,12 +71,15 @@ class Training(Owner, Protocol):
         slots: Integers | None = None,
         filled: Sequence[str] = (),
         agreed: bytes = b"",
+        *,
+        binding: bool = True,
     ) -> None:
         """Refuse too few rows, or else adapt `session` to them.
 
         Given their slots, also hold the fit to the ledger's limits, and enter it there. `filled`
         names the farms that will get draws for their gaps. `agreed` is all else that other nodes
-        have put into the noise, and a repeat must have the same.
+        have put into the noise, and a repeat must have the same. Unless it is `binding`, the fit is
+        refused alike, but not entered.
         """
 
     def to_deal(self, rows: Floats, slots: Integers) -> Floats:

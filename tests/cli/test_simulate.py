@@ -44,7 +44,7 @@ def test_with_no_data_it_runs_a_labelled_synthetic_fleet(vgmm, tmp_path):
     assert summary["synthetic"]
     assert summary["settings"]["protocol"]["name"] == "blind"
     assert [each["kind"] for each in summary["rounds"]] == ["k-means"] * 3 + ["em"] * 3
-    assert summary["fit"]["exchanges"] == 8 + 2 * 6 == summary["exchanges"] - 5
+    assert summary["fit"]["exchanges"] == 9 + 2 * 6 == summary["exchanges"] - 5
     assert list(summary["bytes"]) == ["helper 1", "helper 2", "synthetic_01", "synthetic_02"]
 
 

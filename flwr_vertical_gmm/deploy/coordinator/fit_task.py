@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from logging import getLogger
 
 from flwr_vertical_gmm.deploy.coordinator.control import NodeState
 from flwr_vertical_gmm.deploy.coordinator.records import LastFit
@@ -91,6 +92,8 @@ def _fit(run: Run, nodes: Sequence[NodeState], usual: Settings) -> None:
     traffic = {**strategy.traffic(), "seconds": taken}
     more = {"seconds": taken, "fit": traffic, "held_back": NO_ROOM in strategy.outcome.notes}
     write_summary(run.folder.path, strategy, synthetic=False, **more)
+    # With plain `flwr run`, this log is all that its user sees.
+    getLogger("flwr").info("Every node has the new model, of %d rows.", strategy.outcome.rows)
     # Nodes judge a model's forecasts only when asked for one, long after they took the fit.
     for refusal in strategy.job.forecast_refusals():
         run.warn(f"A node with the default policy will refuse this model's forecasts. {refusal}")

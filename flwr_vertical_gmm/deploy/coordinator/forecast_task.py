@@ -236,6 +236,8 @@ class Serving:
         served = before or Served(last, absent)
         if timetable.advances(before, first if by_hand else None, last, self.layout):
             served = replace(served, until=last, absent=absent)
+        elif served.until in batch.answered:
+            served = replace(served, absent=absent)
         # A time that the present model does not have, as after a change of step, is owed no more.
         asked = set(batch.times)
         owed = [

@@ -92,10 +92,10 @@ class Run:
         return asked
 
     def round(self, done: Round) -> None:
-        told = f"log-likelihood {done.log_likelihood}"
+        told = "" if done.log_likelihood is None else f", log-likelihood {done.log_likelihood:.4f}"
         if self._exchanges:
-            told = f"{self._exchanges} exchanges so far"
-        _log.info("Round %d: %s, %s", done.round, done.kind, told)
+            told = f", {self._exchanges} exchanges so far"
+        _log.info("Round %d: %s%s", done.round, done.kind, told)
         self.notes.add("round", done)
 
     def exchange(self, count: int) -> None:

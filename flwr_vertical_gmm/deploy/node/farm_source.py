@@ -201,8 +201,8 @@ class FarmSource:
                 f"Its history has shrunk to {self.loss.left // DAY:,} days, and its model was "
                 f"trained on {self.loss.trained // DAY:,}. Forecasts go on, but a fit that asks "
                 "for the lost rows is refused. Restore them, or give a folder or pattern that has "
-                "the rotated files too. To fit on what is left, set min_history = 0 under "
-                f"[{self.farm.table}] in node.toml."
+                "the rotated files too, with names like farm-20260131.csv. To fit on what is left, "
+                f"set min_history = 0 under [{self.farm.table}] in node.toml."
             )
         self.events.on_problem(_HISTORY, text)
         return text

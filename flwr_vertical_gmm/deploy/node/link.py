@@ -248,7 +248,10 @@ class Link:
         if not (cause := certificates.fault_behind(error)):
             why = re.sub(r"^\[Errno -?\d+\] ", "", str(error)).rstrip(".")
             return UnreachableError(f"The coordinator at {self._address} cannot be reached: {why}.")
-        remedy = "Use the address and the ca.crt that the coordinator gave you."
+        remedy = (
+            "Use the address and the ca.crt that the coordinator gave you. If it has renewed its "
+            "certificate, join with the new bundle and restart."
+        )
         if cause.verify_code == _NOT_YET_VALID:
             remedy = "This machine's clock is slow, by a day or more. Set it."
         elif cause.verify_code == _EXPIRED:

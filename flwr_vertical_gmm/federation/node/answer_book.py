@@ -96,8 +96,6 @@ class AnswerBook:
             answered = np.sort([time for time, _ in earlier])
             first, end = np.searchsorted(answered, [times - step + 1, times + step])
             declined = ~known & (end - first >= (most or np.inf))
-            if most and (lost := _lost_until(database)) is not None:
-                declined |= times <= lost
             insert = "INSERT OR IGNORE INTO answers VALUES (?, ?, ?, ?)"
             database.executemany(insert, rows[~declined].tolist())
             insert = "INSERT INTO further VALUES (?, ?)"

@@ -90,12 +90,13 @@ class Differences:
         kept, at = self.draws[farm], times[gaps]
         first = np.full(len(at), len(earlier))
         for place, entry in reversed([*enumerate(earlier)]):
-            first[row_sets.contains(entry.edges, at)] = place
+            if entry.dealt or not entry.agreed:  # Else it stopped before any draw went into a sum.
+                first[row_sets.contains(entry.edges, at)] = place
             if entry.released and np.array_equal(entry.edges, row_sets.edges_of(times, entry.unit)):
                 first[kept.were_rounded(entry.identity, at)] = -1
         source = kept.recall([each.identity for each in earlier], at)[1]
         source[(source < 0) | (self.policy.max_draws != 1)] = len(earlier)
-        return np.where(source == first, 0, source + 1)
+        return np.where(source <= first, 0, source + 1)
 
 
 def require_same_columns(entry: Entry, earlier: Sequence[Entry]) -> None:

@@ -11,6 +11,7 @@ from flwr_vertical_gmm.disclosure.guard import Guard
 from flwr_vertical_gmm.disclosure.history import OR_ASK
 from flwr_vertical_gmm.errors import InputError, Kind, RefusalError
 from flwr_vertical_gmm.farm_columns import Answer
+from flwr_vertical_gmm.federation.node.admission import keeps_books
 from flwr_vertical_gmm.federation.node.agreements import Agreement
 from flwr_vertical_gmm.federation.node.ledger import row_digests
 from flwr_vertical_gmm.federation.node.resources import Resources
@@ -83,17 +84,24 @@ class ForecastOwner(State):
             )
 
     def current(self, times: Integers) -> dict[str, Floats]:
-        """A farm that fails, or that the owner has dropped since the fit, has no values."""
+        """A farm that fails, or that the owner has dropped since the fit, has no values.
+
+        Nor has any at a time whose answers a restore may have lost. The others go on without it.
+        """
         own, parts = self._own, self.model.parts
         widths = {e.name: e.width for e in parts if self.model.owners[e.name] == own.identity.name}
         if widths and not own.holdings:
             raise RefusalError("It is a farm in the model, but has no data now. Give it its data.")
 
+        limited = widths and own.policy.max_answers and keeps_books(own, self.session.asked)
+        lost = own.books.answers.lost_until() if limited else None
+        withheld = times[:, None] <= (-np.inf if lost is None else lost)
+
         def values(farm: str) -> Floats:
             found = own.holdings[farm].current(own.models.of_farm(farm), times)
             if np.shape(found) != (shape := (len(times), widths[farm])):
                 raise InputError(f"Farm {farm!r}: `current` must give values of shape {shape}.")
-            return np.asarray(found, dtype=np.float64)
+            return np.where(withheld, np.nan, np.asarray(found, dtype=np.float64))
 
         found, self.failed = own.with_each_farm((e for e in widths if e in own.holdings), values)
         self.working, self.times = tuple(found), times

@@ -151,6 +151,8 @@ class FitOwner(Brought):
         slots: Integers | None = None,
         filled: Sequence[str] = (),
         agreed: bytes = b"",
+        *,
+        binding: bool = True,
     ) -> None:
         self.session, self.rows = self.session.for_rows(rows), rows
         self._own.policy.check_pins(self.session.settings, final=True, nodes=self.session.nodes)
@@ -159,9 +161,8 @@ class FitOwner(Brought):
             layout = self.session.asked.layout
             self.row_gaps = np.diff(layout.start_time + slots * row_seconds(layout), prepend=0)
             if self._accounts:
-                self._charge(
-                    times := self._intake.times(slots), filled, _digest(slots=slots, agreed=agreed)
-                )
+                times = self._intake.times(slots)
+                self._charge(times, filled, _digest(slots=slots, agreed=agreed), binding)
                 self.redraws = max((self._draws_had(farm, times)[1] for farm in filled), default=0)
 
     def to_deal(self, rows: Floats, slots: Integers) -> Floats:
@@ -253,8 +254,8 @@ class FitOwner(Brought):
                 "model's settings, or fit from the start."
             )
 
-    def _charge(self, times: Integers, filled: Sequence[str], agreed: bytes) -> None:
-        """Enter the fit in the ledger, now that its rows are known.
+    def _charge(self, times: Integers, filled: Sequence[str], agreed: bytes, binding: bool) -> None:
+        """Hold the fit to the ledger, now that its rows are known, and enter it if that is binding.
 
         A repeat pays too: the node cannot check that the others bring the same columns again.
         """
@@ -265,8 +266,9 @@ class FitOwner(Brought):
             may_be_spent = ledger.may_lack(entry.edges[-1:]).any()
             if entry is not ledger.entries[-1] or entry.repeats >= RETRIES or may_be_spent:
                 self._require_budget(replace(entry, repeats=0))
-            entry.repeats += 1
-            ledger.save()
+            if binding:
+                entry.repeats += 1
+                ledger.save()
             return
         edges = row_sets.edges_of(times, shape.unit)
         entry = Entry.of(shape, policy.demand(shape), self.session.nodes, self._period, edges)
@@ -281,8 +283,9 @@ class FitOwner(Brought):
             alike = [e.edges for e in exposed if e.public.clustered == shape.owner_count]
             history.refuse(history.reclustered(alike, edges))
         self._require_budget(entry)
-        ledger.add(entry, times, digests)
-        ledger.save()
+        if binding:
+            ledger.add(entry, times, digests)
+            ledger.save()
 
     def _require_budget(self, entry: Entry) -> None:
         if entry.cost:

@@ -33,12 +33,14 @@ MULTIPLIERS = 2
 class SetUp(BlindPhase[Training]):
     """`room` is the strategy's free memory, and `rooms` each node's where the fit may be on shares.
 
-    `fullest` is the most rows that any farm has.
+    `fullest` is the most rows that any farm has, and `counts` (F, F) has each pair's if gaps are
+    filled.
     """
 
     room: int
     rooms: list[int]
     fullest: int
+    counts: Integers | None
 
     @step
     def agree(self) -> None:
@@ -104,30 +106,37 @@ class SetUp(BlindPhase[Training]):
         return self.sealed(SLOT_RING, part, committee.computing)
 
     @step
+    def weigh(self) -> None:
+        """Hold the rows to the limits. So one node's refusal costs the others' ledgers nothing."""
+        Dealing(self.node).slots, self.counts = self._aligned()
+        self._approved(binding=False)
+
+    @step
     def share(self) -> Fields:
         """Enter the fit in the ledger, and deal the columns: for the fit, or to fill the gaps."""
-        slots, counts = self._aligned()
+        dealing, counts, filled = Dealing(self.node), self.counts, self._filled
+        slots, tables = dealing.slots, self.owner.tables
+        if self._approved(binding=True):
+            if counts is not None and filled:
+                Filling(self.node).begin(counts)
+            else:
+                dealing.deal_rows([e.values[np.isin(e.slots, slots)] for e in tables.values()])
+        return {"rows": len(slots), "fullest": self.fullest, "fills": bool(filled)}
+
+    def _approved(self, *, binding: bool) -> bool:
+        """False if the strategy must end the fit, for want of rows or of its own memory."""
+        slots = Dealing(self.node).slots
         session = self.session.for_rows(len(slots))
-        lacking = [] if counts is None else np.flatnonzero(counts.diagonal() < len(slots)).tolist()
-        reply = {"rows": len(slots), "fullest": self.fullest, "fills": bool(lacking)}
         if not len(slots) or memory.memory_needed(session) > self.room:
-            return reply
+            return False
         if session.on_shares:
             room, node = min((self.rooms[k], k) for k in Committees.of_fit(session).computing)
             memory.require(
                 session, memory.member_needs(session), room, repr(session.members[node].name)
             )
-        filled = [session.farms[farm].name for farm in lacking]
-        agreed = wire.encode({"start": Secrets(self.memory).start, "counts": counts})
-        self.owner.approve(len(slots), slots, filled, agreed)
-        dealing = Dealing(self.node)
-        dealing.slots = slots
-        if counts is not None and lacking:
-            Filling(self.node).begin(counts)
-        else:
-            tables = self.owner.tables.values()
-            dealing.deal_rows([table.values[np.isin(table.slots, slots)] for table in tables])
-        return reply
+        agreed = wire.encode({"start": Secrets(self.memory).start, "counts": self.counts})
+        self.owner.approve(len(slots), slots, self._filled, agreed, binding=binding)
+        return True
 
     def _aligned(self) -> tuple[Integers, Integers | None]:
         """The slots of the training rows, and (F, F) each pair's count if gaps are filled."""
@@ -141,6 +150,13 @@ class SetUp(BlindPhase[Training]):
             return np.flatnonzero(~counted), None
         counts = products.unfold(pairs % SLOT_RING.primes[0], farms)
         return np.flatnonzero(counted), counts.astype(np.int64)
+
+    @property
+    def _filled(self) -> list[str]:
+        """The farms that get draws."""
+        counts, rows = self.counts, len(Dealing(self.node).slots)
+        lacking = [] if counts is None else np.flatnonzero(counts.diagonal() < rows).tolist()
+        return [self.session.farms[farm].name for farm in lacking]
 
     @property
     def _committee(self) -> Committees:

@@ -3,6 +3,7 @@
 import shutil
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from flwr_vertical_gmm import FederationError, Policy, VerticalGMMClient
@@ -13,8 +14,11 @@ from flwr_vertical_gmm.deploy.coordinator.records import LastFit, Owed, Served
 from flwr_vertical_gmm.deploy.coordinator.run import Run
 from flwr_vertical_gmm.deploy.coordinator.run_notes import RunNotes
 from flwr_vertical_gmm.deploy.coordinator.server_app import TASKS
+from flwr_vertical_gmm.disclosure.equations import Demand
+from flwr_vertical_gmm.disclosure.history import LOST, History, PastFit, Period
 from flwr_vertical_gmm.errors import Kind
 from flwr_vertical_gmm.federation.node import books
+from flwr_vertical_gmm.federation.node.ledger import Ledger
 from flwr_vertical_gmm.settings.layout import iso
 from tests.harness import Federation, clustered
 
@@ -96,6 +100,28 @@ def test_a_restored_node_guards_the_fits_that_it_has_forgotten_by_itself(years):
     assert years.run("refit", 3600, {"layout.end": iso(HOUR * 3501)})[0] == 3501, "The danger."
 
 
+def test_a_refit_that_one_node_refuses_costs_the_others_nothing(years):
+    """Else each try would start the others' wait again, and the nodes would refuse in turn."""
+    years.restore(3000)
+    for holding in years.nodes.holdings.values():  # So that only the count of rows shows it.
+        holding.values[3400:4400] = np.nan
+    with pytest.raises(FederationError, match="This fit has 400"):
+        years.scheduled(4400)
+    assert all(len(Ledger.load(e / "ledger").entries) == 1 for e in years.own.parent.glob("farm*"))
+
+
+def test_the_wait_after_a_restore_goes_by_the_record_and_not_by_an_open_start():
+    day, end, demand = 24 * HOUR, 9000 * 24 * HOUR, Demand(224, 672, 1344, hiding=5600)
+    lost = PastFit(LOST, Period(0, end), end, end, hidden=True)
+
+    def objection(rows):
+        history = History([lost, PastFit(b"a", Period(0, end), rows * HOUR, 0)], [])
+        return history.objection(b"b", Period(0, end + 20 * day), HOUR, demand)
+
+    assert "ask for 1,344 rows" in objection(2000)
+    assert objection(6000) is None
+
+
 def test_a_restored_node_may_have_used_up_the_repeats_of_its_last_fit(years):
     years.nodes.with_policies(blur=Policy().blur, trust_coordinator=False)
     for _ in range(2):
@@ -111,7 +137,9 @@ def test_a_restored_node_answers_no_issue_time_that_it_may_have_answered(years):
     assert (years.backup / "state").exists()
     years.restore(2010, fits_lost=False)
     assert not any((years.own / "state").iterdir())
-    assert years.nodes.forecast(HOUR * 2009, HOUR * 2011).declined == [HOUR * 2009, HOUR * 2010]
+    assert not years.nodes.forecast(HOUR * 2009, HOUR * 2011).declined, "The others go on."
+    missing = {e.missing: list(e.times // HOUR) for e in years.nodes.holdings["farm 00"].answers}
+    assert missing == {(NODE,): [2009, 2010], (): [2011]}
     assert "gives none for issue times up to" in " ".join(years.nodes.node(NODE).ledger_report())
     assert years.scheduled(3500) == (3500, 1)
 

@@ -106,7 +106,7 @@ def test_a_step_is_answered_once(federation):
 
     federation.relay = relay
     assert federation.fit().outcome.n_iter == 1
-    assert len(history) == 14
+    assert len(history) == 15
 
 
 def test_a_key_that_is_not_the_rosters_is_refused(federation, tmp_path):

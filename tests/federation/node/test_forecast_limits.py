@@ -95,7 +95,8 @@ def test_a_damaged_answer_book_keeps_the_farm_out_until_it_is_rebuilt(federation
     assert "rebuild-ledger" in ask(federation)[0].absent["farm 02"]
     federation.node("farm 02").rebuild_ledger()
     outcome = ask(federation, END + 1, END + 1)[0]
-    assert (outcome.absent, outcome.declined) == ({}, outcome.times), "It may have answered before."
+    (answer,) = federation.holdings["farm 00"].answers
+    assert (outcome.absent, answer.missing) == ({}, ("farm 02",)), "It may have answered before."
 
 
 def test_a_model_serves_among_its_own_members_while_others_join(federation):

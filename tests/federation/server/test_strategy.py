@@ -101,7 +101,7 @@ def test_large_payloads_travel_in_parts(federation, undisturbed, monkeypatch):
     assert_same_mixture(federation.model().mixture, undisturbed.model().mixture, 1e-8)
 
 
-@pytest.mark.parametrize("step", [8, 9, 12, 13, 17])
+@pytest.mark.parametrize("step", [9, 10, 13, 14, 18])
 def test_a_stopped_fit_resumes_to_the_same_model(federation, undisturbed, tmp_path, step):
     silence(federation, "farm 02", step)
     with pytest.raises(
@@ -113,7 +113,7 @@ def test_a_stopped_fit_resumes_to_the_same_model(federation, undisturbed, tmp_pa
         step_names.append(step_name_of(packet)) or deliver(packet)
     )
     outcome = federation.fit(checkpoint=tmp_path / "checkpoint", resume=True).outcome
-    assert step_names.count("m_step") // 4 == 5 - (step - 6) // 2
+    assert step_names.count("m_step") // 4 == 5 - (step - 7) // 2
     assert [each[:4] for each in outcome.rounds] == [
         each[:4] for each in undisturbed.strategy_used.outcome.rounds
     ]

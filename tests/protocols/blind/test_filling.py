@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm import Policy, wire
+from flwr_vertical_gmm import FederationError, Policy, wire
 from flwr_vertical_gmm.errors import TooFewRowsError
 from flwr_vertical_gmm.federation.node import books
 from flwr_vertical_gmm.federation.node.training import FitOwner
@@ -167,3 +167,14 @@ def test_a_restored_node_guards_its_draws_as_second_ones(tmp_path, monkeypatch, 
     federation.node("farm 01").restored(fits_lost=restored)
     federation.train(0, 9000)
     assert redraws == {0, restored}
+
+
+def test_a_fit_that_stopped_before_its_draws_does_not_make_the_next_ones_second(tmp_path):
+    rows = correlated(2000, 8)
+    rows[500:510, :2] = np.nan
+    federation = Federation.deployed(tmp_path, rows, [2] * 4, model=ONE)
+    federation.meddle("farm 02", "pilot", lambda packet, deliver: None)
+    with pytest.raises(FederationError, match="did not answer"):
+        federation.train(0, 2000)
+    federation.watch()
+    assert federation.train(0, 2000, seed=1).rows == 2000

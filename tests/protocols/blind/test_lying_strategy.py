@@ -19,7 +19,8 @@ from tests.protocols.blind.lies import lies_about
 VICTIM = "farm 01"
 ROWS = correlated(700, 8)
 ROWS[100:200, 2] = np.nan
-FIT = "announce agree mark align share pilot regress draw complete product open commit".split()  # noqa: SIM905
+FIT = ["announce", "agree", "mark", "align", "weigh", "share"]
+FIT += ["pilot", "regress", "draw", "complete", "product", "open", "commit"]
 FORECAST = ["attend", "offer", "condition", "collect"]
 
 

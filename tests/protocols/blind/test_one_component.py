@@ -32,12 +32,12 @@ def gappy(rows=700, columns=8):
     return values
 
 
-def test_it_equals_scikit_learn_in_nine_exchanges_at_most(tmp_path):
+def test_it_equals_scikit_learn_in_ten_exchanges_at_most(tmp_path):
     rows = correlated(800, 8)
     federation = wary(tmp_path, rows).with_policies(blur=0)
     federation.settings.model = ModelSettings()
     strategy = federation.fit()
-    assert strategy.traffic()["exchanges"] == 9
+    assert strategy.traffic()["exchanges"] == 10
     assert "'farm 03' will not trust the coordinator" in strategy.outcome.notes[0]
     assert strategy.outcome.converged
     assert isnan(strategy.outcome.log_likelihood)

@@ -311,7 +311,7 @@ def test_an_iteration_takes_exactly_two_exchanges(tmp_path, iterations):
     with SimulatedNodes(tmp_path, holdings, settings).grid(count) as grid:
         strategy.start(grid)
     rounds = settings.model.kmeans_rounds + 1 + iterations
-    # Six exchanges set a fit up and two end it, however long it is.
+    # Seven exchanges set a fit up and two end it, however long it is.
     expected = {(str(k + 1), phase): 4 for k in range(rounds) for phase in ("train", "evaluate")}
-    assert sent == {**expected, ("", "query"): 4 * 8}
-    assert strategy.traffic()["exchanges"] == 2 * rounds + 8
+    assert sent == {**expected, ("", "query"): 4 * 9}
+    assert strategy.traffic()["exchanges"] == 2 * rounds + 9
