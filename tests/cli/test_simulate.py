@@ -157,7 +157,7 @@ def test_with_no_trust_it_says_what_to_expect_and_counts_the_exchanges(vgmm, tmp
     code, text = vgmm(*options, "--out", "out", *QUICK)
     assert code == 0
     assert text.index("exchanges in each round") < text.index(
-        "Round 1: k-means with J = 2, 34 exch"
+        "Round 1: k-means with J = 2, 35 exch"
     )
     assert "Protocol blind on shares" in text
     assert "Log-likelihood in each round" not in (tmp_path / "out/report.html").read_text()

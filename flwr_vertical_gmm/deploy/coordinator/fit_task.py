@@ -90,8 +90,8 @@ def _fit(run: Run, nodes: Sequence[NodeState], usual: Settings) -> None:
     strategy.start(grid)
     taken = time.perf_counter() - began
     traffic = {**strategy.traffic(), "seconds": taken}
-    more = {"seconds": taken, "fit": traffic, "held_back": NO_ROOM in strategy.outcome.notes}
-    write_summary(run.folder.path, strategy, synthetic=False, **more)
+    more = {"held_back": True} if NO_ROOM in strategy.outcome.notes else {}
+    write_summary(run.folder.path, strategy, synthetic=False, seconds=taken, fit=traffic, **more)
     # With plain `flwr run`, this log is all that its user sees.
     getLogger("flwr").info("Every node has the new model, of %d rows.", strategy.outcome.rows)
     # Nodes judge a model's forecasts only when asked for one, long after they took the fit.

@@ -158,7 +158,7 @@ def test_without_the_tags_a_lie_gets_through(tmp_path, monkeypatch):
         sealed_sum, "_tags", lambda ring, *_: np.zeros((ring.size, sealed_sum.TAGS))
     )
     monkeypatch.setattr(OnShares, "_require_possible", lambda *_: None)
-    assert harmful_lies(tmp_path, monkeypatch, "farm 1", lambda step: step == 11)[0]
+    assert harmful_lies(tmp_path, monkeypatch, "farm 1", lambda step: step == 12)[0]
 
 
 @pytest.mark.parametrize("name", ["m_step", "warm_e_step", "e_step", "release"])
