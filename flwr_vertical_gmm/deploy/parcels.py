@@ -49,13 +49,14 @@ class Depot(NamedTuple):
             )
             inflatable_utils.push_objects(objects, push)
 
-    def confirm(self, name: str) -> None:
-        """This lets the SuperLink forget the message."""
-        self.api.ConfirmMessageReceived(
-            message_pb2.ConfirmMessageReceivedRequest(
-                node=self.party, run_id=self.run, message_object_id=name
+    def confirm(self, parcel: "Incoming") -> None:
+        """Let the SuperLink forget its objects. A name alone is not worth a request."""
+        if parcel.has_objects:
+            self.api.ConfirmMessageReceived(
+                message_pb2.ConfirmMessageReceivedRequest(
+                    node=self.party, run_id=self.run, message_object_id=parcel.name
+                )
             )
-        )
 
 
 class Outgoing:
@@ -86,7 +87,7 @@ class Incoming:
 
     def __init__(self, envelope: message_pb2.Message, tree: message_pb2.ObjectTree) -> None:
         self.envelope, self._tree = flower.message_from_proto(envelope), tree
-        self.name = tree.object_id
+        self.name, self.has_objects = tree.object_id, bool(tree.children)
         self.sender_takes_whole = self.envelope.has_content() and bool(self.envelope.content)
         self._contents: dict[str, bytes] = {}
 
@@ -96,7 +97,7 @@ class Incoming:
         Raises:
             RefusalError: The message is too large, damaged or expired.
         """
-        if not self._tree.children or self.envelope.has_error():
+        if not self.has_objects or self.envelope.has_error():
             return self.envelope
         names = [each.object_id for each in inflatable_object.iterate_object_tree(self._tree)]
         if len(set(names)) > _MOST_OBJECTS:

@@ -72,7 +72,7 @@ class Post:
                 reply.content = Packet(refusal=str(refusal)).content()
             if reply:
                 del self._arriving[key]
-                depot.confirm(parcel.name)
+                depot.confirm(parcel)
                 if parcel.sender_takes_whole:
                     self._takes_whole.add(reply.metadata.src_node_id)
                 yield reply
@@ -80,7 +80,7 @@ class Post:
     def keep_to(self, in_flight: Collection[str]) -> None:
         """Give up on the replies to all other messages."""
         for key in self._arriving.keys() - in_flight:
-            self._depot.confirm(self._arriving.pop(key).name)
+            self._depot.confirm(self._arriving.pop(key))
 
     @property
     def is_fetching(self) -> bool:

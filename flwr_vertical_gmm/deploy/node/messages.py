@@ -40,7 +40,7 @@ def answer_next(link: Link, handle: Handler) -> bool:
         except RefusalError as error:
             message, refusal = parcel.envelope, str(error)
         with understood():
-            depot.confirm(parcel.name)
+            depot.confirm(parcel)
         if refusal:
             reply = Message(Packet(refusal=refusal).content(), reply_to=message)
         else:

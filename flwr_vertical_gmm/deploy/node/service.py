@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from importlib import import_module
 from pathlib import Path
 
 from flwr_vertical_gmm.deploy import metrics
@@ -43,6 +44,9 @@ class NodeService:
     def run(self) -> None:
         node = self._node
         node.require_keys()
+        # Short commands load these on demand. Here every other node would wait for that.
+        for library in ("scipy.fft", "scipy.linalg", "scipy.special"):
+            import_module(library)
         with ExitStack() as stack:
             link = stack.enter_context(closing(Link(node.address, node.authority, node.key)))
             stack.enter_context(alone(node.lock, f"The node in {node.path} is already running."))
