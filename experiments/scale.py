@@ -30,7 +30,7 @@ class Options:
 
     node_mbit: float = 100.0
     hub_mbit: float = 1000.0
-    exchange_seconds: float = 0.6
+    exchange_seconds: float = 0.2
     cores: int = 2
 
 

@@ -17,7 +17,7 @@ from flwr_vertical_gmm.secure.softmax import BITS, STEP_BITS, WEIGHT_BITS, Softm
 # Wind farms' log-odds need about so many folds, and a start about so many rounds.
 USUAL_FOLDS, USUAL_ROUNDS = 11, 15
 # In a deployment: an idle exchange, a byte on a link of 100 Mbit/s, and a node's work on a byte.
-_EXCHANGE_SECONDS, _LINK_SECONDS, _WORK_SECONDS = 0.6, 8e-8, 1e-8
+_EXCHANGE_SECONDS, _LINK_SECONDS, _WORK_SECONDS = 0.2, 8e-8, 1e-8
 
 
 class Load(NamedTuple):
