@@ -143,10 +143,10 @@ def test_a_slow_round_trip_is_no_wrong_clock(superlink, link, monkeypatch, sent,
     assert len(link.cautions()) == warned
 
 
-def test_a_message_that_comes_whole_is_answered_whole_in_three_requests(superlink, link):
+def test_a_message_that_comes_whole_is_answered_whole_in_two_requests(superlink, link):
     superlink.offer(Packet(body=b"x").content(), whole=True)
     assert messages.answer_next(link, echo)
     names, bodies = zip(*superlink.calls, strict=True)
-    assert names == ("pull-messages", "confirm-message-received", "push-messages")
+    assert names == ("pull-messages", "push-messages")
     (reply,) = fleet_pb2.PushMessagesRequest.FromString(bodies[-1]).messages_list
     assert Packet.of(message_from_proto(reply).content).body == b"x"
