@@ -1,1 +1,1 @@
-"""A federation of separate owners on Flower's SuperLink and SuperNodes: keys and processes."""
+"""A federation of separate owners around Flower's SuperLink: keys, folders and processes."""

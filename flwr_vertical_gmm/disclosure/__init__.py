@@ -1,1 +1,1 @@
-"""What a job would give away, worked out before it runs. No Flower, files or cryptography."""
+"""What a job would give away, and the noise that an owner needs against it. No Flower or files."""

@@ -41,6 +41,13 @@ class VerticalGaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc
 
     Every method that takes `parts` also takes the same data as `X=`, its name in scikit-learn.
 
+    Names that `GaussianMixture` has keep their meanings, and from the same start the two models
+    agree to 1e-6 of a column's standard deviation. But the protocol runs its own k-means, so a
+    `random_state` gives another start. With any of the `*_init` arguments, EM runs once, whatever
+    `n_init` is. If only some are given, a first federation finds the rest, and the nodes see that
+    start too. With `warm_start` they also see the model after one iteration, which is tried first
+    in order to stop where scikit-learn would.
+
     Args:
         n_components: The number of components.
         parties: Which columns of one array or DataFrame are whose: `[[0, 1], [2]]`, or

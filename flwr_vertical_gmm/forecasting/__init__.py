@@ -1,1 +1,1 @@
-"""A farm's own work: its rows, its local stage, its forecasts and their scores."""
+"""A farm's own work: its rows, its local stage, its forecasts, their totals and their scores."""

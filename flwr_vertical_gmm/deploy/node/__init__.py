@@ -1,1 +1,1 @@
-"""Runs on a farm's machine: its process, its configuration and its folder."""
+"""Runs on an owner's machine: its node's process, its configuration and its folder."""

@@ -1,1 +1,1 @@
-"""The client's side. It runs on a farm's machine, with that farm's data, keys and policy."""
+"""The client's side. It runs on an owner's machine, with its farms' data, keys and policy."""

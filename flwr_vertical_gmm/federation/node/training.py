@@ -44,6 +44,7 @@ class FitOwner(Brought):
 
     Attributes:
         job: The digest of the settings and of all owners' data and policies. A repeat has the same.
+            Derive the key of any noise in a fit from it and from the node's own secret.
         rows: How many training rows the node has approved.
         row_gaps: Their times, as differences.
         keys: What the ledger and the kept draws call each farm.

@@ -33,6 +33,8 @@ class Secrets(State):
 
 
 class BlindPhase(Phase[Side]):
+    """Its steps send with `self.send`, which adds a checksum, and never with `self.node.send`."""
+
     def send(self, receiver: int, fields: Fields) -> None:
         self.node.send(receiver, damage.stamped(fields))
 

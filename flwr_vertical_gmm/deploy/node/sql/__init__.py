@@ -1,1 +1,1 @@
-"""A farm's SQL databases: its output in, its forecasts out. SQLAlchemy is an optional extra."""
+"""An owner's SQL databases: output in, forecasts out. SQLAlchemy is an optional extra."""
