@@ -1,4 +1,9 @@
-"""A farm's copy of the fitted model, and its file `model.npz`."""
+"""A farm's copy of the fitted model, and its file `model.npz`.
+
+The file holds plain arrays and no pickle: `format_version`, the mixture's `weights`, `means` and
+`covariances`, the JSON text `about` with the other fields of `FarmModel`, and `local.KEY` for each
+of the farm's own arrays. The farms' columns follow each other in order of name.
+"""
 
 import json
 from dataclasses import asdict, dataclass, field

@@ -63,7 +63,7 @@ def delivery_day(layout: LayoutSettings, times: Integers) -> tuple[Integers, Int
     """For each issue time, the first and the last horizon that fall in the next local day.
 
     A gate's issue time starts the last interval that has ended by the gate. Any other time gets
-    an empty range.
+    an empty range. An interval that has midnight inside it belongs to both days.
     """
     gate, step = Gate.of(layout.day_ahead or ""), layout.step_seconds
     times = np.asarray(times, dtype=np.int64)

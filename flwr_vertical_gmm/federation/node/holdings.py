@@ -50,7 +50,9 @@ class FarmHolding:
     Args:
         load: Returns the farm's data, newest rows included.
         forecast_file: Each forecast is added to this file, once for each issue time.
-        stage: The farm's local stage. None is the layout's.
+        stage: The farm's local stage. None is the layout's. It may also be a fitted forecaster of
+            your own, with the `levels` and `predict` of `OutsideForecast`. That is not stored with
+            the model, so give it again when forecasting.
         tracking: Whether to correct forecasts by how the recent ones turned out. What that needs
             is kept in `tracking.npz`, beside the forecast file.
         on_receipt: Is told what each batch of issue times gave, once that is on disk.

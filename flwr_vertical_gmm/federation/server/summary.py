@@ -1,4 +1,10 @@
-"""`summary.json`: a fit's settings, outcome and traffic. It holds nothing of any farm's data."""
+"""`summary.json`: a fit's settings, outcome and traffic. It holds nothing of any farm's data.
+
+Its keys are the fields of `Summary` and of `FitOutcome`, and those of the strategy's `traffic`. In
+a simulation the traffic and the `seconds` are those of the whole run, and `fit` has them for the
+first fit alone. A simulation also adds each farm's `training_rows`, and the `default_refusals` that
+a node with the default policy would have given.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
