@@ -1,7 +1,7 @@
 # `mkdocs serve` shows the manual with its API reference. `mkdocs build --strict` checks it.
 site_name: flwr_vertical_gmm
 
-# The README becomes the first page, and its table of pages the navigation.
+# The README becomes the first page. Each row of its table of readers is a section of the site.
 hooks: [docs/site_hooks.py]
 exclude_docs: |
   *.py
