@@ -1,4 +1,8 @@
-"""The cost model of `docs/performance.md`: a blind iteration's time, here and over a network."""
+"""A blind iteration's time with a trusted strategy, on one machine and over a network.
+
+The constants were fitted to the four jobs under "Scale" in `docs/performance.md`. For the two
+shapes of `experiments.speed`, a node's predicted time is about 40 % too high.
+"""
 
 from typing import NamedTuple
 

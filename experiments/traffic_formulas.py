@@ -1,4 +1,4 @@
-"""The formulas of `docs/traffic.md`: payload bytes of all nodes together, without framing."""
+"""The formulas of `docs/performance.md`: payload bytes of all nodes together, without framing."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

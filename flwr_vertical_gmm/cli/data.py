@@ -26,7 +26,11 @@ def nz(
         typer.Option(metavar="DIR|URL", help="Monthly files downloaded by hand, or a mirror."),
     ] = None,
 ) -> None:
-    """Download New Zealand's metered wind output, and write an hourly table and capacities."""
+    """Download New Zealand's metered wind output, and write an hourly table and capacities.
+
+    half_hourly.csv.gz also has the farms whose capacity is not known.
+    A later run reuses the downloads in monthly/. Delete one to fetch it again.
+    """
     from flwr_vertical_gmm.data.datasets import new_zealand
 
     def report(text: str) -> None:

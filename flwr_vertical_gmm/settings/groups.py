@@ -17,11 +17,13 @@ class ModelSettings:
         n_components: The number of Gaussian components. Left unchosen, it becomes 1 for a short
             record, or where the coordinator is not trusted.
         select: `bic` or `heldout` tries 1 to `n_components` components and keeps the best.
+            `heldout` scores them on the latest fifth of the rows, and fits the winner on all rows.
         max_iter: The most iterations of EM.
         tol: EM stops when an iteration gains less than this in mean log-likelihood.
         reg_covar: Added to each covariance's diagonal. It is larger than scikit-learn's and the
             estimator's, since a component could collapse on a farm's many hours at zero. Left
-            unchosen, it grows with the number of columns.
+            unchosen, it grows with the number of columns. As in scikit-learn, it makes the M-step
+            inexact, so the likelihood can fall a little in late iterations.
         n_init: How many starts to try. The best is kept.
         kmeans_rounds: Rounds of k-means between the random partition and EM.
         seed: Decides the synthetic fleet and, with the farms' data, the starting partition.

@@ -1,4 +1,4 @@
-"""What a fit on shares sends, and how long that takes. `docs/traffic.md` has the same formulas."""
+"""What a fit on shares sends, and how long that takes. A test holds real runs to the bytes."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
