@@ -133,7 +133,7 @@ def _forecaster(
     from flwr_vertical_gmm.data.fleet import load_farm
     from flwr_vertical_gmm.data.options import ReadOptions, parse_read_options
     from flwr_vertical_gmm.data.weather.feed import WeatherFeed
-    from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE
+    from flwr_vertical_gmm.data.weather.runs import FORECAST_SCOPE, WEATHER_SCOPE
     from flwr_vertical_gmm.deploy.node.farm_source import sources_of
     from flwr_vertical_gmm.deploy.node.folder import CONFIG_FILE
     from flwr_vertical_gmm.forecasting.forecaster import Forecaster
@@ -152,6 +152,8 @@ def _forecaster(
     else:
         fleet, tracking = load_farm(data, name, options), True
     farm, notices = fleet.farms[0], fleet.notices
+    if FORECAST_SCOPE in by_farm:
+        farm = replace(farm, forecast_read=by_farm[FORECAST_SCOPE])
     if weather:
         delay = 0 if farm.weather is None else farm.weather.delay
         runs, about_weather = WeatherFeed(weather, name, delay, by_farm.get(WEATHER_SCOPE)).read()

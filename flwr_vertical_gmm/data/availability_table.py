@@ -1,7 +1,6 @@
 """Reading a table of outages and export limits: `farm,start,end,available_mw`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from datetime import UTC
 from itertools import chain
 from pathlib import Path
@@ -12,15 +11,16 @@ import pandas as pd
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.data.availability import ALWAYS_KNOWN, NO_END, Availability
 from flwr_vertical_gmm.data.columns import names, units
-from flwr_vertical_gmm.data.columns.numbers import present, read_numbers
+from flwr_vertical_gmm.data.columns.finding import LISTED_FARM, Role, having
+from flwr_vertical_gmm.data.columns.numbers import read_numbers
 from flwr_vertical_gmm.data.files.cells import first
-from flwr_vertical_gmm.data.files.named_columns import FARM_SIGNS, Form, NamedTable, read_named
+from flwr_vertical_gmm.data.files.named_columns import Form, NamedTable, read_named
+from flwr_vertical_gmm.data.option_use import NUMBERS, TIMES
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.time import zones
-from flwr_vertical_gmm.data.time.stamps import DAY, read_stamps
-from flwr_vertical_gmm.data.time.time_columns import END_WORDS, START_WORDS
-from flwr_vertical_gmm.data.time.zone_choice import in_utc, stated_zone
-from flwr_vertical_gmm.data.wording import option, scoped
+from flwr_vertical_gmm.data.time.spans import END, START, read_ends, read_spans, span_columns
+from flwr_vertical_gmm.data.time.time_columns import zone_columns
+from flwr_vertical_gmm.data.time.zone_choice import Zoning
+from flwr_vertical_gmm.data.wording import scoped
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.notices import Caution
 
@@ -29,15 +29,15 @@ _ADVICE = (
     "Write a line per outage, such as north,2024-03-01T06:00Z,2024-03-03T06:00Z,0, under the "
     "header farm,start,end,available_mw."
 )
-_SIGNS = {
-    "known_at": [{"known", "published", "announced", "issued", "created"}],
-    "available": [{"available", "availability", "remaining"}],
-    "start": [START_WORDS],
-    "end": [END_WORDS | {"stop", "finish"}],
-    "kind": [{"type"}],
-    "farm": FARM_SIGNS,
-}
-_FORM = Form(_SIGNS, ("start", "end", "available"), _ADVICE)
+_ROLES = [
+    Role("known_at", [having({"known", "published", "announced", "issued", "created"})]),
+    Role("available", [having({"available", "availability", "remaining"})]),
+    START,
+    END,
+    Role("kind", [having({"type"})]),
+    LISTED_FARM,
+]
+_FORM = Form(_ROLES, ("start", "end", "available"), _ADVICE, (*TIMES, *NUMBERS))
 _LIMIT = {"limit", "export", "cap", "curtailment", "curtailed", "grid"}
 _TURBINES = {"turbines", "turbine", "outage", "maintenance", "stop"}
 
@@ -76,15 +76,17 @@ def read_availability(
 def _entries(
     found: NamedTable, options: ReadOptions, notices: list[str], require_timezone: bool
 ) -> tuple[Integers, Integers, Integers, Floats, Flags]:
-    table = found.table
-    starts, ends, known_at = (
-        _times(found, title, options, notices, require_timezone)
-        for title in ("start", "end", "known_at")
-    )
-    if (wrong := (starts == ALWAYS_KNOWN) | (ends <= starts)).any():
+    table, known_at = found.table, np.full(len(found.table), ALWAYS_KNOWN)
+    zoning = Zoning(table, options, notices, None if require_timezone else UTC, borrowed=True)
+    others = [place for title, place in found.columns.items() if title not in ("start", "end")]
+    columns = span_columns(table, _ADVICE, others)
+    starts, ends = read_spans(zoning, columns, NO_END)
+    if (wrong := ends <= starts).any():
         raise InputError(
-            f"{table.places[first(wrong)]}: it has no start, or does not end after it. {_ADVICE}"
+            f"{table.places[first(wrong)]}: it does not end after its start. {_ADVICE}"
         )
+    if "known_at" in found.columns:
+        known_at = read_ends(zoning, [found.columns["known_at"]], columns.start, ALWAYS_KNOWN)
     megawatts = _megawatts(found, options)
     if "kind" not in found.columns and megawatts.any():
         notices.append(
@@ -95,43 +97,8 @@ def _entries(
         notices.append(
             f"{table.source}: it has no column known_at, so a backtest knows each line in advance."
         )
-    if found.unused:
-        notices.append(f"{table.source}: it has no use for {names.listed(found.unused)}.")
+    notices += found.unused(*columns.start, *columns.end, *zone_columns(table))
     return starts, ends, known_at, megawatts, _limits(found)
-
-
-def _times(
-    found: NamedTable, title: str, options: ReadOptions, notices: list[str], require_timezone: bool
-) -> Integers:
-    """An empty end has not come yet. Any other empty time lies long ago."""
-    times = np.full(len(found.table), NO_END if title == "end" else ALWAYS_KNOWN)
-    if (column := found.columns.get(title)) is None:
-        return times
-    unstated = ReadOptions(missing=["ongoing", "open", *options.missing])
-    given = present(found.table.columns[column], unstated)
-    if given.any():
-        table = found.table.take(np.flatnonzero(given))
-        timed = [found.columns[each] for each in ("start", "end") if each != title]
-        stamps = read_stamps(table, [column], options, notices)
-        label = stated_zone(table, [column, *timed])
-        zone = zones.named_zone(options.timezone) if options.timezone else None
-        if not (zone or label) and "" in stamps.zones:
-            if require_timezone:
-                raise InputError(
-                    f"{table.source}: its times have no zone. Write them like "
-                    f"2024-03-01T06:00+01:00, or give {option('timezone')}."
-                )
-            zone = UTC
-            notices.append(
-                f"{table.source}: its times have no zone, and were read as UTC. If that is wrong, "
-                f"give {option('timezone')}."
-            )
-        # As among stoppages, a last day counts whole. So does the day on which a line got known.
-        dates = not (stamps.wall % DAY).any() and not any(":" in e for e in found.texts(title))
-        if title != "start" and dates:
-            stamps = replace(stamps, wall=stamps.wall + DAY)
-        times[given] = in_utc(stamps, table, label, zone, later=title != "start")
-    return times
 
 
 def _megawatts(found: NamedTable, options: ReadOptions) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.data.availability import Availability
 from flwr_vertical_gmm.data.columns.units import in_megawatts
+from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.weather.runs import WeatherRuns
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
@@ -37,6 +38,7 @@ class FarmData:
         share_implied: Whether the farm shares the output that its weather, extras or bought
             forecast imply. It never shares those values themselves.
         availability: Its known outages and export limits.
+        forecast_read: How to read the files of a bought forecast, if its stage is `file:PATH`.
 
     Examples:
         >>> import numpy as np
@@ -60,6 +62,7 @@ class FarmData:
     weather: WeatherRuns | None = field(default=None, repr=False)
     share_implied: bool = True
     availability: Availability | None = field(default=None, repr=False)
+    forecast_read: ReadOptions = field(default_factory=ReadOptions, repr=False)
 
     def __post_init__(self) -> None:
         times = np.asarray(self.times)

@@ -64,6 +64,7 @@ class ReadOptions:
         numbering: Whether numbered periods follow the `clock` on a day when it changes, or count
             `elapsed` time.
         day_start: When a trading day starts: `08:00`, or `-01:00` for 23:00 on the day before.
+        rename: Items `COLUMN=NAME`, for a column whose own name is not recognised.
 
     Examples:
         >>> import pandas as pd
@@ -107,6 +108,7 @@ class ReadOptions:
     skipped_hour: str | None = None
     numbering: str | None = None
     day_start: str | None = None
+    rename: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
@@ -122,6 +124,8 @@ class ReadOptions:
                 f"The reading option day_start cannot be {self.day_start!r}. Give a time such as "
                 "08:00, or -01:00 for 23:00 on the day before."
             )
+        if odd := [each for each in self.rename if not all(each.rpartition("="))]:
+            raise InputError(f"The reading option rename cannot be {odd[0]!r}. Write COLUMN=NAME.")
         if self.exclude and not self.stoppages and _TABLE_FILE.fullmatch(str(self.exclude)):
             self.stoppages, self.exclude = self.exclude, None
         if self.stoppages is not None:

@@ -8,15 +8,16 @@ from unicodedata import category
 import pandas as pd
 
 from flwr_vertical_gmm.data.columns import names
-from flwr_vertical_gmm.data.files.named_columns import FARM_SIGNS, Form, NamedTable, read_named
+from flwr_vertical_gmm.data.columns.finding import LISTED_FARM, Role, having
+from flwr_vertical_gmm.data.files.named_columns import Form, NamedTable, read_named
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.wording import scoped
 from flwr_vertical_gmm.errors import InputError
 
 SCOPE = "owners"
 _ADVICE = "Write a line per farm, such as north,Acme, under the header farm,owner."
-_SIGNS = {"owner": [{"owner", "owners", "company", "eigentümer"}], "farm": FARM_SIGNS}
-_FORM = Form(_SIGNS, ("farm", "owner"), _ADVICE)
+_OWNER = Role("owner", [having({"owner", "owners", "company", "eigentümer"})])
+_FORM = Form([_OWNER, LISTED_FARM], ("farm", "owner"), _ADVICE)
 
 
 class Ownership(NamedTuple):

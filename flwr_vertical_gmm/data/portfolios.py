@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from flwr_vertical_gmm.data.columns import names
+from flwr_vertical_gmm.data.columns.finding import LISTED_FARM, Role, having
 from flwr_vertical_gmm.data.columns.numbers import read_numbers
-from flwr_vertical_gmm.data.files.named_columns import FARM_SIGNS, Form, NamedTable, read_named
+from flwr_vertical_gmm.data.files.named_columns import Form, NamedTable, read_named
+from flwr_vertical_gmm.data.option_use import NUMBERS
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.wording import scoped
 from flwr_vertical_gmm.errors import InputError
@@ -17,13 +19,13 @@ from flwr_vertical_gmm.portfolio import Portfolio
 
 SCOPE = "portfolios"
 _ADVICE = "Write a line per farm, such as coast,north, under the header portfolio,farm."
-_SIGNS = {
-    "portfolio": [{"portfolio", "portfolios"}],
-    "weight": [{"weight", "weights", "share", "factor"}],
-    "receiver": [{"receiver", "recipient"}],
-    "farm": FARM_SIGNS,
-}
-_FORM = Form(_SIGNS, ("portfolio", "farm"), _ADVICE)
+_ROLES = [
+    Role("portfolio", [having({"portfolio", "portfolios"})]),
+    Role("weight", [having({"weight", "weights", "share", "factor"})]),
+    Role("receiver", [having({"receiver", "recipient"})]),
+    LISTED_FARM,
+]
+_FORM = Form(_ROLES, ("portfolio", "farm"), _ADVICE, NUMBERS)
 
 
 class _Line(NamedTuple):
@@ -44,10 +46,7 @@ def read_portfolios(
     lines: dict[str, list[_Line]] = {}
     with scoped(SCOPE):
         for found in read_named(source, _FORM, options, notices):
-            if found.unused:
-                notices.append(
-                    f"{found.table.source}: it has no use for {names.listed(found.unused)}."
-                )
+            notices += found.unused()
             for line in _lines(found, options):
                 line = line if farms is None else line._replace(farm=_farm(line, farms))
                 lines.setdefault(names.folded(line.portfolio), []).append(line)

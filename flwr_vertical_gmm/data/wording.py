@@ -49,7 +49,7 @@ def node_toml(table: str) -> Wording:
 
     def spell(key: str, value: str | None, scope: str | None) -> str:
         entry = key if value is None else f"{key} = {_literal(key, value)}"
-        side = f"{scope}_" if scope in ("weather", "availability") else ""
+        side = f"{scope}_" if scope in ("weather", "forecast", "availability") else ""
         return f"{entry} under [{table}.{side}read]"
 
     return Wording(spell)

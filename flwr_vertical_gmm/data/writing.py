@@ -1,13 +1,13 @@
 """Writing farms and their weather as tables that read back without any option."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
+from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.data.columns.units import converted
 from flwr_vertical_gmm.data.csv_text import as_text, csv_lines, time_texts
 from flwr_vertical_gmm.data.farm import FarmData
@@ -30,8 +30,29 @@ def clean_table(farms: Sequence[FarmData], decimals: int = _MILLIWATT_DECIMALS) 
             power = converted(farm.power[rows], farm.unit, "MW").round(decimals) + 0.0  # No -0.
             if farm.excluded is not None:
                 power[farm.excluded[rows]] = np.nan
-            columns.append(pa.array(power, from_pandas=True).cast(pa.string()).fill_null(""))
-        yield "\n".join(pc.binary_join_element_wise(*columns, ",").to_pylist()) + "\n"
+            columns.append(_texts(power))
+        yield _lines(columns)
+
+
+def clean_runs(farms: Mapping[str, WeatherRuns]) -> Iterator[str]:
+    """Yield CSV text in the manual's form. The runs of one farm alone need no column for it."""
+    labels = list(dict.fromkeys(name for runs in farms.values() for name in runs.columns))
+    yield csv_line([*["farm"] * (len(farms) > 1), "issue_time", "target_time", *labels])
+    for farm, runs in farms.items():
+        for start in range(0, len(runs), _ROWS):
+            part = runs.take(slice(start, start + _ROWS))
+            lacking = np.full(len(part), np.nan)
+            columns = [csv_line([farm]).rstrip()] * (len(farms) > 1)
+            columns += (pa.array(time_texts(t)) for t in (part.issue_times, part.target_times))
+            yield _lines([*columns, *(_texts(part.columns.get(k, lacking)) for k in labels)])
+
+
+def _texts(values: Floats) -> pa.Array:
+    return pa.array(values, from_pandas=True).cast(pa.string()).fill_null("")
+
+
+def _lines(columns: Sequence[object]) -> str:
+    return "\n".join(pc.binary_join_element_wise(*columns, ",").to_pylist()) + "\n"
 
 
 def csv_line(texts: Sequence[str]) -> str:
@@ -42,13 +63,8 @@ def csv_line(texts: Sequence[str]) -> str:
 
 def write_weather(path: Path, runs: WeatherRuns) -> None:
     """The file is private, since a farm may not be licensed to pass its weather on."""
-    times = (pa.array(time_texts(each)) for each in (runs.issue_times, runs.target_times))
-    columns = [*times, *(pa.array(each, from_pandas=True) for each in runs.columns.values())]
-    table = pa.table(columns, names=[str(index) for index in range(len(columns))])
     with atomic_writer(path, private=True) as file:
-        file.write(csv_lines([["issue_time", "target_time", *runs.columns]]).encode())
-        options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
-        pyarrow.csv.write_csv(table, file, options)
+        file.writelines(part.encode() for part in clean_runs({"": runs}))
 
 
 def write_fleet(farms: Sequence[FarmData], out: Path) -> list[Path]:

@@ -180,7 +180,7 @@ def read_since(path: str | Path, after: int | None) -> Quantiles:
 
 def read_forecast(path: str | Path) -> Quantiles:
     """The file's rows, by issue time and horizon. A spreadsheet may have saved it again."""
-    from flwr_vertical_gmm.forecasting.forecast_table import read_forecast_table
+    from flwr_vertical_gmm.forecasting.forecast_table import read_own_forecasts
 
     path = Path(path)
     settled = settled_bytes(path)
@@ -188,7 +188,7 @@ def read_forecast(path: str | Path) -> Quantiles:
         none = np.empty(0, dtype=np.int64)
         if path.read_bytes().startswith(_HEADER.encode()):
             return Quantiles(none, none, none, np.empty((0, len(LEVELS))))
-    issued, targets, horizons, levels, values = read_forecast_table(path, settled=settled)
+    issued, targets, horizons, levels, values, *_ = read_own_forecasts(path, settled)
     if horizons is None or not np.array_equal(levels, LEVELS):
         raise InputError(f"{path} is not a forecast file of vgmm, whose header is {_HEADER[:-1]}.")
     if (broken := np.isnan(values).any(axis=1) | (horizons % 1 != 0) | (horizons < 1)).any():

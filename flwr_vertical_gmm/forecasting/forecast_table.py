@@ -2,34 +2,55 @@
 
 import logging
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from flwr_vertical_gmm.arrays import Flags, Floats, Integers
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.data.assembly.extraction import Understanding, filtered
 from flwr_vertical_gmm.data.columns import names, units
+from flwr_vertical_gmm.data.columns.finding import FARM, Role, bare, spelled
 from flwr_vertical_gmm.data.columns.numbers import read_numbers
-from flwr_vertical_gmm.data.files.containers import open_cells
-from flwr_vertical_gmm.data.files.header import time_key, with_header
+from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.files.sources import data_paths, read_files
-from flwr_vertical_gmm.data.files.text_table import TextTable
+from flwr_vertical_gmm.data.files.text_table import TextTable, stacked
 from flwr_vertical_gmm.data.growing import Look, Watch
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.time import zones
-from flwr_vertical_gmm.data.time.stamps import read_stamps
-from flwr_vertical_gmm.data.wording import NO_OPTIONS, worded
+from flwr_vertical_gmm.data.run_tables import Rows, RunSource, joined, slices
+from flwr_vertical_gmm.data.weather.checks import coded, hindsight, missing_remedy
+from flwr_vertical_gmm.data.weather.runs import FORECAST_SCOPE
+from flwr_vertical_gmm.data.wording import NO_OPTIONS, option, scoped, worded
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Caution
 
 _LOG = logging.getLogger(__name__)
 _FORM = "Give it the columns issue_time, target_time, and point or quantiles such as q10,q50,q90."
+_OUTPUT = r"(wind)?(power|output|generation|production)"
+POINT = Role(
+    "point",
+    [
+        spelled(rf"({_OUTPUT})?(forecast|prediction)|(forecast|predicted|expected)({_OUTPUT})?"),
+        spelled(rf"mean|median|value|{_OUTPUT}"),
+    ],
+    "power",
+)
+_LEVEL = Role("quantile", [spelled("percentile|level|probability|variable")])
+_NUMBER = r"(\d+(?:[.,]\d+)?)"
+# Those of the first form that any column has. OpenSTEF writes quantile_P10.
+_QUANTILES = (
+    rf"q ?{_NUMBER}",
+    rf"(?:[a-z]+ )*(?:[pq]|quantile|percentile) ?{_NUMBER}|{_NUMBER} ?%",
+)
+_HORIZON = "horizon"
 
 
 class ForecastTable(NamedTuple):
     """R rows in order of target time and then issue time, with `values` (R, L) at `levels` (L,).
 
-    A point forecast has the one level 0.5. `horizons` is None if the file has no such column.
+    A point forecast has the one level 0.5. `horizons` is None unless vgmm wrote the file.
     """
 
     issue_times: Integers
@@ -37,110 +58,145 @@ class ForecastTable(NamedTuple):
     horizons: Floats | None
     levels: Floats
     values: Floats
+    notices: tuple[str, ...]
+    tables: tuple[Understanding, ...]
 
 
-def read_forecast_table(
-    path: str | Path, unit: str | None = None, *, settled: int | None = None
-) -> ForecastTable:
-    """Columns that name a unit of power are converted to `unit`, if that is given.
-
-    Only the first `settled` bytes are read. Without that, a last line that looks cut is left out.
-    """
+def read_own_forecasts(path: Path, settled: int) -> ForecastTable:
+    """The first `settled` bytes of a file of vgmm's, which a spreadsheet may have saved again."""
     with worded(NO_OPTIONS):
-        return _read(path, unit, settled)
+        source = RunSource(str(path), ReadOptions(), [], default=None)
+        files = [replace(f, content=f.content[:settled]) for f in read_files(path, source.notices)]
+        parts = [rows for file in files for rows in _rows(source.open(file), source, None)]
+        return _joined(source, parts)
 
 
-def _read(path: str | Path, unit: str | None, settled: int | None) -> ForecastTable:
-    notices: list[str] = []
-    if settled is None:
-        look = Look(path, data_paths(path, notices), Watch(), None, patient=False)
-        files = look.files(notices)
-        notices += look.cautions
-    else:
-        files = [replace(f, content=f.content[:settled]) for f in read_files(path, notices)]
-    if len(files) != 1:
-        raise InputError(f"{path} holds {len(files)} files. Give one table of forecasts.")
-    table = open_cells(files[0], ReadOptions(), time_key, notices)
-    table = table if table.names else with_header(table, None, notices)
-    issued, targets = (_times(table, name, notices) for name in ("issue_time", "target_time"))
-    columns = _value_columns(table)
-    values = np.column_stack([_values(table, column, unit) for column in columns.values()])
-    counted = _search(table, "horizon")
-    horizons = read_numbers(table, counted[0], ReadOptions()) if counted else None
-    for text in dict.fromkeys(notices):
-        _LOG.warning("%s", text)
-    rows = _distinct_rows(table, issued, targets, values)
-    return ForecastTable(
-        issued[rows],
-        targets[rows],
-        None if horizons is None else horizons[rows],
-        np.array(list(columns)),
-        values[rows],
-    )
-
-
-def _search(table: TextTable, name: str) -> list[int]:
-    bare = [
-        re.sub(r"(?i)[\s_(\[]+utc[)\]]?$", "", units.without_unit(each)) for each in table.names
-    ]
-    return names.matches(name, bare)
-
-
-def _times(table: TextTable, name: str, notices: list[str]) -> Integers:
-    if len(found := _search(table, name)) != 1:
-        raise InputError(f"{table.source}: it needs one column called {name}. {_FORM}")
-    stamps = read_stamps(table, found, ReadOptions(), notices)
-    unmarked = 0 if "utc" in names.words(table.names[found[0]]) else None
-    offsets = [zones.offset_of(label) if label else unmarked for label in stamps.zones]
-    zone = np.zeros_like(stamps.wall) if stamps.zone is None else stamps.zone
-    if None in offsets:
-        row = int(np.argmax(zone == offsets.index(None)))
-        raise InputError(
-            f"{table.quote(row, found[0])} has no clear time zone. Write it like "
-            f"2024-01-31T13:00Z or 2024-01-31T14:00+01:00, or call the column {name}_utc."
+def read_bought_forecasts(
+    path: str | Path, farm: str | None, unit: str, options: ReadOptions
+) -> ForecastTable:
+    """A file, folder or pattern. Columns that name a unit of power are converted to `unit`."""
+    with scoped(FORECAST_SCOPE):
+        source = RunSource(str(path), options, [], default=None)
+        look = Look(
+            path, data_paths(path, source.notices), Watch(), options.separator, patient=False
         )
-    return stamps.wall - np.array(offsets, dtype=np.int64)[zone]
+        tables = stacked([source.open(file) for file in look.files(source.notices)])
+        for text in look.cautions:
+            _LOG.warning("%s", text)
+        own = [
+            _of_farm(filtered(table, options), options.farm or farm, options) for table in tables
+        ]
+        parts = [rows for table in own for rows in _rows(table, source, unit)]
+        source.tell_unused_options(["power", "unit"])
+        return _joined(source, parts)
 
 
-def _value_columns(table: TextTable) -> dict[float, int]:
-    """Each level's column, in increasing order."""
-    columns: dict[float, int] = {}
-    for column, name in enumerate(table.names):
-        if match := re.fullmatch(r"q ?(\d+(?:[.,]\d+)?)", names.folded(units.without_unit(name))):
-            percent = float(match[1].replace(",", "."))
-            if not 1 <= percent <= 99 or percent / 100 in columns:
-                raise InputError(
-                    f"{table.source}: the column {names.quoted(name)} is not a level of its own "
-                    "from q01 to q99. Write levels in percent, each once."
-                )
-            columns[percent / 100] = column
-    points = _search(table, "point")
-    if not columns and len(points) != 1:
-        raise InputError(f"{table.source}: it has no column of forecasts. {_FORM}")
-    return dict(sorted(columns.items())) or {0.5: points[0]}
+def quantile_columns(header: list[str]) -> dict[int, float]:
+    """The level that each column's name gives, as it is written."""
+    plain = [names.folded(bare(name)) for name in header]
+    for form in _QUANTILES:
+        if found := {k: m for k, name in enumerate(plain) if (m := re.fullmatch(form, name))}:
+            return {k: float(m[m.lastindex or 0].replace(",", ".")) for k, m in found.items()}
+    return {}
 
 
-def _values(table: TextTable, column: int, unit: str | None) -> Floats:
-    values = read_numbers(table, column, ReadOptions())
-    stated = units.unit_in(table.names[column]) or units.unit_in_title(table.title)
-    if stated is None or unit is None or stated == unit:
+def _of_farm(table: TextTable, farm: str | None, options: ReadOptions) -> TextTable:
+    column = FARM.find(table, options, FARM.fitting(table.names)[:1])
+    farms = {} if column is None else {c[column]: r for c, r in slices(table, [column], len(table))}
+    if len(farms) < 2:
+        return table
+    if len(found := names.matches(farm or "", list(farms))) != 1:
+        raise InputError(
+            f"{table.source}: it has forecasts for several farms. Give {option('farm')} one of: "
+            f"{names.listed(farms)}."
+        )
+    return table.take(list(farms.values())[found[0]])
+
+
+def _rows(table: TextTable, source: RunSource, unit: str | None) -> Iterator[Rows]:
+    """With no `unit`, the table is vgmm's own, and its values are taken as they are."""
+    options, times = source.options, source.times(table)
+    groups = _levels(table, [k for k in range(len(table.names)) if k not in times.columns], options)
+    for rows, levels in groups:
+        part = table.take(rows)
+        labels = {column: f"q{level:g}" for column, level in levels.items()}
+        if unit is None:
+            labels |= dict.fromkeys(Role(_HORIZON).fitting(table.names)[:1], _HORIZON)
+        columns = {
+            label: _bought(part, k, source, unit) if unit else read_numbers(part, k, options)
+            for k, label in labels.items()
+        }
+        yield Rows(times.issued[rows], times.targets[rows], columns, part.places, 0 * rows, times)
+    used = list(dict.fromkeys(column for _, levels in groups for column in levels))
+    source.use.mark_missing(options, (table.columns[column] for column in used))
+    source.understood(table, times, {"Values": table.labels(used)})
+
+
+def _levels(
+    table: TextTable, free: list[int], options: ReadOptions
+) -> list[tuple[Integers, dict[int, float]]]:
+    """Groups of rows, each with its columns' levels in percent."""
+    every = np.arange(len(table))
+    groups = [(every, {} if options.power else quantile_columns(list(table.names)))]
+    if not groups[0][1]:
+        if (point := POINT.find(table, options, free)) is None:
+            raise InputError(
+                f"{table.source}: it has no column of forecasts. {_FORM} Or name one, as in "
+                f"{option('rename', 'COLUMN=q10')} or {POINT.remedy()}."
+            )
+        keys = _LEVEL.fitting(table.names, free)[:1]  # There may be a row for each quantile.
+        parts = list(slices(table, keys, 99)) if keys else []
+        named = quantile_columns([re.sub(r"^(?=[\d.,]+$)", "p", c[keys[0]]) for c, _ in parts])
+        groups = [(parts[k][1], {point: level}) for k, level in named.items()]
+        groups = groups or [(every, {point: 50.0})]
+    written = [level for _, levels in groups for level in levels.values()]
+    scale = 100 if max(written) < 1 else 1
+    if len(set(written)) < len(written) or not all(1 <= scale * each <= 99 for each in written):
+        raise InputError(
+            f"{table.source}: its quantiles are not different levels from q01 to q99. "
+            "Write levels in percent, each once."
+        )
+    return [(rows, {k: scale * level for k, level in levels.items()}) for rows, levels in groups]
+
+
+def _bought(table: TextTable, column: int, source: RunSource, unit: str) -> Floats:
+    options, name = source.options, table.names[column]
+    values = read_numbers(table, column, options)
+    # A code hides among values of its own size, but no forecast is far below zero.
+    if (odd := coded("", values) | (values <= -max(99, np.nanmax(values, initial=0) / 2))).any():
+        code = table.columns[column][first(odd)].as_py()
+        raise InputError(f"{table.quote(first(odd), column)} {missing_remedy(code)}")
+    stated = units.unit_in(name) or units.unit_in_title(table.title)
+    stated = units.parse_unit(options.unit) if options.unit else stated
+    if stated is None or stated == unit:
         return values
     if any(each not in ("W", "kW", "MW", "GW") for each in (stated, unit)):
         raise InputError(f"{table.source}: its forecasts are in {stated}. Give them in {unit}.")
     return units.converted(values, stated, unit)
 
 
-def _distinct_rows(
-    table: TextTable, issued: Integers, targets: Integers, values: Floats
-) -> Integers:
-    """The rows in order, with exact repeats left out."""
-    order = np.lexsort((issued, targets))
-    repeated: Flags = (np.diff(issued[order]) == 0) & (np.diff(targets[order]) == 0)
-    earlier, later = order[:-1][repeated], order[1:][repeated]
-    differing = ~np.isclose(values[earlier], values[later], equal_nan=True).all(axis=1)
-    if differing.any():
-        raise InputError(
-            f"{table.places[int(later[differing][0])]} has the same two times as "
-            f"{table.places[int(earlier[differing][0])]}, but another forecast. Keep one of them."
+def _joined(source: RunSource, parts: list[Rows]) -> ForecastTable:
+    runs = joined(source.name, parts)
+    labels = sorted(
+        {k for part in parts for k in part.columns} - {_HORIZON}, key=lambda k: float(k[1:])
+    )
+    levels = np.array([float(label[1:]) / 100 for label in labels])
+    order = np.lexsort((runs.issue_times, runs.target_times))
+    empty = np.full(len(runs), np.nan)
+    values = np.column_stack([runs.columns.get(label, empty)[order] for label in labels])
+    if (values[:, 0] > values[:, -1]).sum() > (values[:, 0] < values[:, -1]).sum():
+        levels, values = (1 - levels[::-1]).round(6), values[:, ::-1]
+        source.notices.append(
+            f"{source.name}: its values fall as their level rises, so P90 was read as the output "
+            "that is exceeded 9 times in 10, and so on."
         )
-    return np.delete(order, 1 + np.flatnonzero(repeated))
+    source.notices += (Caution(f"{source.name}: {each}") for each in hindsight(runs, runs.columns))
+    return ForecastTable(
+        runs.issue_times[order],
+        runs.target_times[order],
+        runs.columns[_HORIZON][order] if _HORIZON in runs.columns else None,
+        levels,
+        values,
+        tuple(dict.fromkeys(source.notices)),
+        tuple(source.tables),
+    )

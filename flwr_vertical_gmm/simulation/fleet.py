@@ -16,7 +16,7 @@ from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.data.datasets import synthetic
 from flwr_vertical_gmm.data.farm import FarmData
 from flwr_vertical_gmm.data.options import ReadOptions, parse_read_options
-from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE, WeatherRuns
+from flwr_vertical_gmm.data.weather.runs import FORECAST_SCOPE, WEATHER_SCOPE, WeatherRuns
 from flwr_vertical_gmm.data.wording import from_settings
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.job import Job
@@ -64,6 +64,8 @@ def load(
         "availability": data.availability,
     }
     scoped = {scope: farm_options.pop(scope, ReadOptions()) for scope in tables if tables[scope]}
+    bought = any("file:" in each for each in data.stages)
+    for_forecasts = farm_options.pop(FORECAST_SCOPE, None) if bought else None
     notices: tuple[str, ...]
     if data.source is None and given is None:
         if data.capacities or farm_options or options != ReadOptions():
@@ -104,6 +106,7 @@ def load(
             farm,
             weather=runs.get(farm.name, farm.weather),
             share_implied=farm.share_implied and data.share_implied,
+            forecast_read=for_forecasts or farm.forecast_read,
         )
         for farm in farms
     )
@@ -198,7 +201,8 @@ def _weather(
     from flwr_vertical_gmm.data.weather.reading import load_weather
 
     with from_settings():
-        return load_weather(data.weather, names, data.weather_delay, options)
+        weather = load_weather(data.weather, names, data.weather_delay, options)
+    return weather.runs, weather.notices
 
 
 def require_distinct(names: list[str]) -> None:

@@ -81,3 +81,45 @@ def test_the_manuals_first_example(vgmm_read):
     options, table = re.search(r"\$ vgmm read north.csv (.*?)\n(.*?)```", page, re.DOTALL).groups()
     assert vgmm_read(export, *options.split()) == (0, table, "")
     assert [key for key in vars(ReadOptions()) if f"`{key}`" not in page] == []
+
+
+RUN = "2024-01-31T00:00:00Z,2024-01-31T03:00:00Z"
+
+
+@pytest.mark.parametrize(
+    ("text", "clean"),
+    [
+        (
+            "init,lead,ws100\n2024-01-31T00:00Z,3,7.5\n",
+            f"issue_time,target_time,ws100\n{RUN},7.5\n",
+        ),
+        (
+            f"site,init,valid,u\na,{RUN},1\n=b,{RUN},2\n",
+            f"farm,issue_time,target_time,u\na,{RUN},1\n'=b,{RUN},2\n",
+        ),
+        (
+            f"issued,time,P10 (kW),P90 (kW)\n{RUN},500,2500\n",
+            f"issue_time,target_time,q10,q90\n{RUN},0.5,2.5\n",
+        ),
+        (f"issued,time,power (MW)\n{RUN},2\n", f"issue_time,target_time,point\n{RUN},2\n"),
+    ],
+)
+def test_weather_and_forecasts_are_told_from_output_by_their_header(vgmm_read, text, clean):
+    assert vgmm_read(text, "--csv")[:2] == (0, clean)
+
+
+def test_the_summary_of_weather_says_how_each_column_was_read(vgmm_read):
+    text = "made,fh,WindSpeed:100,t2m\n2024-01-31 01:00,3,7.5,280\n2024-01-31 07:00,3,8.5,281\n"
+    options = "--read weather:rename=made=issue_time --timezone Europe/Vienna"
+    code, out, _ = vgmm_read(text, *options.split())
+    words = " ".join(out.split())
+    assert code == 0 and "Target time: the lead in 'fh' Zone: Europe/Vienna" in words
+    assert "2, from 2024-01-31T00:00:00Z to 2024-01-31T06:00:00Z, every 6 h" in words
+    assert "wind speed at 100 m 7.50 8.00 8.50 0" in words and "t2m a number" in words
+
+
+def test_output_beside_wind_or_a_time_of_writing_stays_output(vgmm_read):
+    rows = "".join(f"2024-01-31T0{k}:00Z,2024-02-01T00:00Z,8,{k}\n" for k in range(2))
+    out = vgmm_read("time_utc,created_at,wind speed,power (MW)\n" + rows, "--csv", "--time", "1")[1]
+    assert out.startswith("timestamp,north\n")
+    assert "conflicts with" in vgmm_read("time,ws,MW\n2024-01-31,8,1\n2024-01-31,8,2\n")[2]

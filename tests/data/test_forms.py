@@ -140,3 +140,9 @@ def test_every_assumption_is_told(read, text, notice):
 
 def test_a_file_that_states_everything_needs_no_notice(read):
     assert read(CLEAN.replace("north", "north_mw")).notices == ()
+
+
+@pytest.mark.parametrize("name", ["Wind output - 15 min values", "Power (10-min avg)", "MW 5min"])
+def test_minutes_in_a_header_are_no_minimum(read, name):
+    (farm,) = read(f"time,{name},wind speed\n2024-01-31T00:00Z,1,8\n2024-01-31T01:00Z,2,9\n").farms
+    assert farm.power.tolist() == [1, 2]

@@ -78,6 +78,12 @@ def test_a_faulty_portfolio_is_named(saved, lines, words):
             "Site;From (UTC+1);To;Available (kW)\nnorth;1 Mar 2024 07:00;1 Mar 2024 10:00;12500",
             None,
         ),
+        (
+            "farm,Start date,Start time,End date,End time,available\n"
+            "north,2024-03-01,07:00,2024-03-01,10:00,12.5",
+            "Europe/Vienna",
+        ),
+        (f"{HEADER},Time zone\nnorth,2024-03-01 15:00,2024-03-01 18:00,12.5,Asia/Tokyo", None),
     ],
 )
 def test_availability_reads_alike(saved, text, timezone):
@@ -115,7 +121,7 @@ def test_every_assumption_gets_a_note(saved):
         (f"{HEADER}\nnort,2024-03-01T06:00Z,,0", "no farm 'nort'"),
         (f"{HEADER}\n,2024-03-01T06:00Z,,0", "no farm ''"),
         (f"{HEADER},kind\nnorth,2024-03-01T06:00Z,,0,planned", "no clear kind"),
-        (f"{HEADER}\nnorth,2024-03-01 06:00,,0", "no zone"),
+        (f"{HEADER}\nnorth,2024-03-01 06:00,,0", "no time zone"),
     ],
 )
 def test_a_faulty_schedule_is_named(saved, text, words):
@@ -151,3 +157,10 @@ def test_output_that_stays_at_a_listed_limit_is_not_suspicious(saved, lines, war
     notices = with_availability(fleet.farms, fleet.notices, file, ReadOptions(), FARMS)[1]
     assert sum("frozen at" in each for each in fleet.notices) == 1
     assert sum("frozen" in each.lower() for each in notices) == 2 * warnings
+
+
+def test_an_option_names_a_column_and_an_idle_one_gets_a_warning(saved):
+    options, notices = ReadOptions(farm_column="WP", rename=["Buch=portfolio", "x=y"], sum=True), []
+    found = read_portfolios(saved("Buch;WP\ncoast;north\n"), options, notices, FARMS)
+    assert found == [Portfolio("coast", {"north": 1})]
+    assert ["sum=True" in notices[0], "x=y" in notices[1], len(notices)] == [True, True, 2]

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from flwr_vertical_gmm.arrays import Flags, Integers
 from flwr_vertical_gmm.data.columns import names, units
+from flwr_vertical_gmm.data.columns.finding import LISTED_FARM
 from flwr_vertical_gmm.data.columns.numbers import NUMBER, is_numeric, present, read_numbers
 from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.containers import open_cells
@@ -23,24 +24,21 @@ from flwr_vertical_gmm.data.files.header import (
 )
 from flwr_vertical_gmm.data.files.sources import read_files
 from flwr_vertical_gmm.data.files.text_table import TextTable
+from flwr_vertical_gmm.data.option_use import ANY_TABLE, NUMBERS, TIMES, OptionUse
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.time.dates import NUMERIC_TIME, STARTS_WITH_DATE
 from flwr_vertical_gmm.data.time.stamps import read_stamps
 from flwr_vertical_gmm.data.time.time_columns import END_WORDS, START_WORDS
-from flwr_vertical_gmm.data.time.zone_choice import in_utc, stated_zone
-from flwr_vertical_gmm.data.time.zones import NEVER, parse_zone
+from flwr_vertical_gmm.data.time.zone_choice import Zoning
+from flwr_vertical_gmm.data.time.zones import NEVER
 from flwr_vertical_gmm.data.wording import option, scoped
 from flwr_vertical_gmm.errors import InputError
 
 SCOPE = "capacities"
 # MW by the UTC time from which it holds. The earliest also holds before its time.
 Rating = Mapping[int, float]
-_OPTIONS = {
-    *("power", "farm_column", "unit", "time", "timezone", "day_first", "decimal", "missing"),
-    *("encoding", "separator", "header", "sheet"),
-}
+_OPTIONS = (*ANY_TABLE, *TIMES, *NUMBERS, "power", "unit", "time")
 _CAPACITY = re.compile(r"(?i)capa[cz]|kapaz|rated|rating|nominal|install|leistung|puissance|pmax")
-_NAME = {"farm", "name", "site", "plant", "station", "park", "windpark", "windfarm", "duid"}
 _DATE_WORDS = START_WORDS | {"since", "date"}
 _UNIT_AFTER = r"(?i)\s*[kmg]?w$"
 _FORM = "Write a line per farm, such as north,48.5, under the header farm,capacity_mw."
@@ -67,11 +65,6 @@ def read_capacities(
                     f"{before.place}. Keep one line per farm, or give each its own date in a "
                     "column called from."
                 )
-        notices += [
-            f"The option {option(key)} had no effect: it does not apply to a table of capacities."
-            for key, value in vars(options).items()
-            if value not in (None, []) and key not in _OPTIONS
-        ]
     return {
         next(iter(dated.values())).name: {since: each.megawatts for since, each in dated.items()}
         for dated in found.values()
@@ -79,10 +72,17 @@ def read_capacities(
 
 
 def _all_entries(source: str | Path, options: ReadOptions, notices: list[str]) -> Iterator[_Entry]:
+    use = OptionUse()
     for file in read_files(source, notices):
         table = open_cells(file, options, lambda sheet: _amounts(sheet).any(), notices)
+        use.mark_file(options, file, table)
         table = table if table.names else _named(table, options.header, notices)
-        yield from _entries(table, options, notices)
+        use.mark_missing(options, table.columns)
+        yield from _entries(
+            replace(table, names=use.renamed(table.names, options)), options, notices
+        )
+    use.mark(options, *TIMES)
+    notices += use.notices(options, applying=_OPTIONS)
 
 
 def _amounts(raw: TextTable) -> Flags:
@@ -133,7 +133,7 @@ def _header_row(head: list[list[str]], amounts: Flags) -> int | None:
 
 def _is_header(row: list[str]) -> bool:
     about = [cell for cell in row if _CAPACITY.search(cell) or units.unit_in(cell)]
-    return bool(about) and any(names.words(cell) & _NAME for cell in row if cell not in about)
+    return bool(about) and bool(LISTED_FARM.fitting([cell for cell in row if cell not in about]))
 
 
 def _entries(table: TextTable, options: ReadOptions, notices: list[str]) -> list[_Entry]:
@@ -147,9 +147,14 @@ def _entries(table: TextTable, options: ReadOptions, notices: list[str]) -> list
     farm, amount = _columns(plain, options)
     stated = units.unit_in(table.names[amount]) or units.unit_in_title(table.title)
     stated = units.parse_unit(options.unit) if options.unit else stated
-    entries: dict[int, _Entry] = {}
+    entries, dates = dict[int, _Entry](), _dated(table)
     for row, value in enumerate(read_numbers(plain, amount, options)):
         name = names.tidy(table.columns[farm][row].as_py())
+        if np.isnan(value) and name and any(table.columns[k][row].as_py() for k in dates):
+            notices.append(
+                f"{table.places[row]}: it has a date but no capacity, so it was left out. If the "
+                f"capacity of {names.quoted(name)} changed then, fill it in."
+            )
         if np.isnan(value) or name.lower() in ("total", "sum"):
             continue
         suffix = re.search(_UNIT_AFTER, table.columns[amount][row].as_py())
@@ -169,6 +174,15 @@ def _entries(table: TextTable, options: ReadOptions, notices: list[str]) -> list
     if len(stated_once) == len({name for name, _ in stated_once}):
         return list(entries.values())
     since = _dates(table, options, notices)
+    dated = {
+        names.folded(e.name): row for row, e in reversed(entries.items()) if since[row] != NEVER
+    }
+    notices += [
+        f"{each.place}: it has no date, so it holds before the dated lines of "
+        f"{names.quoted(each.name)}. If it is a later capacity, give its date."
+        for row, each in entries.items()
+        if since[row] == NEVER and dated.get(names.folded(each.name), row) < row
+    ]
     return [each._replace(since=int(since[row])) for row, each in entries.items()]
 
 
@@ -197,10 +211,8 @@ def _dates(table: TextTable, options: ReadOptions, notices: list[str]) -> Intege
         )
     rows = np.flatnonzero(present(table.columns[starts[0]], options))
     if len(rows):
-        dated = table.take(rows)
-        label = None if options.timezone else stated_zone(table, starts)
-        stamps = read_stamps(dated, starts, options, notices)
-        since[rows] = in_utc(stamps, dated, label, parse_zone(options.timezone or "UTC"))
+        zoning = Zoning(table.take(rows), options, [])  # A date needs no note on its zone.
+        since[rows] = zoning.bounds(read_stamps(zoning.table, starts, options, notices), starts)
     return since
 
 
@@ -209,7 +221,7 @@ def _columns(table: TextTable, options: ReadOptions) -> tuple[int, int]:
     kinds = [is_numeric(table, index, options) for index in range(len(table.columns))]
     dated = _dated(table)
     used = [index for index, kind in enumerate(kinds) if kind is not None and index not in dated]
-    called = [index for index in used if names.words(table.names[index]) & _NAME]
+    called = [index for index in used if LISTED_FARM.fitting(table.names, [index])]
     amount = _best(
         table,
         used,

@@ -1,7 +1,7 @@
 """Reading one table into a series for each of its farms or turbines."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,13 +11,14 @@ from flwr_vertical_gmm.data.assembly.readings import Readings
 from flwr_vertical_gmm.data.assembly.series_builder import Channel, SeriesBuilder
 from flwr_vertical_gmm.data.bad_rows import check_rare_names, check_strays
 from flwr_vertical_gmm.data.columns import names
-from flwr_vertical_gmm.data.columns.numbers import holds, read_flags, read_numbers, same_value
+from flwr_vertical_gmm.data.columns.numbers import read_flags, read_numbers, same_value
 from flwr_vertical_gmm.data.columns.output_units import output_units
 from flwr_vertical_gmm.data.columns.publishers import with_conventions
 from flwr_vertical_gmm.data.columns.roles import FARM, Roles, find_roles, flag_column
 from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.files.text_table import TextTable
+from flwr_vertical_gmm.data.option_use import OptionUse
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.time.day_rows import unfold_days
 from flwr_vertical_gmm.data.time.time_columns import find_time_columns
@@ -26,50 +27,6 @@ from flwr_vertical_gmm.data.time.timeline import read_timeline
 from flwr_vertical_gmm.data.time.zones import duration
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
-
-_NO_SUM = "nothing was summed"
-_NO_TEXT = "no file is plain text"
-# The options that some data does not call for, with the reason. Any other always has an effect.
-_REASONS = {
-    "timezone": "every time carries its own offset from UTC",
-    "stamps": "each row already gives its whole interval",
-    "day_first": "no date leaves the order of day and month open",
-    "repeated_hour": "no row lies in an hour that happens twice without saying which it is",
-    "skipped_hour": "no value lies in an hour that clocks skip",
-    "numbering": "no numbered periods lie on a day when clocks change",
-    "day_start": "the times are not counted within trading days",
-    "sum": "no farm has several turbines, columns or files to add up",
-    "absent": _NO_SUM,
-    "empty": _NO_SUM,
-    "missing": "no cell of the columns that were read holds it",
-    "encoding": f"{_NO_TEXT} without a mark of its encoding",
-    "separator": _NO_TEXT,
-    "header": "the table comes with its column names",
-    "sheet": "no file is a workbook",
-}
-
-
-class OptionUse:
-    """The options that had an effect, each with the value that it had."""
-
-    def __init__(self) -> None:
-        self._used: set[tuple[str, str]] = set()
-
-    def mark(self, options: ReadOptions, *keys: str) -> None:
-        self._used.update((key, str(getattr(options, key))) for key in keys)
-
-    def mark_missing(self, spelling: str) -> None:
-        self._used.add(("missing", spelling))
-
-    def notices(self, options: ReadOptions, farm: str | None = None) -> Iterator[str]:
-        for key, reason in _REASONS.items():
-            stated = getattr(options, key)
-            for value in stated if isinstance(stated, list) else [stated]:
-                if value is None or (key, value) == ("sum", False):
-                    continue
-                if (key, str(value)) not in self._used:
-                    text = str(value).lower() if isinstance(value, bool) else value
-                    yield f"The option {option(key, text, farm=farm)} had no effect: {reason}."
 
 
 @dataclass(frozen=True)
@@ -105,6 +62,7 @@ def extract(
     A `live` reading also stops at rows that a person would only be told of.
     """
     notices = findings.notices
+    table = replace(table, names=findings.use.renamed(table.names, options))
     options = with_conventions(table, options, notices)
     extent = f"{len(table):,}, from {table.places[0].rpartition(', ')[2]}"
     table = unfold_days(filtered(table, options))
@@ -136,12 +94,10 @@ def extract(
     if live:
         check_strays(table, timeline.times, rows.valued)
     findings.use.mark(options, *timeline.used_options)
-    for spelling in options.missing:
-        if any(holds(table.columns[column], spelling) for column in numbers):
-            findings.use.mark_missing(spelling)
+    findings.use.mark_missing(options, (table.columns[column] for column in numbers))
     unit = output_units(table, outputs, options, notices)
     builder = SeriesBuilder(table, timeline, numbers, options, notices, live)
-    series = [builder.series(each, unit[each.power]) for each in channels]
+    series = [piece for each in channels for piece in builder.pieces(each, unit[each.power])]
     keys = {"Farm column": roles.farm, "Turbine column": roles.turbine}
     facts = {
         "Rows": extent,
@@ -151,10 +107,10 @@ def extract(
         "Output": table.labels(outputs),
         **{heading: table.labels([key]) for heading, key in keys.items() if key is not None},
         "Unit": ", ".join(dict.fromkeys(unit.values())),
-        "Step": ", ".join(map(duration, sorted({each.data.step for each in series if each}))),
+        "Step": ", ".join(map(duration, sorted({each.data.step for each in series}))),
     }
     findings.tables.append(Understanding(table.source, facts))
-    return [each for each in series if each]
+    return series
 
 
 def filtered(table: TextTable, options: ReadOptions) -> TextTable:

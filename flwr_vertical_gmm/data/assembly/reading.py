@@ -20,7 +20,6 @@ from flwr_vertical_gmm.data.assembly.readings import Readings, combined
 from flwr_vertical_gmm.data.bad_rows import BadRows
 from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.files.containers import from_frame, open_cells
-from flwr_vertical_gmm.data.files.decoding import has_mark
 from flwr_vertical_gmm.data.files.header import time_key, with_header
 from flwr_vertical_gmm.data.files.last_line import LineShape, unended_line
 from flwr_vertical_gmm.data.files.sources import File, read_files
@@ -30,6 +29,7 @@ from flwr_vertical_gmm.data.time.steps import PATTERN
 from flwr_vertical_gmm.data.time.zones import parse_zone
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Caution
 
 Source = str | Path | pd.DataFrame
 
@@ -105,12 +105,9 @@ class Reader:
                 if bad is None:
                     raise
                 table = open_cells(bad.legible(file, options.encoding), options, time_key, notices)
-            if table.separator:
-                use.mark(options, "separator", *(() if has_mark(file.content) else ["encoding"]))
-                if self.files is None:
-                    notices += _cut_line(file, table)
-            if not table.names:
-                use.mark(options, "header", *(() if table.separator else ["sheet"]))
+            use.mark_file(options, file, table)
+            if table.separator and self.files is None:
+                notices += _cut_line(file, table)
             named = partial(self._named, table, options)
             yield bad.retried(named) if bad else named()
 
@@ -217,16 +214,14 @@ class Reader:
             if len(parts[names.folded(each.data.name)]) > 1:
                 use.mark(each.options, "sum", "absent", "empty")
             if each.options.stoppages:
-                use.mark(each.options, "timezone", "day_first")
+                use.mark(each.options, "timezone", "day_first", "rename")
         notices, farm = self.findings.notices, self.options.farm
         notices += use.notices(self.options)
         for name, own in self.farm_options.items():
             read = [each.data.name for each in series] + [each.part for each in series]
             if farm and not names.matches(name, read):
-                notices.append(
-                    f"The options for {names.quoted(name)} had no effect: only "
-                    f"{names.quoted(farm)} was read."
-                )
+                idle = f"The options for {names.quoted(name)} had no effect"
+                notices.append(Caution(f"{idle}: only {names.quoted(farm)} was read."))
             else:
                 notices += use.notices(own, name)
 

@@ -1,6 +1,6 @@
 """Turning the rows of one farm or turbine into a regular series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,7 +45,25 @@ class SeriesBuilder:
     notices: list[str]
     live: bool = False
 
-    def series(self, channel: Channel, unit: str) -> Readings | None:
+    def pieces(self, channel: Channel, unit: str) -> list[Readings]:
+        """One for each step that its rows have. They are joined as those of several files are."""
+        if (lengths := self.timeline.lengths) is None:
+            return list(filter(None, [self._series(channel, unit)]))
+        steps = np.unique(lengths[channel.rows]).tolist()
+        if len(steps) > 1:
+            self.notices.append(
+                f"{self.table.source}: its intervals are {' and '.join(map(duration, steps))} "
+                "long, so the shorter ones were averaged."
+            )
+        found = (
+            replace(self, timeline=replace(self.timeline, step=step))._series(
+                replace(channel, rows=channel.rows[lengths[channel.rows] == step]), unit
+            )
+            for step in steps
+        )
+        return list(filter(None, found))
+
+    def _series(self, channel: Channel, unit: str) -> Readings | None:
         rows, times = channel.rows, self.timeline.times
         in_order = len(rows) == len(times) and times.min() != NEVER and (np.diff(times) > 0).all()
         columns = [channel.power, *channel.extras.values()]

@@ -24,6 +24,11 @@ def words(name: str) -> set[str]:
     return set(re.findall(r"[^\W_]+", folded(spaced)))
 
 
+def without_minutes(name: str) -> str:
+    """In `Output 15 min` the word is no minimum, and the number is no height."""
+    return re.sub(r"(?i)(?<![^\W_])\d\d?[ _-]?min(?:ute)?s?(?![^\W_])", " ", name)
+
+
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
     """The positions of `wanted` in `names`, by the strictest comparison that finds any."""
     for form in (tidy, folded, squeezed):

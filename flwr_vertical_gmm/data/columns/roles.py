@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from flwr_vertical_gmm.data.columns import names
+from flwr_vertical_gmm.data.columns import finding, names
+from flwr_vertical_gmm.data.columns.finding import Role, only
 from flwr_vertical_gmm.data.columns.numbers import is_numeric
 from flwr_vertical_gmm.data.columns.units import unit_in, without_unit
 from flwr_vertical_gmm.data.files import cells
@@ -43,8 +44,8 @@ _QUANTITY_AFTER = re.compile(
 )
 _FUELS = _vocabulary("solar biomass coal gas hydro nuclear oil lignite geothermal waste")
 _QUANTITY = _vocabulary("variable signal metric parameter quantity measure channel type")
-_TURBINE = _vocabulary("turbine turbines wtg wec wea poc connection meter inverter")
-FARM_WORDS = _vocabulary("farm windfarm site plant station park windpark duid asset bmu generator")
+_TURBINE_WORDS = _vocabulary("turbine turbines wtg wec wea poc connection meter inverter")
+_TURBINE = Role("turbine", [only(_TURBINE_WORDS)], "turbine_column")
 
 
 @dataclass(frozen=True)
@@ -116,21 +117,19 @@ def _keys(
 ) -> tuple[int | None, int | None]:
     """The farm and turbine columns: as stated, by their names, or by what tells rows apart."""
 
-    def keyed(stated: str | None, key: str, vocabulary: set[str], skip: object) -> int | None:
-        if stated:
-            return table.find(stated, key)
-        for index, numeric in kinds.items():
-            about = names.words(table.names[index])
-            plain = about - {"id", "name", "code", "no", "number", "wind", "point"} <= vocabulary
-            if index != skip and about & vocabulary and plain and numeric is not None:
-                whole = cells.matching(table.samples[index], r"^\d+$").all()
-                if not numeric or (whole and _repeats(table, times.used)):
-                    return index
-        return None
+    def keyed(role: Role, skip: int | None) -> int | None:
+        if stated := getattr(options, str(role.option)):
+            return table.find(stated, str(role.option))
+        naming = (
+            index
+            for index, numeric in kinds.items()
+            if index != skip and role.fitting(table.names, [index]) and numeric is not None
+            if not numeric or cells.matching(table.samples[index], r"^\d+$").all()
+        )
+        return next((k for k in naming if not kinds[k] or _repeats(table, times.used)), None)
 
-    stated = keyed(options.farm_column, "farm_column", set(), None)
-    turbine = keyed(options.turbine_column, "turbine_column", _TURBINE, stated)
-    farm = keyed(options.farm_column, "farm_column", FARM_WORDS, turbine)
+    turbine = keyed(_TURBINE, keyed(finding.FARM, None) if options.farm_column else None)
+    farm = keyed(finding.FARM, turbine)
     known = [index for index in (farm, turbine) if index is not None]
     if turbine is not None or (farm is not None and not options.sum):
         return farm, turbine
@@ -168,8 +167,11 @@ def _power_columns(
     notices: list[str],
 ) -> list[int]:
     numeric = [index for index, kind in kinds.items() if kind]
+    # Beside a maximum, `Turbine 10 min` is a minimum.
+    extremes = any(names.words(name) & {"max", "maximum"} for name in table.names)
+    header = table.names if extremes else list(map(names.without_minutes, table.names))
     idle = [k for k, kind in kinds.items() if kind is None and _is_generic(table.names[k])]
-    if len(idle) == 1 and not any(_may_be_power(table.names[index]) for index in numeric):
+    if len(idle) == 1 and not any(_may_be_power(header[index]) for index in numeric):
         return idle  # The export of a turbine that sent nothing.
     if not numeric:
         raise InputError(
@@ -182,13 +184,13 @@ def _power_columns(
             return found
     about = {index: names.words(table.names[index]) for index in kinds}
     named = [index for index in numeric if table.names[index]] or numeric
-    chosen = [index for index in named if _may_be_power(table.names[index])]
+    chosen = [index for index in named if _may_be_power(header[index])]
     if len(named) == 1 and unit_in(table.names[named[0]]) and "total" in about[named[0]]:
         chosen = named
     fuels = {word for each in about.values() for word in each & _FUELS}
     if len(fuels) >= 3 or any(without_unit(name).lower() in _FUELS for name in table.names):
         chosen = [index for index in chosen if "wind" in about[index]]
-    generic = [index for index in chosen if _is_generic(table.names[index])]
+    generic = [index for index in chosen if _is_generic(header[index])]
     measured = [index for index in chosen if unit_in(table.names[index])]
     if len(generic) == 1 and "total" in about[generic[0]] and len(chosen) > 2:
         chosen.remove(generic[0])
@@ -215,6 +217,13 @@ def _may_be_power(name: str) -> bool:
     about = names.words(name)
     total = about - {"w", "kw", "mw", "kwh", "mwh"} in ({"total"}, {"sum"}, {"summe"}, {"gesamt"})
     return not (total or about & _NOT_POWER or _OTHER_UNIT.search(name))
+
+
+def names_output(name: str) -> bool:
+    """Whether a name says that its column is output, by a unit of power or in plain words."""
+    return _may_be_power(name) and (
+        bool(unit_in(name)) or (_is_generic(name) and name.lower() != "value")
+    )
 
 
 def _is_generic(name: str) -> bool:

@@ -1,8 +1,10 @@
 """Opening a file by what it holds, whatever its extension says, or a DataFrame, as text cells."""
 
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from datetime import datetime, time, timedelta
 from typing import Any
 
@@ -14,8 +16,9 @@ import pyarrow.compute as pc
 from flwr_vertical_gmm.data import limits
 from flwr_vertical_gmm.data.columns.names import listed, matches, quoted, tidy
 from flwr_vertical_gmm.data.files.cells import Cells, filled
-from flwr_vertical_gmm.data.files.decoding import as_utf8
+from flwr_vertical_gmm.data.files.decoding import NETCDF, as_utf8, is_json
 from flwr_vertical_gmm.data.files.delimited import from_rows, split_text
+from flwr_vertical_gmm.data.files.json_table import json_frame
 from flwr_vertical_gmm.data.files.sources import File
 from flwr_vertical_gmm.data.files.text_table import Places, TextTable
 from flwr_vertical_gmm.data.options import ReadOptions
@@ -28,9 +31,16 @@ _LAST_ROW = 1_048_576
 def open_cells(
     file: File, options: ReadOptions, holds_data: Callable[[TextTable], object], notices: list[str]
 ) -> TextTable:
-    """A file's cells. Only Parquet comes with names; `holds_data` picks a workbook's sheet."""
+    """A file's cells. Parquet and JSON come with names; `holds_data` picks a workbook's sheet."""
     if file.content.startswith(b"PAR1"):
         return _from_parquet(file.name, file.content)
+    if is_json(file.content):
+        table = from_frame(file.name, json_frame(file.name, file.content))
+        return replace(table, source=f"{file.name}, read as JSON")
+    if file.content.startswith(NETCDF):
+        raise InputError(f"{file.name}: it is NetCDF, which can only hold weather. Save it as CSV.")
+    if re.match(rb"GRIB...[\1\2]", file.content, re.DOTALL):
+        raise InputError(f"{file.name}: it is GRIB. Convert it to NetCDF, for example with cfgrib.")
     if file.content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             f"{file.name}: it is an old or password-protected workbook. Save it as xlsx or CSV."

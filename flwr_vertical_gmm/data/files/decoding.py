@@ -14,7 +14,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_NOT_TEXT = (b"\x1f\x8b", b"PK\x03\x04", b"PK\x05\x06", b"PAR1", b"\xd0\xcf\x11\xe0")
+NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_NOT_TEXT = (b"\x1f\x8b", b"PK\x03\x04", b"PK\x05\x06", b"PAR1", b"\xd0\xcf\x11\xe0", *NETCDF)
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949"]
 
 
@@ -39,9 +40,14 @@ def has_mark(content: bytes) -> bool:
     return content.startswith(tuple(mark for mark, _ in _MARKS))
 
 
+def is_json(content: bytes) -> bool:
+    start = content[:400].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    return bool(re.match(rb'\s*(?:\[\s*)?\{\s*"', start))
+
+
 def line_codec(content: bytes) -> str | None:
-    """A codec that finds a text's line ends and digits, and keeps its length. None if no text."""
-    if content.startswith(_NOT_TEXT):
+    """A codec that finds a text's line ends and digits, and keeps its length. None if no lines."""
+    if content.startswith(_NOT_TEXT) or is_json(content):
         return None
     for codec in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
         if content.startswith("\ufeff".encode(codec)):

@@ -1,7 +1,7 @@
 """Finding the header and the data among titles, units rows, comments and footers."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import accumulate
 
@@ -22,6 +22,8 @@ from flwr_vertical_gmm.errors import InputError
 _HEAD = 1_000
 _YEAR = r"^(?:19|20)\d\d$"
 _COMMENT = r"^(?:#|//|```)"
+_LEAD = r"(?i)(?:lead|step|horizon|forecast[ _](?:hour|period)|fh)"
+_ZONE_KEY = re.compile(r"(?i)(?:data[ _])?time[ _]?zone|utc[ _]offset(?:[ _]seconds)?")
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|(?:in )?[kmg]?(?:wh?|var?h?|v)|m/s|km/h|°.?|deg\w*|%|-|hz|rpm|h?pa|avg|smp"
     r"|units?|ts|(?:yy|dd|mm|hh)[-ymdhs:/. ]*"
@@ -45,9 +47,21 @@ def time_key(raw: TextTable) -> tuple[int, str] | None:
     return best if len(head) >= 2 else None
 
 
-def with_header(raw: TextTable, header: int | None, notices: list[str]) -> TextTable:
+def run_key(raw: TextTable) -> tuple[int, str] | None:
+    """A run that has its issue time in its file's name may have nothing but leads."""
+    head = text_rows(raw, 100)
+    leads = (k for row in head for k, cell in enumerate(row) if re.match(_LEAD, cell))
+    return time_key(raw) or next(((column, r"^\D{0,2}\d") for column in leads), None)
+
+
+def with_header(
+    raw: TextTable,
+    header: int | None,
+    notices: list[str],
+    find_key: Callable[[TextTable], tuple[int, str] | None] = time_key,
+) -> TextTable:
     """Name the columns of a file's cells, and keep only the rows of data."""
-    if (found := time_key(raw)) is None:
+    if (found := find_key(raw)) is None:
         raise InputError(
             f"{raw.source}: found no rows with a date and a value. Write times such as "
             f"2024-01-31 13:00 beside the output, or give {option('separator', 'CHARACTER')}."
@@ -56,7 +70,7 @@ def with_header(raw: TextTable, header: int | None, notices: list[str]) -> TextT
     dated = matching(raw.columns[key], pattern)
     if header is None:
         above = text_rows(raw, _first_data_row(raw, key, dated))
-        top = _header_row(above, key)
+        top = _header_row(_with_facts_as_lines(above), key)
     else:
         top = row_at(raw, header)
         above = text_rows(raw, 0 if top is None else top + 1 + first(np.r_[dated[top + 1 :], True]))
@@ -68,12 +82,31 @@ def with_header(raw: TextTable, header: int | None, notices: list[str]) -> TextT
         elif sum(map(bool, row)) > 1:
             break
         start += 1
-    title = [" ".join(filter(None, row)) for row in above[:top]]
+    title = title_of(above[:top])
     rows = _data_rows(raw, start, key, dated, top, notices)
     table = replace(raw.take(rows), names=labels, title=title)
     if raw.separator:
         check_widths(table, raw, rows[0] if top is None else top, notices)
     return replace(table, columns=[_without_nulls(column) for column in table.columns])
+
+
+def title_of(rows: Sequence[Sequence[str]]) -> list[str]:
+    texts = (" ".join(filter(None, row)) for row in _with_facts_as_lines(rows))
+    return [line for text in texts for line in text.split("\n")]
+
+
+def _with_facts_as_lines(rows: Sequence[Sequence[str]]) -> list[list[str]]:
+    """A small table above the data that gives its zone becomes one cell of `name: value` lines."""
+    result, keys = [list(row) for row in rows], None
+    for index, row in enumerate(rows):
+        valued = any(re.match(NUMBER, cell) for cell in row)
+        if not valued or any(re.match(STARTS_WITH_DATE, cell) for cell in row[:1]):
+            keys = index if any(map(_ZONE_KEY.fullmatch, row)) else None
+        elif keys is not None:
+            facts = "\n".join(f"{k}: {v}" for k, v in zip(rows[keys], row, strict=True) if k and v)
+            result[keys] = [""] * len(row)
+            result[index] = [facts, *result[keys][1:]]
+    return result
 
 
 def row_at(raw: TextTable, line: int) -> int | None:

@@ -20,6 +20,8 @@ _SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", ".zip", ".xlsx", ".x
     ".parquet",
     ".pq",
 }
+# These often lie beside the tables that were made of them, so they count only where none does.
+_FALLBACKS = ({".nc", ".nc4"}, {".json", ".jsonl"})
 _NOT_DATA = re.compile(r"(?i)(readme|licen[cs]e|attribution|notes|capacit(y|ies))\b")
 _MONTH = (
     r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
@@ -112,7 +114,7 @@ def data_paths(
         found = (start / name for name in names)
     paths = sorted(islice(found, limits.FILES + 1))
     limits.check(str(source), len(paths), limits.FILES, "files")
-    root = next((each for each in (source, *source.parents) if each.is_dir()), Path())
+    root = root_of(source)
     others = {each.expanduser().resolve() for each in skip}
     files = [
         path.relative_to(root)
@@ -125,12 +127,18 @@ def data_paths(
     return [(root / path, _label(path, root.absolute().name)) for path in kept]
 
 
+def root_of(source: str | Path) -> Path:
+    """The folder that holds all of a source's files."""
+    path = Path(source).expanduser()
+    return next((each for each in (path, *path.parents) if each.is_dir()), Path())
+
+
 def _data_files(place: str, paths: Iterable[PurePath], notices: list[str]) -> list[PurePath]:
     hidden = (".", "~$", "__MACOSX")
     shown = [path for path in paths if not any(part.startswith(hidden) for part in path.parts)]
-    others = {
-        path for path in shown if path.suffix.lower() not in _SUFFIXES or _NOT_DATA.match(path.name)
-    }
+    named = [path for path in shown if not _NOT_DATA.match(path.name)]
+    kinds = ([e for e in named if e.suffix.lower() in kind] for kind in (_SUFFIXES, *_FALLBACKS))
+    others = set(shown).difference(next(filter(None, kinds), ()))
     if len(shown) == 1:
         return shown
     if others:
@@ -141,12 +149,16 @@ def _data_files(place: str, paths: Iterable[PurePath], notices: list[str]) -> li
 def _label(path: PurePath, fallback: str) -> str:
     """A file's name without its period: `north_2024-01.csv` and `north/2024-01.csv` are north."""
     stem = path.name
-    while PurePath(stem).suffix.lower() in _SUFFIXES:
+    while PurePath(stem).suffix.lower() in _SUFFIXES.union(*_FALLBACKS):
         stem = PurePath(stem).stem
     for name in (stem, *reversed(path.parent.parts[-2:])):
-        if label := tidy(_PERIOD.sub(" ", name)).strip(" _-./"):
+        if label := label_of(name):
             return label
     return fallback or "farm"
+
+
+def label_of(name: str) -> str:
+    return tidy(_PERIOD.sub(" ", name)).strip(" _-./")
 
 
 def _unpacked(file: File, room: _Room, notices: list[str], depth: int) -> Iterator[File]:

@@ -44,6 +44,7 @@ class Stamps:
         period: (n,) the number of the period in its day, from 1.
         length: The length of the intervals, if the cells give both ends.
         closes_day: Whether any reading is 24:00.
+        lengths: (n,) each row's own length, on its clock.
     """
 
     wall: Integers
@@ -53,6 +54,7 @@ class Stamps:
     period: Integers | None = None
     length: int | None = None
     closes_day: bool = False
+    lengths: Integers | None = None
 
 
 def read_stamps(
@@ -121,6 +123,7 @@ def _from_clocks(table: TextTable, index: int, column: Cells) -> Stamps:
         turns[codes] if turns.any() else None,
         length=length or None,
         closes_day=bool((seconds == DAY).any()),
+        lengths=lengths[codes] if length else None,
     )
 
 
@@ -199,8 +202,9 @@ def _from_parts(table: TextTable, used: Sequence[int]) -> Stamps:
 
 
 def _unreadable(table: TextTable, rows: Flags, column: int) -> InputError:
-    # Only the output and the weather let an option choose their column of times.
-    other = f", or give {option('time')} another column" * (side_file() in (None, "weather"))
+    # Only these tables let an option choose their column of times.
+    choosing = side_file() in (None, "weather", "forecast")
+    other = f", or give {option('time')} another column" * choosing
     return table.error(
         rows,
         f"{table.quote(first(rows), column)} is not a time. Write it like 2024-01-31 13:00, "

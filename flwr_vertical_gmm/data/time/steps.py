@@ -100,3 +100,21 @@ def without_strays(rows: TimeRows, times: Integers, moved: Integers, step: int) 
             f"nearer row ({stray.sum():,} such in all)."
         )
     return np.where(stray, NEVER, times)
+
+
+def changing_lengths(wall: Integers, lengths: Integers | None) -> Integers | None:
+    """Each row's length, if the rows give their ends and their resolution changes part-way."""
+    if lengths is None or len(different := np.unique(lengths[lengths > 0])) < 2:
+        return None
+    # An interval across a clock change shows a wrong length, and no row like it follows.
+    true = [
+        length
+        for length in different
+        if np.isin((starts := wall[lengths == length]) + length, starts).mean() >= 0.5
+    ]
+    if len(true) < 2:
+        return None
+    known = np.flatnonzero(np.isin(lengths, true))
+    known = known[np.argsort(wall[known], kind="stable")]
+    earlier = known[np.maximum(np.searchsorted(wall[known], wall, side="right") - 1, 0)]
+    return np.where(np.isin(lengths, true), lengths, lengths[earlier])

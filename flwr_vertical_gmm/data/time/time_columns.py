@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from flwr_vertical_gmm.data.columns import names
+from flwr_vertical_gmm.data.columns.finding import Role
 from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.text_table import TextTable
 from flwr_vertical_gmm.data.time.clocks import CLOCK
@@ -39,15 +40,13 @@ class TimeColumns:
     """The columns that are read, and others about time that hold no output.
 
     `used` is a time; a date and a clock or period; or year, month, day, hour and minute.
-    `end` holds the other end of each interval, and `zone` a label such as CEST for each row.
-    `summer_flag` tells the two passes through a repeated hour apart. `whole_times` hold a date
-    and a time in one cell, and are not used.
+    `end` holds the other end of each interval. `summer_flag` tells the two passes through a
+    repeated hour apart. `whole_times` hold a date and a time in one cell, and are not used.
     """
 
     used: Sequence[int]
     others: Sequence[int] = ()
     end: int | None = None
-    zone: int | None = None
     summer_flag: int | None = None
     whole_times: Sequence[int] = ()
 
@@ -76,20 +75,28 @@ def find_time_columns(table: TextTable, stated: str | None, notices: list[str]) 
             "column, DATE,CLOCK or YEAR,MONTH,DAY,HOUR with MINUTE if there is one."
         )
     about = {k: names.words(name) for k, name in enumerate(table.names) if len(table.samples[k])}
-    zones = [k for k, words in about.items() if k not in (*dated, *clocks) and _names_zone(words)]
     flags = [k for k, words in about.items() if k not in (*dated, *used) and _names_flag(words)]
     alike = clocks if len(used) == 2 else dated
     ends = [index for index in alike if index != used[-1] and _follows(table, used[-1], index)]
-    others = [*dated, *clocks, *numbered, *parts, *zones, *flags]
+    others = [*dated, *clocks, *numbered, *parts, *zone_columns(table), *flags]
     whole = [index for index in dated if index not in used and not is_whole_day(table, index)]
-    end, zone, flag = (next(iter(each), None) for each in (ends, zones, flags))
-    return TimeColumns(used, others, end, zone, flag, whole)
+    end, flag = (next(iter(each), None) for each in (ends, flags))
+    return TimeColumns(used, others, end, flag, whole)
 
 
-def _names_zone(words: set[str]) -> bool:
+def zone_columns(table: TextTable) -> list[int]:
+    """Those that give each row's zone or offset."""
+    named = Role("timezone", [_names_zone]).fitting(table.names)
+    timed = f"{STARTS_WITH_DATE}|{CLOCK}"
+    return [k for k in named if len(table.samples[k]) and not cells.mostly(table.samples[k], timed)]
+
+
+def _names_zone(name: str) -> bool:
+    words = names.words(name)
     return bool(words & {"timezone", "tz", "zeitzone"}) or words in (
         {"time", "zone"},
         {"utc", "offset"},
+        {"utc", "offset", "seconds"},
         {"gmt", "offset"},
     )
 

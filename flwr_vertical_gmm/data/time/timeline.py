@@ -1,6 +1,5 @@
 """Placing every row in UTC."""
 
-import re
 from collections.abc import Set
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
@@ -14,13 +13,21 @@ from flwr_vertical_gmm.data.time.clock_changes import LocalClock
 from flwr_vertical_gmm.data.time.dates import OPEN_ORDER
 from flwr_vertical_gmm.data.time.periods import Periods, period_length
 from flwr_vertical_gmm.data.time.stamps import DAY, Stamps, read_stamps
-from flwr_vertical_gmm.data.time.steps import commonest, rounded, usual_gap, without_strays
+from flwr_vertical_gmm.data.time.steps import (
+    changing_lengths,
+    commonest,
+    rounded,
+    usual_gap,
+    without_strays,
+)
 from flwr_vertical_gmm.data.time.time_columns import END_WORDS, HOUR_WORDS
 from flwr_vertical_gmm.data.time.time_rows import TimeRows
 from flwr_vertical_gmm.data.time.zone_choice import (
     ASSUMED,
+    OWN_OFFSETS,
+    Zoning,
     own_offsets,
-    zone_of_clock,
+    with_zone_column,
     zone_of_offsets,
 )
 from flwr_vertical_gmm.data.time.zones import NEVER
@@ -40,6 +47,7 @@ class Timeline:
         clock: The zone, unless it is known only as each row's offset.
         whole_intervals: Whether a row gives an interval or a period, and not a moment.
         used_options: The options that had an effect on the times.
+        lengths: (n,) each row's own step, where the rows show that it changes.
     """
 
     times: Integers
@@ -50,17 +58,22 @@ class Timeline:
     clock: tzinfo | None
     whole_intervals: bool
     used_options: Set[str]
+    lengths: Integers | None
 
 
 def read_timeline(rows: TimeRows, *, require_timezone: bool) -> Timeline:
     stamps = _stamps(rows)
+    if (lengths := changing_lengths(stamps.wall, stamps.lengths)) is not None:
+        rows = replace(rows, options=replace(rows.options, step=None))
     offsets = own_offsets(stamps)
     local = offsets == NEVER
     zone: tzinfo | None
     if local.any():
-        zone, described = zone_of_clock(rows, stamps, local, required=require_timezone)
+        default = None if require_timezone else UTC
+        zoning = Zoning(rows.table, rows.options, rows.notices, default, rows.used_options)
+        zone, described = zoning.of_series(stamps, rows.columns.used, local)
     else:
-        zone, described = zone_of_offsets(rows, stamps, offsets), "given with each time"
+        zone, described = zone_of_offsets(rows, stamps, offsets), OWN_OFFSETS
     if stamps.period is None:
         at_end = _at_end(rows, stamps)
         stamps = trading_days.on_calendar_days(rows, stamps, at_end=at_end)
@@ -82,7 +95,7 @@ def read_timeline(rows: TimeRows, *, require_timezone: bool) -> Timeline:
         trading_days.check_against_whole_times(rows, wall, times, length, numbered=numbered)
     whole = stamps.period is not None or stamps.length is not None
     hint = _hint(stamps, described)
-    return Timeline(times, at_end, step, described, hint, zone, whole, rows.used_options)
+    return Timeline(times, at_end, step, described, hint, zone, whole, rows.used_options, lengths)
 
 
 def _stamps(rows: TimeRows) -> Stamps:
@@ -92,12 +105,9 @@ def _stamps(rows: TimeRows) -> Stamps:
         rows.used_options.add("day_first")
     if columns.end is not None and stamps.period is None:
         ends = read_stamps(table, [*used[:-1], columns.end], rows.options, [])
-        stamps = replace(stamps, length=commonest((ends.wall - stamps.wall) % DAY) or None)
-    if columns.zone is not None and list(stamps.zones) == [""]:
-        labels, codes = cells.distinct(table.columns[columns.zone])
-        labels = [re.sub(r"^(?=\d\d?(?::\d\d)?$)", "+", label) for label in labels]
-        stamps = replace(stamps, zones=labels, zone=codes)
-    return stamps
+        lengths = (ends.wall - stamps.wall) % DAY
+        stamps = replace(stamps, length=commonest(lengths) or None, lengths=lengths)
+    return with_zone_column(table, stamps)
 
 
 def _with_closing_midnights(rows: TimeRows, stamps: Stamps) -> Stamps:

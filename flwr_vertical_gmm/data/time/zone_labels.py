@@ -66,6 +66,12 @@ _NO_SUMMER = re.compile(r"(?i)\b(?:no|not|without|ohne|keine?)\b")
 _ABOUT_ZONE = re.compile(
     r"(?i)(?:time[ _-]?zone|zeitzone|fuseau horaire|zona horaria|\btz\b)[:= ]*"
 )
+_NUMBERED = re.compile(
+    r"(?i)(?:time[ _-]?zone|(?:utc|gmt)[ _]offset(?P<seconds>[ _]seconds)?)[:= ]+"
+    r"(?P<amount>[+-]?\d+(?:[.:]\d+)?)(?!\S)"
+)
+# NREL's files give the site's zone beside the one that their times are in.
+_OF_THE_SITE = re.compile(r"(?i)(?:site|local)[ _]time[ _-]?zone[:= ]+[+-]?\d\S*")
 _ABOUT_TIMES = re.compile(
     r"(?i)\b(?:times|timestamps?|dates|hours|zeiten|time (?:in|is))\b|^\((?:UTC|GMT)"
 )
@@ -94,11 +100,27 @@ def zone_in(name: str) -> str | None:
     return name[start:end].strip()
 
 
+def offset_label(text: str) -> str:
+    """A bare number of hours, or of seconds, as an offset. Any other text stays as it is."""
+    if re.fullmatch(r"[+-]?[1-9]\d{3,4}", text) and (seconds := int(text)) % 900 == 0:
+        return f"UTC{'+-'[seconds < 0]}{abs(seconds) // 3600:02}:{abs(seconds) % 3600 // 60:02}"
+    if hours := re.fullmatch(r"([+-]?)(\d\d?(?:[.:]\d\d?)?)", text):
+        return f"UTC{hours[1] or '+'}{hours[2]}"
+    return text
+
+
 def zone_in_title(lines: Sequence[str]) -> str | None:
     """All that title lines say of the zone of the times below them."""
-    found = []
-    for line in lines:
-        if about := _ABOUT_ZONE.search(line):
+    found: list[str | None] = []
+    lines = [_OF_THE_SITE.sub("", line) for line in lines]
+    numbered = [_NUMBERED.search(plain(line)) for line in lines]
+    # Open-Meteo names a zone too, but keeps this one offset all year.
+    if fixed := [offset_label(each["amount"]) for each in numbered if each and each["seconds"]]:
+        return " / ".join(dict.fromkeys(fixed))
+    for line, number in zip(lines, numbered, strict=True):
+        if number:
+            found.append(offset_label(number["amount"]))
+        elif about := _ABOUT_ZONE.search(line):
             rest = line[about.end() :].strip()
             vague = not about[0].rstrip().endswith((":", "=")) and about.start() > 2
             unknown = None if vague or re.search(r"(?i)lo[ck]al", rest) else rest

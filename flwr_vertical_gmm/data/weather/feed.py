@@ -8,9 +8,9 @@ from pathlib import Path
 from flwr_vertical_gmm.data.files.sources import data_paths
 from flwr_vertical_gmm.data.growing import Look, Watch
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.weather.reading import WeatherReader, joined
+from flwr_vertical_gmm.data.run_tables import Rows, RunSource, joined
+from flwr_vertical_gmm.data.weather.reading import WeatherReader
 from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE, WeatherRuns
-from flwr_vertical_gmm.data.weather.table import Rows
 from flwr_vertical_gmm.data.wording import scoped
 from flwr_vertical_gmm.errors import InputError
 
@@ -87,7 +87,9 @@ class WeatherFeed:
         self, paths: Sequence[tuple[Path, str]], options: ReadOptions, notices: list[str]
     ) -> tuple[Look, WeatherReader]:
         look = Look(self._source, paths, self._watch, options.separator, patient=False)
-        reader = WeatherReader(str(self._source), [self._farm], options, notices, self._sisters)
+        reader = WeatherReader(
+            RunSource(str(self._source), options, notices), [self._farm], self._sisters
+        )
         reader.read(look.files(notices))
         notices += look.cautions
         return look, reader
@@ -97,7 +99,7 @@ class WeatherFeed:
 
     def _mark(self, look: Look, own: Sequence[Rows], since: int) -> bool:
         """Leave bookmarks, unless a date can be read only beside the older ones."""
-        if plain := all(rows.dates_are_plain for rows in own):
+        if plain := all(rows.times.dates_are_plain for rows in own):
             look.bookmark([(rows.target_times, rows.places) for rows in own], since - _LOOK_BACK)
             self._since = since
         return plain

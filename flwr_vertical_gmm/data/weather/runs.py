@@ -9,8 +9,8 @@ import numpy as np
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.errors import InputError
 
-# Reading options for the weather are written as if for a farm of this name.
-WEATHER_SCOPE = "weather"
+# Reading options for weather and bought forecasts are written as if for farms of these names.
+WEATHER_SCOPE, FORECAST_SCOPE = "weather", "forecast"
 # Between two values of a run that lie further apart than this, the weather is unknown.
 WIDEST_STEP = 12 * 3600
 # Room for any time in seconds, so that a run's number and a time make one sortable key.

@@ -1,191 +1,180 @@
-"""The rows of one table of weather runs: their two times and their numbers."""
+"""The numbers in one table of weather runs, as a column for each quantity and height.
+
+Vendors also spread them over rows (by variable, level or member) and over columns (by member, or by
+the days since the run). Each such slice becomes `Rows` of its own.
+"""
 
 import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.data.columns import names
+from flwr_vertical_gmm.data.columns.finding import Role, spelled
 from flwr_vertical_gmm.data.columns.numbers import is_numeric, read_numbers
 from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.cells import first
-from flwr_vertical_gmm.data.files.text_table import Places, TextTable
-from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.time import zones
-from flwr_vertical_gmm.data.time.stamps import read_stamps
-from flwr_vertical_gmm.data.time.zone_choice import contradiction, labelled_zone
-from flwr_vertical_gmm.data.time.zone_labels import zone_in, zone_in_title
-from flwr_vertical_gmm.data.weather.wind import meaning
-from flwr_vertical_gmm.data.wording import option
+from flwr_vertical_gmm.data.files.text_table import TextTable
+from flwr_vertical_gmm.data.run_tables import Rows, RunSource, slices
+from flwr_vertical_gmm.data.time.run_times import LEAD, RunTimes
+from flwr_vertical_gmm.data.time.stamps import DAY
+from flwr_vertical_gmm.data.time.steps import usual_gap
+from flwr_vertical_gmm.data.time.zones import NEVER
+from flwr_vertical_gmm.data.weather.checks import coded, missing_remedy
+from flwr_vertical_gmm.data.weather.wind import MEMBER, meaning
 from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Caution
 
-FORM = "Give it the columns issue_time, target_time and numbers such as speed and direction."
-_NAMES = {
-    "issue_time": r"(forecast)?(issued?|init|initiali[sz]ation|run|reference|base)(time|date|at)*",
-    "target_time": r"(target|valid)(time|date|at)*",
-    "farm": r"(wind)?(farm|site|park|plant)(name|id)?",
-    "height": r"height(m)?",
-}
-# In any unit, wind beyond this is a stand-in for a missing value.
-_PLAUSIBLE = {"speed": (0, 500), "direction": (-360, 720), "u": (-500, 500), "v": (-500, 500)}
-_MOST_HEIGHTS = 50
-
-
-class Rows(NamedTuple):
-    """Rows as a file has them: in any order, and perhaps repeated.
-
-    Attributes:
-        issue_times: (n,) UTC seconds, like `target_times`. NEVER marks a row to leave out.
-        dates_are_plain: Whether each date can be read without the others, as 01/02/2024 cannot.
-    """
-
-    issue_times: Integers
-    target_times: Integers
-    columns: dict[str, Floats]
-    places: Places
-    dates_are_plain: bool
+_FORM = "Give it the columns issue_time, target_time and numbers such as speed and direction."
+_VARIABLE = Role(
+    "variable", [spelled(r"(variable|var|field|param|parameter|element|short)(name)?")]
+)
+_LEVEL = Role("height", [spelled(r"height(m|aboveground)?|level|lev|isobaricinhpa")])
+_UNIT = Role("unit", [spelled("units")])
+# As Open-Meteo marks the columns of earlier runs and of members.
+EARLIER = re.compile(r"(?i)[ _]previous[ _]day ?(\d+)")
+_OF_MEMBER = re.compile(r"(?i)[ _]member[ _]?(\d+)")
+_MOST_SLICES = 500
 
 
-def column_called(table: TextTable, name: str) -> int | None:
-    """The column with this name or, failing that, with one of the usual other names for it."""
-    bare = [
-        names.squeezed(re.sub(r"[(\[].*[)\]]", "", each.replace(zone_in(each) or "", "")))
-        for each in table.names
-    ]
-    found = names.matches(name, bare) or [
-        index for index, each in enumerate(bare) if re.fullmatch(_NAMES[name], each)
-    ]
-    if len(found) > 1:
-        raise InputError(
-            f"{table.source}: {table.labels(found)} could each be its column {name}. Keep one."
-        )
-    return found[0] if found else None
+class _Layout(NamedTuple):
+    """The columns of values, and those that say what a row's values are."""
+
+    values: list[int]
+    members: list[int]
+    variable: int | None
+    level: int | None
+    unit: int | None
 
 
-def read_rows(
-    table: TextTable, farm_column: int | None, options: ReadOptions, notices: list[str]
-) -> Rows:
-    issue, target = (_time_column(table, name) for name in ("issue_time", "target_time"))
-    issued, targets = (_times(table, each, options, notices) for each in (issue, target))
-    if (targets < issued).sum() > (targets > issued).sum():
-        raise InputError(
-            f"{table.quote(first(targets < issued), target)} lies before its issue time, as most "
-            "do. Swap the names of the two columns of times."
-        )
-    height = column_called(table, "height")
-    selectors = {table.find(each.partition("=")[0], "where") for each in options.where}
-    columns = _numbers(table, {issue, target, farm_column, height, *selectors}, options, notices)
-    if height is not None:
-        columns = _by_height(table, height, columns, options)
-    plain = options.day_first is not None or all(
-        cells.mostly(table.samples[each], r"^\d{4}") for each in (issue, target)
-    )
-    return Rows(issued, targets, columns, table.places, plain)
+def read_rows(table: TextTable, farm_column: int | None, source: RunSource) -> Iterator[Rows]:
+    times = source.times(table, issued_apart=any(map(EARLIER.search, table.names)))
+    layout, labels = _layout(table, {*times.columns, farm_column}, source), list[str]()
+    members = _members(table, layout.members)
+    keys = [each for each in (layout.variable, layout.level, layout.unit) if each is not None]
+    for cell, rows in slices(table, keys, _MOST_SLICES):
+        part, targets = table.take(rows), times.targets[rows]
+        for (days, member), columns in _values(part, layout, cell, source).items():
+            labels += columns
+            for issued in _issue_times(times, rows, days):
+                yield Rows(issued, targets, columns, part.places, members[rows] + member, times)
+    if not labels:
+        raise InputError(f"{table.source}: it has no column of numbers. {_FORM}")
+    source.use.mark_missing(source.options, (table.columns[k] for k in layout.values))
+    source.understood(table, times, {"Values": names.listed(dict.fromkeys(labels))})
 
 
-def _time_column(table: TextTable, name: str) -> int:
-    if (column := column_called(table, name)) is None:
-        raise InputError(f"{table.source}: it has no column called {name}. {FORM}")
-    return column
+def _layout(table: TextTable, taken: set[int | None], source: RunSource) -> _Layout:
+    options = source.options
 
+    def tell(text: str, columns: list[int]) -> None:
+        source.notices += [f"{table.source}: {text} {table.labels(columns)}."] * bool(columns)
 
-def _times(table: TextTable, column: int, options: ReadOptions, notices: list[str]) -> Integers:
-    stamps = read_stamps(table, [column], options, notices)
-    codes = np.zeros_like(stamps.wall) if stamps.zone is None else stamps.zone
-    stated = zone_in(table.names[column]) or zone_in_title(table.title) or ""
-    times = np.empty_like(stamps.wall)
-    for code, label in enumerate(stamps.zones):
-        rows = np.flatnonzero(codes == code)
-        label = label or stated
-        if options.timezone and (not stamps.zones[code] or zones.offset_of(label) is None):
-            zone = zones.parse_zone(options.timezone)
-            notices.extend(contradiction(table.source, stamps.wall[rows], zone, label))
-        elif not label and len(stamps.zones) == 1:
-            zone = zones.parse_zone("UTC")
-            notices.append(
-                f"{table.source}: its times have no zone and were read as UTC. "
-                f"If they are local, give {option('timezone', 'ZONE')}."
-            )
-        elif len(stamps.zones) > 1 and (offset := zones.named_zone(stamps.zones[code])):
-            zone = offset  # Beside CEST, CET can only be winter time.
-        elif label:
-            zone = labelled_zone(
-                label, stamps.wall, codes == code, lambda odd: table.quote(first(odd), column)
-            )
-        else:
-            raise InputError(
-                f"{table.quote(rows[0], column)} has no clear time zone. "
-                f"Write it like 2024-01-31T13:00Z, or give {option('timezone', 'ZONE')}."
-            )
-        early, late = zones.instants(stamps.wall[rows], zone)
-        if (skipped := late == zones.NEVER).any():
-            raise InputError(
-                f"{table.quote(rows[first(skipped)], column)} does not exist in {zone}, where "
-                f"clocks skip it. Weather runs are usually in UTC: try {option('timezone', 'UTC')}."
-            )
-        times[rows] = np.where(early == late, early, zones.NEVER)
-        if (twice := early != late).any():
-            notices.append(
-                f"{table.quote(rows[first(twice)], column)} happens twice in {zone}, where clocks "
-                "go back. Rows with such a time were left out."
-            )
-    return times
-
-
-def _numbers(
-    table: TextTable, taken: set[int | None], options: ReadOptions, notices: list[str]
-) -> dict[str, Floats]:
     # A column with no name is a row number, or the empty cell after a last separator.
-    others = [index for index, name in enumerate(table.names) if name and index not in taken]
-    if options.extras:
-        others = [table.find(name, "extras") for name in options.extras]
-    elif worded := [index for index in others if is_numeric(table, index, options) is False]:
-        notices.append(f"{table.source}: left out as not being numbers: {table.labels(worded)}.")
-        others = [index for index in others if index not in worded]
-    if not others:
-        raise InputError(f"{table.source}: it has no column of numbers. {FORM}")
-    labels = [_label(table.names[index]) for index in others]
-    if repeated := [label for label in labels if labels.count(label) > 1]:
-        raise InputError(
-            f"{table.source}: several columns are called {names.quoted(repeated[0])}. Rename them."
+    free = [k for k, name in enumerate(table.names) if name and k not in taken]
+    texts = [k for k in free if is_numeric(table, k, options) is False]
+    members = [k for k in free if MEMBER.fitting(table.names, [k])]
+    tell("its values are averaged over", [k for k in members if _varies(table, k)])
+    variable, unit = (role.find(table, options, texts) for role in (_VARIABLE, _UNIT))
+    level = _LEVEL.find(table, options, free)
+    selectors = {table.find(each.partition("=")[0], "where") for each in options.where}
+    values = [k for k in free if k not in (*members, variable, level, unit, *selectors)]
+    if options.extras and variable is None:
+        plain = [_without_endings(name) for name in table.names]
+        wanted = [plain[table.find(name, "extras")] for name in options.extras]
+        values = [k for k, name in enumerate(plain) if name in wanted]
+    else:
+        worded = [k for k in values if k in texts and not LEAD.fitting(table.names, [k])]
+        tell("left out as not being numbers:", worded)
+        values = [k for k in values if k not in texts]
+    if variable is not None:
+        values = Role("value").fitting(table.names, values) or values
+    elif level is not None and not _varies(table, level):
+        # One level tells nothing apart, and older models know its columns by their plain names.
+        level = level if spelled("heightm?")(table.names[level]) else None
+    if any(map(EARLIER.search, table.names)):
+        tell("left out as hindsight:", [k for k in values if not _days(table.names[k])])
+        values = [k for k in values if _days(table.names[k])]
+    return _Layout(values, members, variable, level, unit)
+
+
+def _values(
+    part: TextTable, layout: _Layout, cell: Mapping[int | None, str], source: RunSource
+) -> dict[tuple[int, int], dict[str, Floats]]:
+    """One slice's columns by label, for each number of days since the run and each member."""
+    variable, level, unit = (cell.get(k, "") for k in (layout.variable, layout.level, layout.unit))
+    if variable and source.options.extras and not names.matches(variable, source.options.extras):
+        return {}
+    if layout.level is not None and not (level or variable):
+        raise InputError(f"{part.quote(0, layout.level)} is no height. Give one.")
+    groups: dict[tuple[int, int], dict[str, Floats]] = {}
+    for column in layout.values:
+        name = (
+            variable if variable and len(layout.values) == 1 else f"{variable} {part.names[column]}"
         )
-    return {
-        label: _plausible(table, index, read_numbers(table, index, options))
-        for label, index in zip(labels, others, strict=True)
-    }
+        member, label = _OF_MEMBER.search(name), _label(name, level, unit, long=bool(variable))
+        group = groups.setdefault((_days(name), int(member[1]) + 1 if member else 0), {})
+        if label in group:
+            raise InputError(
+                f"{part.source}: several columns are called {names.quoted(label)}. Rename them."
+            )
+        group[label] = _checked(part, column, label, source)
+    return groups
 
 
-def _label(name: str) -> str:
+def _without_endings(name: str) -> str:
+    return _OF_MEMBER.sub("", EARLIER.sub("", name))
+
+
+def _days(name: str) -> int:
+    return int(found[1]) if (found := EARLIER.search(name)) else 0
+
+
+def _varies(table: TextTable, column: int) -> bool:
+    return cells.count_distinct([table.columns[column]]) > 1
+
+
+def _members(table: TextTable, columns: Sequence[int]) -> Integers:
+    """A number for each row's member and grid point, which is the same in every file."""
+    numbers = np.zeros(len(table), np.int64)
+    for column in columns:
+        texts, codes = cells.distinct(table.columns[column])
+        numbers = 31 * numbers + pd.util.hash_array(np.array(texts, object)).view(np.int64)[codes]
+    return numbers
+
+
+def _issue_times(times: RunTimes, rows: Integers, days: int) -> Iterator[Integers]:
+    if not days:
+        yield times.issued[rows]
+        return
+    targets = times.targets[rows]
+    # Each value also goes into the next run, so that a run has two to interpolate between.
+    for later in {0, min(usual_gap(np.unique(targets[targets != NEVER])) or 0, DAY // 4)}:
+        yield np.where(targets == NEVER, NEVER, targets - days * DAY + later)
+
+
+def _label(name: str, level: str, unit: str, *, long: bool) -> str:
     """The same for names that differ in case and spacing, as those of two exports may."""
+    name = _without_endings(name)
+    wind = meaning(name)
+    if unit and (long or (wind and wind.kind != "direction")):
+        name += f" ({unit})"
+    if metres := re.fullmatch(r"(?i)(\d+(?:[.,]\d+)?) ?(?:m\b.*)?", level):
+        level = f"{float(metres[1].replace(',', '.')):g}m"
+    if level and not (wind and wind.height):
+        name = f"{level} {name}"
     return names.folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)).replace(" ", "_")
 
 
-def _plausible(table: TextTable, column: int, values: Floats) -> Floats:
-    if found := meaning(table.names[column]):
-        least, most = _PLAUSIBLE[found.kind]
-        if (odd := (values < least) | (values > most)).any():
-            flag = option("missing", table.columns[column][first(odd)].as_py())
-            raise InputError(
-                f"{table.quote(first(odd), column)} is not a possible wind. "
-                f"Correct it, or give {flag} if it stands for a missing value."
-            )
+def _checked(table: TextTable, column: int, label: str, source: RunSource) -> Floats:
+    values = read_numbers(table, column, source.options)
+    if (odd := coded(label, values)).any():
+        remedy = missing_remedy(table.columns[column][first(odd)].as_py())
+        text = f"{table.quote(first(odd), column)} {remedy}"
+        if meaning(label):
+            raise InputError(text)
+        source.notices.append(Caution(text))  # Nothing says what such a column can hold.
     return values
-
-
-def _by_height(
-    table: TextTable, column: int, columns: dict[str, Floats], options: ReadOptions
-) -> dict[str, Floats]:
-    """A table with a row for each height gets a column for each."""
-    heights = read_numbers(table, column, options)
-    if np.isnan(heights).any():
-        raise InputError(f"{table.quote(first(np.isnan(heights)), column)} is no height. Give one.")
-    if len(levels := np.unique(heights)) > _MOST_HEIGHTS:
-        raise InputError(
-            f"{table.source}: it has more than {_MOST_HEIGHTS} heights. Keep those near the hub."
-        )
-    return {
-        f"{level:g}m_{name}": np.where(heights == level, values, np.nan)
-        for level in levels
-        for name, values in columns.items()
-    }

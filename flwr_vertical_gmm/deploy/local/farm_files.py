@@ -35,7 +35,7 @@ def exported(farm: FarmData, path: Path, stage: str | None, *, tracking: bool = 
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows([header, *zip(*cells, strict=True)])
     capacity = farm.capacity and units.converted_value(farm.capacity, farm.unit, "MW")
-    config = DataConfig(str(path), capacity, stage, read)
+    config = DataConfig(str(path), capacity, stage, read, forecast_read=farm.forecast_read)
     config.share_implied, config.tracking = farm.share_implied, tracking
     config.capacity_mw_from = {
         iso(time): units.converted_value(value, farm.unit, "MW")

@@ -40,6 +40,7 @@ class DataConfig:
     availability_sql: QueryConfig | None = None
     availability_read: ReadOptions = field(default_factory=ReadOptions)
     min_history: float = 0.75
+    forecast_read: ReadOptions = field(default_factory=ReadOptions)
 
     def __post_init__(self) -> None:
         _require_paths(file=self.file, weather=self.weather, availability=self.availability)

@@ -93,6 +93,7 @@ _FARM_EXAMPLE = {"south": {"file": "/srv/scada/south.csv", "capacity_mw": 40.0}}
 _TABLES: _Keys = {
     "data.capacity_mw_from": ("The capacity from each date on.", {"2024-06-01": 90.0}),
     "data.weather_read": ("Reading options for the weather files.", {"timezone": "UTC"}),
+    "data.forecast_read": ("Reading options for a bought forecast.", {"timezone": "UTC"}),
     "data.sql": (
         f"The farm's output from a database, in place of its file. {_URL}",
         {"query": "SELECT time, power_mw FROM output WHERE time >= :since", "url": DEFAULT_URL},

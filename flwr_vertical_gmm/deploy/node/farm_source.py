@@ -170,7 +170,9 @@ class FarmSource:
                 exact=self.farm.among_others,
                 impossible=partial(impossible_values, since=since),
             )
-        farm = replace(fleet.farms[0], share_implied=config.share_implied)
+        farm = replace(
+            fleet.farms[0], share_implied=config.share_implied, forecast_read=config.forecast_read
+        )
         newest = int(farm.times[~np.isnan(farm.power)][-1])
         self.events.on_read(newest + farm.step)
         if since is not None:

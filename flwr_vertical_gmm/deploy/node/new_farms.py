@@ -167,7 +167,7 @@ class Export:
         data = self.common
         if data.weather is None:
             return tables
-        runs, notices = load_weather(data.weather, list(tables), 0, data.weather_read)
+        runs, notices, _ = load_weather(data.weather, list(tables), 0, data.weather_read)
         self._say(*notices)
         return {
             name: replace(each, weather_read=replace(data.weather_read, farm=name))

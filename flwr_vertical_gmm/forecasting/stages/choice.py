@@ -123,7 +123,9 @@ def _stage(farm: FarmData, choice: str | OutsideForecast) -> Stage:
         )
     if choice.startswith(_FILE):
         path = Path(choice.removeprefix(_FILE)).expanduser().absolute()
-        return QuantileStage(f"{_FILE}{path}", OutsideFile(farm.name, path, farm.unit))
+        return QuantileStage(
+            f"{_FILE}{path}", OutsideFile(farm.name, path, farm.unit, farm.forecast_read)
+        )
     if choice not in _BUILT_IN:
         raise InputError(
             f"Farm {farm.name!r}: there is no local stage {choice!r}. "

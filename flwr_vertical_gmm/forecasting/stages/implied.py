@@ -10,11 +10,15 @@ from flwr_vertical_gmm.forecasting.scale import angle
 from flwr_vertical_gmm.forecasting.series import Series
 from flwr_vertical_gmm.forecasting.stages.network import stored
 from flwr_vertical_gmm.forecasting.stages.outside import OutsideForecast, outlook
-from flwr_vertical_gmm.forecasting.stages.power_curve import PowerCurve, fit_curve
+from flwr_vertical_gmm.forecasting.stages.power_curve import FEWEST_CASES, PowerCurve, fit_curve
 from flwr_vertical_gmm.forecasting.stages.predictors import WEATHER, Predictors
 
 _CURVE = "curve"
+# Marks a curve whose speeds are in m/s. Before release 0.3 they kept the unit of their file.
+_CONVERTED = "speeds_converted"
 _PAST = np.arange(-5, 1)
+# From three hours ahead, no real forecast leaves so small a share of the output's variance.
+_FAR_ENOUGH, _LEAST_ERROR, _TRIED_ROWS = 3 * 3600, 0.02, 2_000
 
 
 class Implied(NamedTuple):
@@ -44,7 +48,8 @@ def fit_implied(
     curve = fit_curve(Predictors.at(training, extra_names, times, np.r_[0, horizons], bought)[0])
     if curve is None:
         return {}
-    return {"extra_names": np.array(extra_names, dtype=np.str_), **stored(_CURVE, curve)}
+    names = np.array(extra_names, dtype=np.str_)
+    return {"extra_names": names, _CONVERTED: np.array(True), **stored(_CURVE, curve)}
 
 
 def has_curve(fitted: Arrays) -> bool:
@@ -64,7 +69,8 @@ def implied_output(
     if (bought := _bought(source, series, times, horizons)) is not None:
         bought = np.hstack([np.full((len(times), len(_PAST) - 1), np.nan), bought])
     steps, extra_names = np.r_[_PAST, horizons], fitted["extra_names"].tolist()
-    predictors, cases = Predictors.at(series, extra_names, times, steps, bought)
+    as_written = _CONVERTED not in fitted
+    predictors, cases = Predictors.at(series, extra_names, times, steps, bought, as_written)
     implied, setting = curve.read(predictors)
     past = np.column_stack([angle(series.output(times, _PAST[:-1])), now])
     past -= implied[cases[:, : len(_PAST)]]
@@ -73,6 +79,21 @@ def implied_output(
     departures = np.column_stack([present, past[:, -2], past.mean(axis=1)])
     ahead = cases[:, len(_PAST) :]
     return Implied(implied[ahead], departures, setting, ahead, implied[cases[:, len(_PAST) - 1]])
+
+
+def is_too_good(
+    fitted: Arrays, source: OutsideForecast | None, training: Series, times: Integers
+) -> bool:
+    """Whether the implied output at the last horizon is nearer the outcome than forecasts come."""
+    if (last := fitted["horizons"][-1]) * training.farm.step < _FAR_ENOUGH:
+        return False
+    times = times[:: len(times) // _TRIED_ROWS + 1]
+    outcomes = angle(training.output(times, [last])[:, 0])
+    errors = outcomes - implied_output(fitted, source, training, times, outcomes).ahead[:, -1]
+    known = ~np.isnan(errors)
+    return bool(
+        known.sum() >= FEWEST_CASES and errors[known].var() < _LEAST_ERROR * outcomes[known].var()
+    )
 
 
 def _bought(

@@ -1,7 +1,7 @@
 """A forecast that the farm makes or buys elsewhere, as quantiles or as points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE, Scale, angle
 from flwr_vertical_gmm.forecasting.series import Series
@@ -122,6 +123,11 @@ class OutsideFile:
     farm: str
     path: Path
     unit: str
+    options: ReadOptions = field(default_factory=ReadOptions)
+
+    @property
+    def notices(self) -> Sequence[str]:
+        return self._table.notices
 
     @property
     def levels(self) -> Sequence[float]:
@@ -139,9 +145,9 @@ class OutsideFile:
 
     @cached_property
     def _table(self) -> "ForecastTable":
-        from flwr_vertical_gmm.forecasting.forecast_table import read_forecast_table
+        from flwr_vertical_gmm.forecasting.forecast_table import read_bought_forecasts
 
         try:
-            return read_forecast_table(self.path, self.unit)
+            return read_bought_forecasts(self.path, self.farm, self.unit, self.options)
         except InputError as error:
             raise InputError(f"Farm {self.farm!r}, outside forecast: {error}") from None

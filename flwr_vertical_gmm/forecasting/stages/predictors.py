@@ -29,6 +29,7 @@ class Predictors:
         known_at: (m,) an issue time of each case.
         targets: (m,) its target time.
         bought: (m,) the angle of the bought forecast, if the farm has one.
+        as_written: Whether speeds keep the unit of their file.
     """
 
     series: Series
@@ -37,6 +38,7 @@ class Predictors:
     known_at: Integers
     targets: Integers
     bought: Floats | None
+    as_written: bool = False
 
     @classmethod
     def at(
@@ -46,13 +48,14 @@ class Predictors:
         times: Integers,
         steps: Integers,
         bought: Floats | None,
+        as_written: bool = False,
     ) -> tuple["Predictors", Integers]:
         """The cases that many steps after each time, and (n, K) which case each of them is."""
         targets = times[:, None] + series.farm.step * steps
         runs, known_at = series.farm.weather, np.zeros_like(times)
         if runs is not None and len(times):
             near = runs.near(int(targets.min()) - _MARGIN, int(times.max()))
-            runs = replace(near, columns=smooth_form(near.columns))
+            runs = replace(near, columns=smooth_form(near.columns, as_written=as_written))
             arrivals = np.append(0, np.unique(runs.issue_times) + runs.delay)
             known_at = arrivals[np.searchsorted(arrivals, times, side="right") - 1]
         states = np.arange(len(times)) if bought is not None else known_at
@@ -65,6 +68,7 @@ class Predictors:
             known_at[firsts // len(steps)],
             targets.ravel()[firsts],
             None if bought is None else bought.ravel()[firsts],
+            as_written,
         )
         return predictors, cases.reshape(targets.shape)
 
@@ -114,6 +118,7 @@ class Predictors:
         # An extra has no issue time, so nothing shows that a value beyond the target was known.
         steps = offsets[offsets <= 0] // self.series.farm.step
         extras = self.series.extras(list(self.extra_names), self.targets, steps)
-        columns = smooth_form(dict(zip(self.extra_names, np.moveaxis(extras, 2, 0), strict=True)))
+        named = dict(zip(self.extra_names, np.moveaxis(extras, 2, 0), strict=True))
+        columns = smooth_form(named, as_written=self.as_written)
         found[:, offsets <= 0] = columns[name.removeprefix(EXTRA)]
         return found

@@ -21,6 +21,7 @@ from flwr_vertical_gmm.forecasting.stages.implied import (
     fit_implied,
     has_curve,
     implied_output,
+    is_too_good,
     uses_weather,
 )
 from flwr_vertical_gmm.forecasting.stages.informed import (
@@ -30,7 +31,12 @@ from flwr_vertical_gmm.forecasting.stages.informed import (
     is_informed,
 )
 from flwr_vertical_gmm.forecasting.stages.network import SCORES, restored, stored, train
-from flwr_vertical_gmm.forecasting.stages.outside import Outlook, OutsideForecast, outlook
+from flwr_vertical_gmm.forecasting.stages.outside import (
+    Outlook,
+    OutsideFile,
+    OutsideForecast,
+    outlook,
+)
 from flwr_vertical_gmm.notices import Outage
 from flwr_vertical_gmm.settings import LayoutSettings
 
@@ -69,6 +75,15 @@ class QuantileStage:
 
     def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
         fitted = self._networks(training, times, layout)
+        for text in self.outside.notices if isinstance(self.outside, OutsideFile) else ():
+            _LOG.warning("%s", text)
+        if has_curve(fitted) and is_too_good(fitted, self.outside, training, times):
+            _LOG.warning(
+                "Farm %r: its weather, extras or outside forecast give its output hours ahead "
+                "almost exactly, which is too good for a forecast. Check that they are not "
+                "measurements, and that no issue time is earlier than the run was really made.",
+                training.farm.name,
+            )
         if self._has_predictors(training.farm) and not is_informed(fitted):
             _LOG.warning(
                 "Farm %r has its weather, extras or outside forecast for too few of its %d "

@@ -5,6 +5,7 @@ import pytest
 from flwr_vertical_gmm.data.fleet import load_farm, load_fleet
 from flwr_vertical_gmm.errors import InputError
 from tests.data.exports import (
+    CLEAN,
     NAN,
     WIDE,
     table,
@@ -92,3 +93,17 @@ def test_capacities_by_name(write, kind):
 def test_a_dated_line_with_a_stray_mark_in_its_name_gets_a_note(read):
     text = "farm,capacity_mw,from\nnorth.,2.5,\nnorth,4,2023-06-13\n"
     assert told(read(WIDE, capacities=text), "'north.' was not used")
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [
+        ("north,5,2023-01-01\nnorth,,2024-01-01", "line 3: it has a date but no capacity"),
+        ("north,5,2023-01-01\nnorth,9,", "line 3: it has no date"),
+        ("north,5,\nnorth,9,2023-01-01", None),
+    ],
+)
+def test_a_dated_capacity_with_an_empty_cell_gets_a_note(read, lines, words):
+    fleet = read(CLEAN, capacities=f"farm,capacity_mw,from\n{lines}\n")
+    found = [each for each in fleet.notices if "capacities.csv" in each]
+    assert [words in each for each in found] == [True] * bool(words)

@@ -56,7 +56,7 @@ def test_stoppages_are_on_the_outputs_clock_and_for_their_own_farm(read, write):
             "06:00,\n",
             "line 3",
         ),
-        ("start (IST),end\n2024-01-31 03:00,2024-01-31 04:00\n", "'IST', which is unclear"),
+        ("start (IST),end\n2024-01-31 03:00,2024-01-31 04:00\n", "'IST', which is unknown"),
     ],
 )
 def test_bad_stoppages(refusal, write, stops, message):
@@ -70,5 +70,5 @@ def test_offsets_do_not_give_the_zone_of_the_stoppages(read, refusal, write):
     stops = (
         f"stoppages={write('start,end' + chr(10) + '2024-01-31 01:00,2024-01-31 02:00', 's.csv')}"
     )
-    assert "has no zone" in refusal(text, stops)
+    assert "has no time zone" in refusal(text, stops)
     assert hours_excluded(read(text, stops, VIENNA).farms[0]) == [1]

@@ -3,6 +3,7 @@ import pytest
 
 from flwr_vertical_gmm.data.fleet import load_fleet
 from flwr_vertical_gmm.data.options import ReadOptions
+from flwr_vertical_gmm.notices import Caution
 from tests.data.exports import (
     CLEAN,
     VIENNA,
@@ -22,8 +23,9 @@ from tests.data.exports import (
         *("north:absent=zero", "day_start=06:00"),
     ],
 )
-def test_an_option_with_no_effect_gets_a_note(read, item):
-    assert remedies(*told(read(CLEAN, item), "had no effect")) == [item]
+def test_an_option_with_no_effect_gets_a_warning(read, item):
+    (text,) = told(read(CLEAN, item), "had no effect")
+    assert remedies(text) == [item] and isinstance(text, Caution)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +57,7 @@ def test_options_that_the_kind_of_source_or_time_makes_idle(read):
 
 def test_options_for_a_farm_or_a_file_that_they_do_not_reach(read):
     assert told(read(WIDE, "farm=north", "south:unit=kW"), "for 'south' had no effect")
-    assert told(read(WIDE, "capacities:sum=true", capacities="north,5\n"), "sum= had no effect")
+    assert told(read(WIDE, "capacities:sum=true", capacities="north,5\n"), "sum=true had no effect")
 
 
 def test_options_under_a_farms_new_name_reach_it(read):

@@ -44,3 +44,15 @@ def test_the_step_in_the_message_settles_stray_rows(read, refusal, start, minute
 def test_a_longer_step_does_not_thin_out_a_regular_file(read, refusal):
     text = table("north", wind(60), 10)
     check(read(text, *remedies(refusal(text, "step=3600"))), north=wind(60))
+
+
+@pytest.mark.parametrize("items", [(), ("step=3600",), ("step=900",)])
+@pytest.mark.parametrize("line", ["{0}Z,{1}Z,{2}", "{0}Z - {1}Z,,{2}"])
+def test_rows_that_give_their_ends_may_change_their_step(read, line, items):
+    edges = np.datetime64("2024-01-01T00:00") + np.r_[0:180:60, 180:301:15]
+    energy = [4, 8, 12, *[1, 2, 3, 4] * 2]
+    rows = (line.format(*each) for each in zip(edges, edges[1:], energy, strict=False))
+    header = "start,end,north (MWh)" if "," in line[:6] else "interval,,north (MWh)"
+    fleet = read("\n".join([header, *rows]) + "\n", *items)
+    check(fleet, north=[4, 8, 12, 10, 10])
+    assert told(fleet, "15 min and 1 h long")

@@ -127,3 +127,23 @@ def test_the_option_takes_the_same_names(read, zone):
 )
 def test_an_option_that_contradicts_the_label_gets_a_warning(read, text, contradicts):
     assert any(isinstance(each, Caution) for each in read(text, VIENNA).notices) == contradicts
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "SiteID;7;Site Timezone;-6;Data Timezone;-7;Longitude;-105.2",
+        "latitude;utc_offset_seconds;timezone;timezone_abbreviation\n41.3;-25200;America/Denver;MST\n",
+        "Source;Time Zone;Local Time Zone\nNSRDB;-7;-6",
+        "Time zone: -7",
+    ],
+)
+def test_an_offset_that_is_stated_as_a_number(read, title):
+    assert start_of(read(july(title=title))) == "2024-07-15T19:00"
+
+
+def test_the_headers_zone_serves_the_rows_that_have_none(read):
+    clocks = ("01:00", "02:00 (CEST)", "02:00 (CET)", "03:00")
+    fleet = read(timed(*(f"27/10/2024 {each}" for each in clocks), header="MTU (CET/CEST)"))
+    assert start_of(fleet) == "2024-10-26T23:00"
+    check(fleet, north=[1.5, 2.5, 3.5, 4.5])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm.data.weather import reading
+from flwr_vertical_gmm.data import run_tables
 from flwr_vertical_gmm.data.weather.feed import WeatherFeed
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.settings.layout import iso, seconds
@@ -20,13 +20,13 @@ def run(day, farm="north", speed=5.0):
 @pytest.fixture
 def opened(monkeypatch):
     """The sizes of the texts that were split into cells."""
-    sizes, original = [], reading.open_cells
+    sizes, original = [], run_tables.open_cells
 
     def counting(file, *others):
         sizes.append(len(file.content))
         return original(file, *others)
 
-    monkeypatch.setattr(reading, "open_cells", counting)
+    monkeypatch.setattr(run_tables, "open_cells", counting)
     return sizes
 
 

@@ -118,13 +118,16 @@ def test_a_last_line_that_was_cut_short_leaves_the_earlier_issue(tmp_path, caplo
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("target_time,point\n2024-01-01T01:00Z,1", "one column called issue_time"),
+        ("target_time,point\n2024-01-01T01:00Z,1", "no column called issue_time"),
         ("issue_time,target_time,mw\n{times},1", "no column of forecasts"),
-        ("issue_time,target_time,q0.1,q0.9\n{times},1,2", "levels in percent"),
+        ("issue_time,target_time,q0.1,q90\n{times},1,2", "levels in percent"),
         ("issue_time,target_time,point (MWh)\n{times},1", "Give them in MW"),
-        ("issue_time,target_time,point\n{times},1\n{times},2", "line 3 has the same two times"),
-        ("issue_time,target_time,point\n2024-01-01 00:00,2024-01-01 01:00,1", "no clear time zone"),
-        ("issue_time,target_time,point\n{times},inf", "line 2.*change the file itself"),
+        (
+            "issue_time,target_time,point\n{times},1\n{times},2",
+            "line 3 has the same issue and target time",
+        ),
+        ("issue_time,target_time,point\n2024-01-01 00:00,2024-01-01 01:00,1", "no time zone"),
+        ("issue_time,target_time,point\n{times},inf", "line 2.*not a finite number"),
         ("", "empty"),
     ],
 )
@@ -174,3 +177,16 @@ def test_a_bought_forecast_is_a_baseline_of_its_own(levels):
     found = scored(forecasters, fit(forecasters, LAYOUT, 1), TIMES).overall
     # An error of 1 MW in 50 has a pinball loss of 0.6 %.
     assert 0.004 < found.beside_bought.bought.pinball < 0.0065 < found.persistence.pinball
+
+
+@pytest.mark.parametrize(("error", "warned"), [(0.02, True), (5.0, False)])
+def test_a_forecast_that_knows_the_outcome_is_too_good(caplog, error, warned):
+    class Seer:
+        levels = None
+
+        def predict(self, issue_times, target_times):
+            rows = (target_times - START) // HOUR
+            return FARM.power[rows] + error * (GUESSES - FARM.power)[rows]
+
+    Forecaster(FARM, Seer()).table(LAYOUT)
+    assert ("too good for a forecast" in caplog.text) == warned

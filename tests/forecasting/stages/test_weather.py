@@ -198,3 +198,33 @@ def test_the_curve_finds_the_wind_among_unnamed_columns_and_survives_their_gaps(
         for each in (runs, unnamed)
     ]
     assert errors[1] < 1.05 * errors[0]
+
+
+def in_unit(farm, unit, factor):
+    columns = {f"speed {unit}": farm.weather.columns["synthetic_speed"] * factor}
+    return replace(farm, weather=replace(farm.weather, columns=columns))
+
+
+def test_a_model_outlives_a_change_of_unit_and_an_older_one_keeps_its_own():
+    metres, kilometres = in_unit(FARMS[0], "(m/s)", 1), in_unit(FARMS[0], "(km/h)", 3.6)
+
+    def implied(local, farm):
+        return QuantileStage().implied_now(local, Forecaster(farm).series(model), TIMES)
+
+    (model,) = fit([Forecaster(kilometres)], layout_of([6]), components=1)
+    np.testing.assert_allclose(implied(model.local, metres), implied(model.local, kilometres))
+    older = {key: each for key, each in model.local.items() if key != "speeds_converted"}
+    for key in ("curve.means", "curve.spreads"):
+        older[key] = older[key] * 3.6
+    np.testing.assert_allclose(implied(older, kilometres), implied(model.local, kilometres))
+
+
+def test_each_simulation_warns_of_lacking_weather(tmp_path, caplog):
+    runs = synthetic_weather(0, 30, 0)
+    write_weather(tmp_path / "runs.csv", runs.take(runs.issue_times < START + 25 * 24 * HOUR))
+    data = {"farms": 2, "days": 30, "weather": str(tmp_path / "runs.csv")}
+    for out in ("first", "second"):
+        caplog.clear()
+        settings = settings_from({"data": data, "layout": {"horizons": [6]}})
+        simulate(settings, tmp_path / out, listener=Listener())
+        assert caplog.text.count("lacks its weather") == 2

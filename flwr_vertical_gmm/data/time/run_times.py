@@ -1,0 +1,339 @@
+"""The two times of each row in a table of runs: when it was issued, and what it is for.
+
+Either may be a column, or a date and an hour. A lead can stand in for one of them, and the file's
+name for the issue time.
+"""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path, PurePath
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.data.columns import names
+from flwr_vertical_gmm.data.columns.finding import Role, spelled
+from flwr_vertical_gmm.data.files import cells
+from flwr_vertical_gmm.data.files.cells import first
+from flwr_vertical_gmm.data.files.text_table import TextTable
+from flwr_vertical_gmm.data.time import zones
+from flwr_vertical_gmm.data.time.clocks import CLOCK
+from flwr_vertical_gmm.data.time.dates import NUMERIC_TIME, STARTS_WITH_DATE
+from flwr_vertical_gmm.data.time.stamps import DAY
+from flwr_vertical_gmm.data.time.steps import usual_gap
+from flwr_vertical_gmm.data.time.time_columns import (
+    END_WORDS,
+    HOUR_WORDS,
+    columns_like,
+    find_time_columns,
+    is_whole_day,
+    zone_columns,
+)
+from flwr_vertical_gmm.data.time.zone_choice import Zoning
+from flwr_vertical_gmm.data.time.zones import NEVER
+from flwr_vertical_gmm.data.wording import option
+from flwr_vertical_gmm.errors import InputError
+from flwr_vertical_gmm.notices import Caution
+from flwr_vertical_gmm.settings.layout import iso
+
+_RUN = r"(forecast|model)?(issued?|init|initiali[sz]ation|run|ref|reference|base)"
+_KNOWN = r"(available|published|publish|publication|created|creation|origin|analysis|input|data)"
+_VALID, _WHEN = r"(target|valid|validity|delivery)", r"(time|date|stamp|at|on)*"
+ISSUE = Role("issue_time", [spelled(_RUN + _WHEN), spelled(_KNOWN + _WHEN)])
+TARGET = Role("target_time", [spelled(_VALID + _WHEN)])
+_ISSUE_HOUR = Role("issue_hour", [spelled(rf"{_RUN}(hour|hr|hh|time|cycle)?|cycle|datatime")])
+_TARGET_HOUR = Role("target_hour", [spelled(rf"{_VALID}?(hour|hr|time)(ending)?")])
+_AHEAD = r"lead|step|horizon|hors|f(ore)?ca?st(period|hour|horizon|lead|step)|fh|fhr|fhour|fxx"
+LEAD = Role("lead", [spelled(rf"({_AHEAD})(time)?(h|hrs?|hours?|mins?|minutes|s|seconds|days)?")])
+_UNITS = {"h|hrs?|hours?|z|utc": 3600, "mins?|minutes?": 60, "s|secs?|seconds?": 1, "d|days?": DAY}
+_AMOUNT = rf"(?i)^(?:t\+|[+ft])? ?(\d{{1,7}}(?:[.,]\d+)?) ?({'|'.join(_UNITS)})?$"
+_DURATION = rf"{_AMOUNT}|^\d+ days?,? \d|^\d+:\d\d(?::\d\d)?$|^P[\dT]"
+# No model runs further ahead, and a file whose name gives one run holds no more than its weeks.
+_LONGEST_LEAD = 47 * DAY
+_DAY_IN_NAME = r"((?:19|20)\d\d)[-_./]?(0[1-9]|1[0-2])[-_./]?([0-3]\d)"
+_TIME_IN_NAME = re.compile(
+    rf"(?i)(?<!\d){_DAY_IN_NAME}(?:[-_./ t]*(?!{_DAY_IN_NAME})(?P<hour>[01]\d|2[0-3])"
+    r"(?:[-_:h]?(?P<minute>[0-5]\d)(?:[-_:]?[0-5]\d)?)?(?![a-gi-tv-y]))?(?!\d)"
+)
+
+
+class RunTimes(NamedTuple):
+    """(n,) UTC seconds, with NEVER for a row to leave out, and how they were found.
+
+    Attributes:
+        columns: Those that hold times, and so no values.
+        dates_are_plain: Whether each date can be read without the others, as 01/02/2024 cannot.
+    """
+
+    issued: Integers
+    targets: Integers
+    columns: set[int]
+    dates_are_plain: bool
+    facts: dict[str, str]
+
+
+def has_run_times(table: TextTable) -> bool:
+    """Whether the header shows two times for each row, as that of a farm's output does not."""
+    dated = _dated(table)
+    named = [ISSUE.fitting(table.names, dated), TARGET.fitting(table.names, dated)]
+    leads = [role.fitting(table.names, _durations(table)) for role in (LEAD, TARGET)]
+    return bool(any(leads) and dated) or (any(named) and len(dated) > 1)
+
+
+def read_run_times(zoning: Zoning, root: Path, *, issued_apart: bool = False) -> RunTimes:
+    """`root` is the source's folder. With `issued_apart`, the caller knows the issue times."""
+    table, options = zoning.table, zoning.options
+    issue, target, lead = _columns(zoning, issued_apart)
+    leads = np.zeros(len(table), np.int64) if lead is None else _leads(zoning, lead)
+    targets, zone = np.zeros_like(leads), "UTC"
+    if target:
+        targets, zone = _times(zoning, target)
+        targets = _as_starts(zoning, target[-1], targets)
+    if issue:
+        issued, own_zone = _times(zoning, issue)
+        zone = zone if target else own_zone
+    elif issued_apart or (target and lead is not None):
+        issued = np.where(targets == NEVER, NEVER, targets - leads)
+    else:
+        issued = _from_names(zoning, root, targets)
+    if not target:
+        targets = np.where(issued == NEVER, NEVER, issued + leads)
+    elif issue and (targets < issued).sum() > (targets > issued).sum():
+        raise InputError(
+            f"{table.quote(first(targets < issued), target[0])} lies before its issue time, as "
+            "most do. Swap the names of the two columns of times."
+        )
+    bare_dates = len(issue) == 1 and not cells.matching(table.samples[issue[0]], ":").any()
+    if bare_dates and is_whole_day(table, issue[0]):
+        _tell_no_hour(zoning, table.labels(issue), f"give {_ISSUE_HOUR.remedy()}")
+    led = "the file's name" if lead is None else f"the lead in {table.labels([lead])}"
+    facts = {
+        "Issue time": table.labels(issue) or ("the columns' names" if issued_apart else led),
+        "Target time": table.labels(target) or led,
+        "Zone": zone,
+    }
+    plain = options.day_first is not None or all(
+        cells.mostly(table.samples[each[0]], r"^\d{4}") for each in (issue, target) if each
+    )
+    used = {*issue, *target, *([] if lead is None else [lead]), *zone_columns(table)}
+    return RunTimes(issued, targets, used, plain, facts)
+
+
+def _dated(table: TextTable) -> list[int]:
+    return columns_like(table, f"{STARTS_WITH_DATE}|{NUMERIC_TIME}")
+
+
+def _durations(table: TextTable) -> list[int]:
+    dated = _dated(table)
+    return [each for each in columns_like(table, _DURATION) if each not in dated]
+
+
+def _columns(zoning: Zoning, issued_apart: bool) -> tuple[list[int], list[int], int | None]:
+    """Those of the issue time and of the target time, and the lead if one of them is lacking."""
+    table, options = zoning.table, zoning.options
+    dated, free = _dated(table), _durations(table)
+
+    def moment(role: Role, hour: Role) -> list[int]:
+        others = [k for k in range(len(table.names)) if k not in free]
+        titled = Role(role.title).find(table, options, others)
+        if (column := role.find(table, options, dated) if titled is None else titled) is None:
+            return []
+        hours = hour.fitting(table.names, free) if is_whole_day(table, column) else []
+        return [
+            column,
+            *(k for k in hours if _are_hours(table, k) or table.names[k] == hour.title),
+        ][:2]
+
+    stated = table.find_several(options.time, "time") if options.time else []
+    dated = [each for each in dated if each not in stated]
+    issue = [] if issued_apart else moment(ISSUE, _ISSUE_HOUR)
+    free = [each for each in free if each not in issue]
+    if stated and stated[0] in free:
+        target, leads = [], stated
+    else:
+        target = stated or moment(TARGET, _TARGET_HOUR)
+        free = [each for each in free if each not in target]
+        leads = LEAD.fitting(table.names, free) or TARGET.fitting(table.names, free)
+    lead = None if issued_apart else next(iter(leads), None)
+    if target and (issue or issued_apart):
+        return issue, target, None
+    other = _other_time(zoning, [*issue, *target, *leads], required=not (target or leads))
+    if issue and other and lead is not None and is_whole_day(table, other[0]) and len(other) == 1:
+        other = []  # A mere date says less than the lead.
+    if other and (issue or target):
+        return issue or other, target or other, None
+    if other and lead is not None and _is_issue_time(zoning, other, lead):
+        return other, [], lead
+    return issue, target or other, lead
+
+
+def _other_time(zoning: Zoning, taken: list[int], *, required: bool) -> list[int]:
+    """The columns of a time whose name does not say which it is, found as in a farm's output."""
+    table = zoning.table
+    left = [each for each in range(len(table.names)) if each not in taken]
+    rest = replace(
+        table, columns=[table.columns[k] for k in left], names=[table.names[k] for k in left]
+    )
+    if not required and not columns_like(rest, STARTS_WITH_DATE):
+        with suppress(InputError):
+            return [left[k] for k in find_time_columns(rest, None, []).used]
+        return []
+    found = [left[k] for k in find_time_columns(rest, None, zoning.notices).used]
+    hourly = names.words(table.names[found[-1]]) & (HOUR_WORDS | {"time"})
+    if len(found) == 2 and not hourly and not cells.mostly(table.samples[found[1]], CLOCK):
+        raise InputError(
+            f"{table.source}: {table.labels(found[1:])} numbers the periods of a day, which a "
+            "table of runs cannot use. Give each row its time, as in 2024-01-31T13:30Z."
+        )
+    return found
+
+
+def _is_issue_time(zoning: Zoning, time: list[int], lead: int) -> bool:
+    """Whether a lead counts from this time, as in cfgrib, or up to it, as in OpenSTEF."""
+    table = zoning.table
+    pair = tuple(names.folded(table.names[each]).split(" (")[0] for each in (time[0], lead))
+    if pair in (("time", "step"), ("timestamp", "horizon")):
+        return pair[0] == "time"
+    # There are fewer runs than target times.
+    times, leads = _times(zoning, time)[0], _leads(replace(zoning, notices=[]), lead)
+    as_issued, as_target = len(np.unique(times)), len(np.unique(times - leads))
+    if max(as_issued, as_target) < 2 * min(as_issued, as_target):
+        raise InputError(
+            f"{table.source}: beside {table.labels([lead])}, {table.labels(time[:1])} could be the "
+            f"issue time or the target time. Give {ISSUE.remedy(table.names[time[0]])} or "
+            f"{TARGET.remedy(table.names[time[0]])}."
+        )
+    return as_issued < as_target
+
+
+def _times(zoning: Zoning, columns: list[int]) -> tuple[Integers, str]:
+    table = zoning.table
+    if len(columns) == 2 and not cells.mostly(table.samples[columns[1]], CLOCK):
+        stamps, hours = zoning.stamps(columns[:1]), _hours(table, columns[1])
+        if (odd := ~(hours <= DAY)).any():
+            raise InputError(
+                f"{table.quote(first(odd), columns[1])} is no hour of a day. Correct it."
+            )
+        stamps = replace(stamps, wall=stamps.wall + hours.astype(np.int64))
+    elif (stamps := zoning.stamps(columns)).period is not None:
+        stamps = replace(stamps, wall=stamps.wall + 3600 * stamps.period)
+    early, late, zone = zoning.instants(stamps, columns)
+    if (skipped := late == NEVER).any():
+        raise InputError(
+            f"{table.quote(first(skipped), columns[0])} does not exist in {zone}, where clocks "
+            f"skip it. Runs are usually in UTC: try {option('timezone', 'UTC')}."
+        )
+    if (twice := early != late).any():
+        zoning.notices.append(
+            f"{table.quote(first(twice), columns[0])} happens twice in {zone}, where clocks go "
+            "back. Rows with such a time were left out."
+        )
+    return np.where(twice, NEVER, early), zone
+
+
+def _as_starts(zoning: Zoning, column: int, targets: Integers) -> Integers:
+    table, stated = zoning.table, zoning.options.stamps
+    zoning.used.add("stamps")
+    ending = bool(names.words(table.names[column]) & END_WORDS)
+    ending = ending or bool(cells.matching(table.columns[column], "^24$").any())
+    if stated == "start" or not (stated or ending):
+        return targets
+    if not stated:
+        zoning.notices.append(
+            f"{table.source}: {table.labels([column])} was read as the ends of intervals. If they "
+            f"are the starts, give {option('stamps', 'start')}."
+        )
+    return np.where(targets == NEVER, NEVER, targets - (usual_gap(targets[targets != NEVER]) or 0))
+
+
+def _seconds(table: TextTable, column: int, unit: int) -> Floats:
+    """Durations such as 3, `f003`, `90 min`, `0 days 03:00:00` or `PT3H`. NaN for anything else."""
+
+    def parsed(text: str) -> float:
+        if found := re.match(_AMOUNT, text):
+            return float(found[1].replace(",", ".")) * (_unit({found[2] or ""}) or unit)
+        with suppress(ValueError, OverflowError):
+            return pd.Timedelta(re.sub(r"^(\d+:\d\d)$", r"\1:00", text)).total_seconds()
+        return np.nan
+
+    texts, codes = cells.distinct(table.columns[column])
+    return np.array([parsed(text) for text in texts]).round()[codes]
+
+
+def _unit(words: set[str]) -> int | None:
+    found = (n for form, n in _UNITS.items() for w in words if re.fullmatch(form, w.lower()))
+    return next(found, None)
+
+
+def _hours(table: TextTable, column: int) -> Floats:
+    """Times of day, which GRIB writes as 600 and 1800."""
+    seconds = _seconds(table, column, 3600)
+    hours, minutes = np.divmod(seconds / 3600, 100)
+    as_hhmm = (hours > 0).any() and (minutes % 15 == 0).all()
+    return hours * 3600 + minutes * 60 if as_hhmm else seconds
+
+
+def _are_hours(table: TextTable, column: int) -> bool:
+    """A column called run may as well count the runs."""
+    return names.folded(table.names[column]) != "run" or not (_hours(table, column) > DAY).any()
+
+
+def _leads(zoning: Zoning, column: int) -> Integers:
+    table, name = zoning.table, zoning.table.names[column]
+    seconds = _seconds(table, column, (unit := _unit(names.words(name))) or 3600)
+    remedy = f"If it counts minutes, give {option('rename', f'{name}=lead (min)')}."
+    if (odd := ~((seconds >= 0) & (seconds <= _LONGEST_LEAD))).any():
+        raise InputError(f"{table.quote(first(odd), column)} is no lead of up to 47 days. {remedy}")
+    if not unit and cells.mostly(table.samples[column], r"^[\d.,]+$"):
+        zoning.notices.append(
+            f"{table.source}: {table.labels([column])} was read as hours. {remedy}"
+        )
+    return seconds.astype(np.int64)
+
+
+def _from_names(zoning: Zoning, root: Path, targets: Integers) -> Integers:
+    """Each row's issue time from the name of its file, or else of the folders below `root`."""
+    table, stated = zoning.table, zoning.options.timezone
+    times = np.full(len(table.places.files), NEVER)
+    for index in np.unique(table.places.file):
+        path = PurePath(re.sub(r", (?:sheet .*|line|row)$", "", table.places.files[index]))
+        below = path.relative_to(root) if path.is_relative_to(root) else PurePath(path.name)
+        found = list(_TIME_IN_NAME.finditer(path.name)) or list(_TIME_IN_NAME.finditer(str(below)))
+        cycle = re.search(r"(?i)(?<!\d)([01]\d|2[0-3])z(?![a-z])", str(below))
+        if len({each.groups()[:3] for each in found}) != 1:
+            continue
+        if not (hour := found[-1]["hour"] or (cycle and cycle[1])):
+            _tell_no_hour(zoning, "its name", "name it like north_2024-01-31T06.csv")
+        with suppress(ValueError):
+            year, month, day = map(int, found[-1].groups()[:3])
+            clock = int(hour or 0), int(found[-1]["minute"] or 0)
+            wall = np.array([datetime(year, month, day, *clock, tzinfo=UTC).timestamp()], np.int64)
+            local = stated and not re.search(r"(?i)\d(?:z|_?utc)(?![a-z])", str(below))
+            times[index] = zones.instants(
+                wall, zones.parse_zone(stated) if stated and local else UTC
+            )[1][0]
+    issued: Integers = times[table.places.file]
+    if (odd := (issued == NEVER) | (targets > issued + _LONGEST_LEAD)).any():
+        place = table.source if odd.all() else table.places[first(odd)].rpartition(", ")[0]
+        raise InputError(
+            f"{place}: it has no column called issue_time, and its name gives no run that holds "
+            f"these rows. Give {ISSUE.remedy()}, or save each run as a file like "
+            "north_2024-01-31T06.csv. Measured or reanalysed weather cannot stand in for forecasts."
+        )
+    zoning.notices.append(
+        f"{table.source}: its issue time was taken from its name, as {iso(issued[0])}."
+    )
+    return issued
+
+
+def _tell_no_hour(zoning: Zoning, what: str, remedy: str) -> None:
+    zoning.notices.append(
+        Caution(
+            f"{zoning.table.source}: the issue time in {what} has no time of day, so each run "
+            f"counts from midnight. A later one would be used before it exists: {remedy}."
+        )
+    )
