@@ -32,20 +32,26 @@ class NotConverged(Caution):
     """EM reached its last iteration before it met its tolerance."""
 
 
+class _Warner(logging.Handler):
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        super().__init__(logging.WARNING)
+        self._warn = warn
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):  # A full disk must not end a service by way of its log.
+            self._warn(Caution(record.getMessage()))
+
+
 @contextmanager
 def logged_cautions_to(warn: Callable[[str], None]) -> Iterator[None]:
     """A farm's own warnings are logged, since they must not leave its node. Where one user is
-    the farm's owner and the listener too, they go to `warn` in place of the log.
+    the farm's owner and the listener too, they go to `warn` in place of the root logger. Handlers
+    that the user gave the package's logger still get them.
     """
-
-    class Handler(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            with suppress(OSError):  # A full disk must not end a service by way of its log.
-                warn(Caution(record.getMessage()))
-
     log = logging.getLogger(__package__)
     before = log.handlers, log.propagate
-    log.handlers, log.propagate = [Handler(logging.WARNING)], False
+    own = [each for each in log.handlers if not isinstance(each, _Warner)]
+    log.handlers, log.propagate = [*own, _Warner(warn)], False
     try:
         yield
     finally:

@@ -1,1 +1,1 @@
-"""A farm's production data: reading it, and making it up for demonstrations."""
+"""Reading what an owner has: its farms' output, their weather, and the small tables beside them."""

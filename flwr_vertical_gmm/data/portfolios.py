@@ -49,7 +49,7 @@ def read_portfolios(
             notices += found.unused()
             for line in _lines(found, options):
                 line = line if farms is None else line._replace(farm=_farm(line, farms))
-                lines.setdefault(names.folded(line.portfolio), []).append(line)
+                lines.setdefault(names.folded(line.portfolio).rstrip(".,;"), []).append(line)
     if not lines:
         raise InputError(f"The table of portfolios has no lines below its header. {_ADVICE}")
     return [_portfolio(each) for each in lines.values()]

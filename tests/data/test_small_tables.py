@@ -61,6 +61,7 @@ def test_one_line_names_the_receiver_for_its_portfolio():
         ("a,north,50%,", "in percent"),
         (",north,1,", "lacks its portfolio"),
         ("a,north,1,X\na,South Hill,1,Y", "another receiver"),
+        ("a,north,1,\na.,South Hill,1,", "another spelling"),
         ("a,north,1,\nA,South Hill,1,", "another spelling"),
     ],
 )
@@ -83,6 +84,7 @@ def test_a_faulty_portfolio_is_named(saved, lines, words):
             "north,2024-03-01,07:00,2024-03-01,10:00,12.5",
             "Europe/Vienna",
         ),
+        ("farm,start,end,available\n,,,kW\nnorth,2024-03-01T06:00Z,2024-03-01T09:00Z,12500", None),
         (f"{HEADER},Time zone\nnorth,2024-03-01 15:00,2024-03-01 18:00,12.5,Asia/Tokyo", None),
     ],
 )

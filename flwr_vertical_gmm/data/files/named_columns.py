@@ -12,7 +12,14 @@ import pandas as pd
 from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.columns.finding import Role
 from flwr_vertical_gmm.data.files.containers import from_frame, open_cells
-from flwr_vertical_gmm.data.files.header import check_widths, row_at, text_rows, title_of
+from flwr_vertical_gmm.data.files.header import (
+    check_widths,
+    is_units_row,
+    row_at,
+    text_rows,
+    title_of,
+    with_unit,
+)
 from flwr_vertical_gmm.data.files.sources import read_files
 from flwr_vertical_gmm.data.files.text_table import TextTable
 from flwr_vertical_gmm.data.option_use import ANY_TABLE, OptionUse
@@ -97,6 +104,8 @@ def _below(header: _Header | None, raw: TextTable, form: Form) -> NamedTable:
     # Files joined end to end repeat their header.
     kept = [k for k, row in enumerate(rows) if k > top and not _is_remark(row)]
     kept = [k for k in kept if top < 0 or rows[k] != rows[top]]
+    if kept and is_units_row(units := rows[kept[0]], -1) and not all(units):
+        cells, kept = [with_unit(*pair) for pair in zip(cells, units, strict=True)], kept[1:]
     title = title_of(rows[: max(top, 0)])
     table = replace(raw.take(np.array(kept, np.int64)), names=cells, title=title)
     if raw.separator and kept:

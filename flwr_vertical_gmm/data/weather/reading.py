@@ -180,7 +180,7 @@ class WeatherReader:
                 own = self.parts.setdefault(self.farms[found[0]], [])
                 own += read_rows(table.take(rows), column, self.source)
             else:
-                self.strangers.setdefault(cell[column], []).append(table.take(rows))
+                self.strangers.setdefault(names.tidy(cell[column]), []).append(table.take(rows))
 
     def _rows(self, table: TextTable) -> Iterator[Rows]:
         return read_rows(table, _farm_column(table, self.source.options, self.aliases), self.source)

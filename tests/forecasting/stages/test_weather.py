@@ -1,3 +1,4 @@
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -219,12 +220,14 @@ def test_a_model_outlives_a_change_of_unit_and_an_older_one_keeps_its_own():
     np.testing.assert_allclose(implied(older, kilometres), implied(model.local, kilometres))
 
 
-def test_each_simulation_warns_of_lacking_weather(tmp_path, caplog):
+def test_each_simulation_warns_of_lacking_weather(tmp_path, caplog, monkeypatch):
     runs = synthetic_weather(0, 30, 0)
     write_weather(tmp_path / "runs.csv", runs.take(runs.issue_times < START + 25 * 24 * HOUR))
     data = {"farms": 2, "days": 30, "weather": str(tmp_path / "runs.csv")}
+    monkeypatch.setattr(logging.getLogger("flwr_vertical_gmm"), "handlers", [caplog.handler])
     for out in ("first", "second"):
         caplog.clear()
+        heard = []
         settings = settings_from({"data": data, "layout": {"horizons": [6]}})
-        simulate(settings, tmp_path / out, listener=Listener())
-        assert caplog.text.count("lacks its weather") == 2
+        simulate(settings, tmp_path / out, listener=Listener(on_warning=heard.append))
+        assert [text.count("lacks its weather") for text in (caplog.text, str(heard))] == [2, 2]
