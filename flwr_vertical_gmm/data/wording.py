@@ -65,6 +65,12 @@ def _setting(key: str, value: str | None, scope: str | None) -> str:
     return f"{_item(key, value, scope)!r} in data.read"
 
 
+def _flag_or_key(key: str, value: str | None, scope: str | None) -> str:
+    return f"{_flag(key, value, scope)} (on a node, {node_toml('data').spell(key, value, scope)})"
+
+
+# For a file that a farm's stage reads, far from the front door that knows its user.
+FLAG_OR_KEY = Wording(_flag_or_key)
 FLAGS, PYTHON = Wording(_flag), Wording(_argument)
 NO_OPTIONS = Wording(lambda key, value, scope: f"the reading option {key}")
 _WORDING = ContextVar("wording", default=PYTHON)

@@ -75,11 +75,19 @@ def test_what_is_suspicious_is_shown_once_and_as_a_warning(vgmm_read):
     assert "Warning: Farm 'north': frozen" in vgmm_read(text, "--csv")[2]
 
 
-def test_the_manuals_first_example(vgmm_read):
-    page = (Path(__file__).parents[2] / "docs/reading-data.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+@pytest.mark.parametrize("name", ["reading-data.md", "weather.md"])
+def test_the_manuals_first_example(vgmm_read, name):
+    page = (DOCS / name).read_text(encoding="utf-8")
     export = re.search(r"```csv\n(.*?)```", page, re.DOTALL)[1]
-    options, table = re.search(r"\$ vgmm read north.csv (.*?)\n(.*?)```", page, re.DOTALL).groups()
+    options, table = re.search(r"\$ vgmm read \w+.csv (.*?)\n(.*?)```", page, re.DOTALL).groups()
     assert vgmm_read(export, *options.split()) == (0, table, "")
+
+
+def test_the_manual_has_every_option():
+    page = (DOCS / "reading-data.md").read_text(encoding="utf-8")
     assert [key for key in vars(ReadOptions()) if f"`{key}`" not in page] == []
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.data.options import ReadOptions
+from flwr_vertical_gmm.data.wording import FLAG_OR_KEY, worded
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.forecasting.scale import FULL_ANGLE, Scale, angle
 from flwr_vertical_gmm.forecasting.series import Series
@@ -148,6 +149,7 @@ class OutsideFile:
         from flwr_vertical_gmm.forecasting.forecast_table import read_bought_forecasts
 
         try:
-            return read_bought_forecasts(self.path, self.farm, self.unit, self.options)
+            with worded(FLAG_OR_KEY):
+                return read_bought_forecasts(self.path, self.farm, self.unit, self.options)
         except InputError as error:
             raise InputError(f"Farm {self.farm!r}, outside forecast: {error}") from None

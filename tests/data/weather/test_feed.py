@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -130,3 +132,21 @@ def test_a_farm_may_be_pointed_at_its_sisters_file(tmp_path):
     (tmp_path / "north.csv").write_text("".join(line.partition(",")[2] for line in lines))
     runs, _ = WeatherFeed(tmp_path / "north.csv", "south", sisters=["north"]).read()
     assert runs.columns["speed"][0] == 5.0
+
+
+def test_runs_that_are_named_by_their_files_are_followed(tmp_path, opened):
+    """JSON has no line ends, and must not be taken for a line that is still being written."""
+
+    def deliver(day):
+        times = [iso(START + day * DAY + 3600 * hour) for hour in range(30)]
+        document = {"hourly": {"time": times, "speed": [day + 0.5] * 30}}
+        (tmp_path / f"north_{times[0][:13]}.json").write_text(json.dumps(document))
+
+    feed = WeatherFeed(tmp_path, "north")
+    for day in range(12):
+        deliver(day)
+        opened.clear()
+        runs = feed.read(START + day * DAY)[0]
+        assert (runs.issue_times[-1], runs.columns["speed"][-1]) == (START + day * DAY, day + 0.5)
+    assert len(opened) <= 4
+    assert_as_if_read_anew(feed, tmp_path, 11)
