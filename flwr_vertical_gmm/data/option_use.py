@@ -60,7 +60,7 @@ class OptionUse:
 
     def renamed(self, header: Sequence[str], options: ReadOptions) -> list[str]:
         """The header under the option `rename`. A column keeps its unit and zone in brackets."""
-        result, plain = list(header), [without_unit(name) for name in header]
+        result, plain = list(header), [without_unit(name).partition(" (")[0] for name in header]
         for item in options.rename:
             old, _, new = (part.strip() for part in item.rpartition("="))
             for place in names.matches(old, header) or names.matches(old, plain):

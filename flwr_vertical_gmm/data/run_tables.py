@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from flwr_vertical_gmm.arrays import Flags, Floats, Integers
 from flwr_vertical_gmm.data import limits
@@ -17,7 +18,7 @@ from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.files.containers import from_frame, open_cells
 from flwr_vertical_gmm.data.files.decoding import NETCDF
-from flwr_vertical_gmm.data.files.header import run_key, with_header
+from flwr_vertical_gmm.data.files.header import run_key, text_rows, with_header
 from flwr_vertical_gmm.data.files.sources import File, root_of
 from flwr_vertical_gmm.data.files.text_table import Places, TextTable
 from flwr_vertical_gmm.data.option_use import ANY_TABLE, NUMBERS, TIMES, OptionUse
@@ -83,7 +84,7 @@ class RunSource:
             table = open_cells(file, options, run_key, self.notices)
             self.use.mark_file(options, file, table)
         if not table.names:
-            table = with_header(table, options.header, self.notices, run_key)
+            table = with_header(_longest_block(table), options.header, self.notices, run_key)
         return replace(table, names=self.use.renamed(table.names, options))
 
     def times(self, table: TextTable, *, issued_apart: bool = False) -> RunTimes:
@@ -100,6 +101,15 @@ class RunSource:
         self.notices += self.use.notices(self.options, applying=(*_OPTIONS, *own))
 
 
+def _longest_block(raw: TextTable) -> TextTable:
+    """Open-Meteo writes its current, hourly and daily values as tables below each other."""
+    heads = np.flatnonzero(np.any([cells.matching(k, "^time$") for k in raw.columns[:2]], axis=0))
+    if len(heads) < 2 or len({tuple(row) for row in text_rows(raw.take(heads), 9)}) == 1:
+        return raw
+    longest = max(np.split(np.arange(len(raw)), heads)[1:], key=len)
+    return raw.take(np.r_[: heads[0], longest])
+
+
 def slices(
     table: TextTable, keys: Sequence[int], most: int
 ) -> Iterator[tuple[dict[int | None, str], Integers]]:
@@ -112,6 +122,15 @@ def slices(
     order = np.argsort(codes, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
         yield {key: table.columns[key][int(rows[0])].as_py() for key in keys}, rows
+
+
+def member_numbers(table: TextTable, columns: Sequence[int]) -> Integers:
+    """A number for each row's member and grid point, which is the same in every file."""
+    numbers = np.zeros(len(table), np.int64)
+    for column in columns:
+        texts, codes = cells.distinct(table.columns[column])
+        numbers = 31 * numbers + pd.util.hash_array(np.array(texts, object)).view(np.int64)[codes]
+    return numbers
 
 
 def joined(source: str, parts: Sequence[Rows], delay: int = 0) -> WeatherRuns:

@@ -10,18 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_vertical_gmm.arrays import Floats, Integers
-from flwr_vertical_gmm.data.assembly.extraction import Understanding, filtered
+from flwr_vertical_gmm.data.assembly.extraction import Understanding
 from flwr_vertical_gmm.data.columns import names, units
-from flwr_vertical_gmm.data.columns.finding import FARM, Role, bare, spelled
+from flwr_vertical_gmm.data.columns.finding import Role, bare, spelled
 from flwr_vertical_gmm.data.columns.numbers import read_numbers
+from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.files.sources import data_paths, read_files
-from flwr_vertical_gmm.data.files.text_table import TextTable, stacked
+from flwr_vertical_gmm.data.files.text_table import TextTable
 from flwr_vertical_gmm.data.growing import Look, Watch
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.run_tables import Rows, RunSource, joined, slices
+from flwr_vertical_gmm.data.run_sorter import RunSorter, farms_in
+from flwr_vertical_gmm.data.run_tables import Rows, RunSource, joined, member_numbers, slices
 from flwr_vertical_gmm.data.weather.checks import coded, hindsight, missing_remedy
 from flwr_vertical_gmm.data.weather.runs import FORECAST_SCOPE
+from flwr_vertical_gmm.data.weather.wind import MEMBER
 from flwr_vertical_gmm.data.wording import NO_OPTIONS, option, scoped, worded
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.notices import Caution
@@ -39,11 +42,9 @@ POINT = Role(
 )
 _LEVEL = Role("quantile", [spelled("percentile|level|probability|variable")])
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
+_ABOUT = r"(?:(?:(?:wind )?power|output|generation|production|forecast|quantile) )*"
 # Those of the first form that any column has. OpenSTEF writes quantile_P10.
-_QUANTILES = (
-    rf"q ?{_NUMBER}",
-    rf"(?:[a-z]+ )*(?:[pq]|quantile|percentile) ?{_NUMBER}|{_NUMBER} ?%",
-)
+_QUANTILES = (rf"q ?{_NUMBER}", rf"{_ABOUT}(?:[pq]|quantile|percentile) ?{_NUMBER}|{_NUMBER} ?%")
 _HORIZON = "horizon"
 
 
@@ -80,13 +81,17 @@ def read_bought_forecasts(
         look = Look(
             path, data_paths(path, source.notices), Watch(), options.separator, patient=False
         )
-        tables = stacked([source.open(file) for file in look.files(source.notices)])
+        files = look.files(source.notices)
         for text in look.cautions:
             _LOG.warning("%s", text)
-        own = [
-            _of_farm(filtered(table, options), options.farm or farm, options) for table in tables
-        ]
-        parts = [rows for table in own for rows in _rows(table, source, unit)]
+        if farm is None and len(farms := farms_in(source, files)) > 1:
+            raise InputError(
+                f"{path}: it has forecasts for several farms. Give {option('farm')} one of: "
+                f"{names.listed(farms)}."
+            )
+        sorter = RunSorter(source, [farm or farms[0]], lambda table, _, s: _rows(table, s, unit))
+        sorter.read(files)
+        (parts,) = sorter.by_farm().values()
         source.tell_unused_options(["power", "unit"])
         return _joined(source, parts)
 
@@ -94,29 +99,23 @@ def read_bought_forecasts(
 def quantile_columns(header: list[str]) -> dict[int, float]:
     """The level that each column's name gives, as it is written."""
     plain = [names.folded(bare(name)) for name in header]
-    for form in _QUANTILES:
-        if found := {k: m for k, name in enumerate(plain) if (m := re.fullmatch(form, name))}:
+    for form in _QUANTILES[: 1 if "point" in plain else None]:
+        found = {k: m for k, name in enumerate(plain) if (m := re.fullmatch(form, name))}
+        # A lone P90 is no forecast, and a column called point goes before any but q10 and its like.
+        if len(found) > 1 or (found and (form is _QUANTILES[0] or "50" in plain[min(found)])):
             return {k: float(m[m.lastindex or 0].replace(",", ".")) for k, m in found.items()}
     return {}
-
-
-def _of_farm(table: TextTable, farm: str | None, options: ReadOptions) -> TextTable:
-    column = FARM.find(table, options, FARM.fitting(table.names)[:1])
-    farms = {} if column is None else {c[column]: r for c, r in slices(table, [column], len(table))}
-    if len(farms) < 2:
-        return table
-    if len(found := names.matches(farm or "", list(farms))) != 1:
-        raise InputError(
-            f"{table.source}: it has forecasts for several farms. Give {option('farm')} one of: "
-            f"{names.listed(farms)}."
-        )
-    return table.take(list(farms.values())[found[0]])
 
 
 def _rows(table: TextTable, source: RunSource, unit: str | None) -> Iterator[Rows]:
     """With no `unit`, the table is vgmm's own, and its values are taken as they are."""
     options, times = source.options, source.times(table)
-    groups = _levels(table, [k for k in range(len(table.names)) if k not in times.columns], options)
+    free = [k for k in range(len(table.names)) if k not in times.columns]
+    groups = _levels(table, free, options)
+    used = list(dict.fromkeys(column for _, levels in groups for column in levels))
+    members = member_numbers(
+        table, [k for k in free if k not in used and MEMBER.fitting(table.names, [k])]
+    )
     for rows, levels in groups:
         part = table.take(rows)
         labels = {column: f"q{level:g}" for column, level in levels.items()}
@@ -126,8 +125,9 @@ def _rows(table: TextTable, source: RunSource, unit: str | None) -> Iterator[Row
             label: _bought(part, k, source, unit) if unit else read_numbers(part, k, options)
             for k, label in labels.items()
         }
-        yield Rows(times.issued[rows], times.targets[rows], columns, part.places, 0 * rows, times)
-    used = list(dict.fromkeys(column for _, levels in groups for column in levels))
+        yield Rows(
+            times.issued[rows], times.targets[rows], columns, part.places, members[rows], times
+        )
     source.use.mark_missing(options, (table.columns[column] for column in used))
     source.understood(table, times, {"Values": table.labels(used)})
 
@@ -167,6 +167,10 @@ def _bought(table: TextTable, column: int, source: RunSource, unit: str) -> Floa
         code = table.columns[column][first(odd)].as_py()
         raise InputError(f"{table.quote(first(odd), column)} {missing_remedy(code)}")
     stated = units.unit_in(name) or units.unit_in_title(table.title)
+    for place in Role("unit").fitting(table.names)[:1]:
+        if len(texts := cells.distinct(table.columns[place])[0]) > 1:
+            raise InputError(f"{table.source}: it has the units {names.listed(texts)}. Export one.")
+        stated = stated or units.unit_in(f"({texts[0]})")
     stated = units.parse_unit(options.unit) if options.unit else stated
     if stated is None or stated == unit:
         return values

@@ -54,6 +54,15 @@ def assert_right(found):
             "issue_time,target_time,quantile,value",
             f"{Z},{T},0.1,{{low}}\n{Z},{T},0.5,20\n{Z},{T},0.9,{{high}}",
         ),
+        csv("run,valid,power_p10,power_p50,power_p90,ws_p25", f"{Z},{T},{VALUES},8"),
+        csv("run,valid,p10,p50,p90,unit", f"{Z},{T},{{low}}000,20000,{{high}}000,kW"),
+        csv(
+            "run,valid,member,p10,p50,p90", f"{Z},{T},1,{{low}},15,{{high}}\n{Z},{T},2,{{low}},25,"
+        ),
+        {
+            "north.csv": csv("run,valid,p10,p50,p90", f"{Z},{T},{VALUES}"),
+            "south.csv": csv("run,valid,p10,p50,p90", f"2024-07-13T07:00Z,{T},1,2,3"),
+        },
         {
             "north_2024071306.csv": f"time,p10,p50,p90\n{T.format(hour=9)},9,20,39\n",
             "north_20240713T0600Z.csv": f"time,p10,p50,p90\n{T.format(hour=10)},10,20,40\n",
@@ -82,3 +91,15 @@ def test_a_code_is_not_taken_for_a_forecast(bought, code):
     with pytest.raises(InputError, match="line 3") as error:
         bought(text)
     np.testing.assert_equal(bought(text, *remedies(error.value)).values, [[39], [np.nan]])
+
+
+@pytest.mark.parametrize("header", ["point,P10,P90", "power (MW),ws_p10,ws_p90", "forecast,P90,x"])
+def test_other_quantiles_do_not_displace_a_point(bought, header):
+    found = bought(csv(f"run,valid,{header}", f"{Z},{T},20,{{low}},{{high}}"))
+    assert (found.levels.tolist(), found.values.tolist()) == ([0.5], [[20], [20]])
+
+
+def test_each_end_of_an_interval_gives_its_own_start(bought):
+    ends = "".join(f"{Z},{T.format(hour=hour)},1\n" for hour in (7, 8, 11, 14))
+    found = bought("run,period_end,point\n" + ends)
+    assert ((found.target_times - ISSUED) // 3600).tolist() == [0, 1, 2, 5]

@@ -74,7 +74,9 @@ def _spans(table: TextTable, series: Readings, notices: list[str]) -> tuple[Inte
             f"{table.places[first(backwards)]}: the stoppage ends before it starts. Correct it."
         )
     own = np.ones(len(table), dtype=bool)
-    for column in FARM.fitting(table.names)[:1]:
+    # A site's number is not its name.
+    named = [k for k, name in enumerate(table.names) if not names.words(name) & {"no", "number"}]
+    for column in FARM.fitting(table.names, named)[:1]:
         texts, codes = cells.distinct(table.columns[column])
         known = [series.data.name, options.farm or series.data.name]
         own = np.array([not text or bool(names.matches(text, known)) for text in texts])[codes]

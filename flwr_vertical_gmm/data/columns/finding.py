@@ -79,4 +79,4 @@ class Role(NamedTuple):
 _FARM_WORDS = {"farm", "farms", "windfarm", "site", "plant", "station", "park", "windpark", "duid"}
 FARM = Role("farm", [only(_FARM_WORDS | {"asset", "bmu", "generator"})], "farm_column")
 # A table that lists farms must have such a column, so a weaker sign will do.
-LISTED_FARM = FARM._replace(signs=[*FARM.signs, having(_FARM_WORDS), having({"name"})])
+LISTED_FARM = FARM._replace(signs=[only(_FARM_WORDS), having(_FARM_WORDS), having({"name"})])

@@ -1,6 +1,8 @@
 """The table in a JSON document: lists that are its columns, or objects that are its rows."""
 
 import json
+import re
+from collections import ChainMap
 from typing import Any
 
 import pandas as pd
@@ -49,7 +51,11 @@ def _frame(name: str, node: Any) -> pd.DataFrame:
     if len(columns := {k: v for k, v in lists.items() if len(v) == longest}) > 1:
         tables[""] = pd.DataFrame(columns)
     key = max(tables, key=lambda each: tables[each].size, default="")
-    frame, units = tables.get(key, pd.DataFrame()), node.get(f"{key}_units")
+    frame = tables.get(key, pd.DataFrame())
+    # Facts about the table may stand beside it, or in an object such as `meta`.
+    about = [node[k] for k in node if re.match("meta|header|info", k) and isinstance(node[k], dict)]
+    node = dict(ChainMap(node, *about))
+    units = node.get(f"{key}_units", node.get("units"))
     if isinstance(units, dict):
         frame = frame.rename(columns={k: f"{k} ({v})" for k, v in units.items() if k != "time"})
     # Other fractions, such as the time that the server took, must not pass for weather.

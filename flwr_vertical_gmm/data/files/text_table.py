@@ -109,6 +109,7 @@ class TextTable:
         found = names.matches(wanted, self.names) or names.matches(
             wanted, [without_unit(name) for name in self.names]
         )
+        found = found or names.matches(wanted, [name.partition(" (")[0] for name in self.names])
         number = wanted.strip().removeprefix("column ")
         if not found and number.isdecimal() and len(number) < 9:
             return [int(number) - 1] if 0 < int(number) <= len(self.columns) else []

@@ -34,6 +34,7 @@ from flwr_vertical_gmm.data.time.time_columns import (
     zone_columns,
 )
 from flwr_vertical_gmm.data.time.zone_choice import Zoning
+from flwr_vertical_gmm.data.time.zone_labels import zone_in
 from flwr_vertical_gmm.data.time.zones import NEVER
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
@@ -92,7 +93,6 @@ def read_run_times(zoning: Zoning, root: Path, *, issued_apart: bool = False) ->
     targets, zone = np.zeros_like(leads), "UTC"
     if target:
         targets, zone = _times(zoning, target)
-        targets = _as_starts(zoning, target[-1], targets)
     if issue:
         issued, own_zone = _times(zoning, issue)
         zone = zone if target else own_zone
@@ -107,8 +107,9 @@ def read_run_times(zoning: Zoning, root: Path, *, issued_apart: bool = False) ->
             f"{table.quote(first(targets < issued), target[0])} lies before its issue time, as "
             "most do. Swap the names of the two columns of times."
         )
-    bare_dates = len(issue) == 1 and not cells.matching(table.samples[issue[0]], ":").any()
-    if bare_dates and is_whole_day(table, issue[0]):
+    if target:
+        targets = _as_starts(zoning, target[-1], issued, targets)
+    if len(issue) == 1 and _lacks_its_hour(table, issue[0]):
         _tell_no_hour(zoning, table.labels(issue), f"give {_ISSUE_HOUR.remedy()}")
     led = "the file's name" if lead is None else f"the lead in {table.labels([lead])}"
     facts = {
@@ -164,11 +165,28 @@ def _columns(zoning: Zoning, issued_apart: bool) -> tuple[list[int], list[int], 
     other = _other_time(zoning, [*issue, *target, *leads], required=not (target or leads))
     if issue and other and lead is not None and is_whole_day(table, other[0]) and len(other) == 1:
         other = []  # A mere date says less than the lead.
+    if target and other and not _marks_runs(table, other, target):
+        other = []
     if other and (issue or target):
         return issue or other, target or other, None
     if other and lead is not None and _is_issue_time(zoning, other, lead):
         return other, [], lead
     return issue, target or other, lead
+
+
+def _marks_runs(table: TextTable, time: list[int], target: list[int]) -> bool:
+    """Whether a time beside the target is the issue time, and not its date or a copy of it."""
+    if names.folded(table.names[time[0]]) == "time" and len(time) == 1:  # As cfgrib calls it.
+        return True
+    own, both = (cells.count_distinct([table.columns[k] for k in e]) for e in (time, time + target))
+    return own < both and not (len(time) == 1 and is_whole_day(table, time[0]))
+
+
+def _lacks_its_hour(table: TextTable, issue: int) -> bool:
+    """A stated midnight is believed, unless another column might hold the hour."""
+    hourly = any(names.folded(table.names[k]) in ("hour", "hr", "hh") for k in _durations(table))
+    stated = cells.matching(table.samples[issue], ":").any() and not hourly
+    return is_whole_day(table, issue) and not stated
 
 
 def _other_time(zoning: Zoning, taken: list[int], *, required: bool) -> list[int]:
@@ -178,7 +196,7 @@ def _other_time(zoning: Zoning, taken: list[int], *, required: bool) -> list[int
     rest = replace(
         table, columns=[table.columns[k] for k in left], names=[table.names[k] for k in left]
     )
-    if not required and not columns_like(rest, STARTS_WITH_DATE):
+    if not required and len(columns_like(rest, STARTS_WITH_DATE)) != 1:
         with suppress(InputError):
             return [left[k] for k in find_time_columns(rest, None, []).used]
         return []
@@ -196,18 +214,19 @@ def _is_issue_time(zoning: Zoning, time: list[int], lead: int) -> bool:
     """Whether a lead counts from this time, as in cfgrib, or up to it, as in OpenSTEF."""
     table = zoning.table
     pair = tuple(names.folded(table.names[each]).split(" (")[0] for each in (time[0], lead))
-    if pair in (("time", "step"), ("timestamp", "horizon")):
-        return pair[0] == "time"
+    by_name = {("time", "step"): True, ("timestamp", "horizon"): False}.get((pair[0], pair[1]))
     # There are fewer runs than target times.
     times, leads = _times(zoning, time)[0], _leads(replace(zoning, notices=[]), lead)
     as_issued, as_target = len(np.unique(times)), len(np.unique(times - leads))
-    if max(as_issued, as_target) < 2 * min(as_issued, as_target):
+    clear = max(as_issued, as_target) >= (2 if by_name is None else 3) * min(as_issued, as_target)
+    by_count = as_issued < as_target if clear else None
+    if len(verdicts := {by_name, by_count} - {None}) != 1:
         raise InputError(
             f"{table.source}: beside {table.labels([lead])}, {table.labels(time[:1])} could be the "
             f"issue time or the target time. Give {ISSUE.remedy(table.names[time[0]])} or "
             f"{TARGET.remedy(table.names[time[0]])}."
         )
-    return as_issued < as_target
+    return bool(verdicts.pop())
 
 
 def _times(zoning: Zoning, columns: list[int]) -> tuple[Integers, str]:
@@ -235,7 +254,7 @@ def _times(zoning: Zoning, columns: list[int]) -> tuple[Integers, str]:
     return np.where(twice, NEVER, early), zone
 
 
-def _as_starts(zoning: Zoning, column: int, targets: Integers) -> Integers:
+def _as_starts(zoning: Zoning, column: int, issued: Integers, targets: Integers) -> Integers:
     table, stated = zoning.table, zoning.options.stamps
     zoning.used.add("stamps")
     ending = bool(names.words(table.names[column]) & END_WORDS)
@@ -247,7 +266,13 @@ def _as_starts(zoning: Zoning, column: int, targets: Integers) -> Integers:
             f"{table.source}: {table.labels([column])} was read as the ends of intervals. If they "
             f"are the starts, give {option('stamps', 'start')}."
         )
-    return np.where(targets == NEVER, NEVER, targets - (usual_gap(targets[targets != NEVER]) or 0))
+    # An interval starts where the one before it in its run ends. The first is like the second.
+    ends, row = np.unique(np.column_stack([issued, targets]), axis=0, return_inverse=True)
+    runs = pd.Series(np.where(ends[:, 1] == NEVER, np.nan, ends[:, 1])).groupby(ends[:, 0])
+    lengths = (
+        runs.diff().groupby(ends[:, 0]).bfill().fillna(usual_gap(targets[targets != NEVER]) or 0)
+    )
+    return np.where(targets == NEVER, NEVER, targets - lengths.to_numpy(np.int64)[row.ravel()])
 
 
 def _seconds(table: TextTable, column: int, unit: int) -> Floats:
@@ -297,25 +322,13 @@ def _leads(zoning: Zoning, column: int) -> Integers:
 
 def _from_names(zoning: Zoning, root: Path, targets: Integers) -> Integers:
     """Each row's issue time from the name of its file, or else of the folders below `root`."""
-    table, stated = zoning.table, zoning.options.timezone
+    table = zoning.table
     times = np.full(len(table.places.files), NEVER)
     for index in np.unique(table.places.file):
         path = PurePath(re.sub(r", (?:sheet .*|line|row)$", "", table.places.files[index]))
         below = path.relative_to(root) if path.is_relative_to(root) else PurePath(path.name)
-        found = list(_TIME_IN_NAME.finditer(path.name)) or list(_TIME_IN_NAME.finditer(str(below)))
-        cycle = re.search(r"(?i)(?<!\d)([01]\d|2[0-3])z(?![a-z])", str(below))
-        if len({each.groups()[:3] for each in found}) != 1:
-            continue
-        if not (hour := found[-1]["hour"] or (cycle and cycle[1])):
-            _tell_no_hour(zoning, "its name", "name it like north_2024-01-31T06.csv")
         with suppress(ValueError):
-            year, month, day = map(int, found[-1].groups()[:3])
-            clock = int(hour or 0), int(found[-1]["minute"] or 0)
-            wall = np.array([datetime(year, month, day, *clock, tzinfo=UTC).timestamp()], np.int64)
-            local = stated and not re.search(r"(?i)\d(?:z|_?utc)(?![a-z])", str(below))
-            times[index] = zones.instants(
-                wall, zones.parse_zone(stated) if stated and local else UTC
-            )[1][0]
+            times[index] = _time_in(below, zoning)
     issued: Integers = times[table.places.file]
     if (odd := (issued == NEVER) | (targets > issued + _LONGEST_LEAD)).any():
         place = table.source if odd.all() else table.places[first(odd)].rpartition(", ")[0]
@@ -328,6 +341,26 @@ def _from_names(zoning: Zoning, root: Path, targets: Integers) -> Integers:
         f"{table.source}: its issue time was taken from its name, as {iso(issued[0])}."
     )
     return issued
+
+
+def _time_in(path: PurePath, zoning: Zoning) -> int:
+    found = list(_TIME_IN_NAME.finditer(path.name)) or list(_TIME_IN_NAME.finditer(str(path)))
+    if len({each.groups()[:3] for each in found}) != 1:
+        return NEVER
+    time, cycle = found[-1], re.search(r"(?i)(?<!\d)([01]\d|2[0-3])z(?![a-z])", str(path))
+    after = time.string[time.end() :]
+    offset = (
+        re.match(r"(?i)z(?![a-z])|[+-][01]\d:?[034][05](?!\d)", after) if time["hour"] else None
+    )
+    label = offset[0] if offset else "Z" if cycle else zone_in(after) or ""
+    zone = zones.named_zone(label) if label else zones.parse_zone(zoning.options.timezone or "UTC")
+    if zone is None or re.search(r"(?i)(?<![a-z])[ap]m(?![a-z])", after):
+        return NEVER
+    if not (hour := time["hour"] or (cycle and cycle[1])):
+        _tell_no_hour(zoning, "its name", "name it like north_2024-01-31T06.csv")
+    year, month, day = map(int, time.groups()[:3])
+    wall = datetime(year, month, day, int(hour or 0), int(time["minute"] or 0), tzinfo=UTC)
+    return int(zones.instants(np.array([wall.timestamp()], np.int64), zone)[1][0])
 
 
 def _tell_no_hour(zoning: Zoning, what: str, remedy: str) -> None:

@@ -44,18 +44,19 @@ def span_columns(table: TextTable, advice: str, taken: Sequence[int] = ()) -> Sp
     others = [k for k in range(len(table.names)) if k not in unfit]  # Empty, or `ongoing`.
     start = (START.fitting(table.names, dated) or dated or START.fitting(table.names, others))[:1]
     dated, others = ([k for k in each if k not in start] for each in (dated, others))
-    end = END.fitting(table.names, dated) or END.fitting(table.names, others)
+    lone = dated if len(dated) == 1 else []
+    end = END.fitting(table.names, dated) or lone or END.fitting(table.names, others)
     if start and clocks and is_whole_day(table, start[0]):
         opening = (START.fitting(table.names, clocks) or clocks)[0]
         later = [k for k in clocks if k != opening]
         if closing := END.fitting(table.names, later) or later or end[1:]:
             return SpanColumns([*start, opening], [(end or dated or start)[0], closing[0]])
-    if not (start and (end or len(dated) == 1)):
+    if not (start and end):
         raise InputError(
             f"{table.source}: it has no clear columns of starts and ends. {advice} Or name them, "
             f"as in {END.remedy()}."
         )
-    return SpanColumns(start, (end or dated)[:1])
+    return SpanColumns(start, end[:1])
 
 
 def read_spans(zoning: Zoning, columns: SpanColumns, never: int) -> tuple[Integers, Integers]:

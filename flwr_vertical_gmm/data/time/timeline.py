@@ -107,7 +107,7 @@ def _stamps(rows: TimeRows) -> Stamps:
         ends = read_stamps(table, [*used[:-1], columns.end], rows.options, [])
         lengths = (ends.wall - stamps.wall) % DAY
         stamps = replace(stamps, length=commonest(lengths) or None, lengths=lengths)
-    return with_zone_column(table, stamps)
+    return with_zone_column(table, stamps, used)
 
 
 def _with_closing_midnights(rows: TimeRows, stamps: Stamps) -> Stamps:

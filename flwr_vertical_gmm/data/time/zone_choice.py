@@ -29,8 +29,14 @@ from flwr_vertical_gmm.notices import Caution
 ASSUMED, OWN_OFFSETS = "UTC, assumed", "given with each time"
 
 
-def with_zone_column(table: TextTable, stamps: Stamps) -> Stamps:
-    """Times that carry no zone take the one that a column gives for their row."""
+def with_zone_column(table: TextTable, stamps: Stamps, used: Sequence[int]) -> Stamps:
+    """Times that carry no zone take the one that a column gives for their row.
+
+    Beside a header such as `time_utc`, that column can only be about the site.
+    """
+    header = zone_in(table.names[used[0]]) or ""
+    if zones.offset_of(header) is not None and not zones.region_of(header):
+        return stamps
     if list(stamps.zones) != [""] or not (columns := zone_columns(table)):
         return stamps
     labels, codes = cells.distinct(table.columns[columns[0]])
@@ -98,7 +104,7 @@ class Zoning:
         The two differ in an hour that happens twice, and are NEVER in one that clocks skip. The
         names of `columns` may state the zone. The first of them holds the times.
         """
-        stamps = with_zone_column(self.table, stamps)
+        stamps = with_zone_column(self.table, stamps, columns)
         offsets, described = own_offsets(stamps), []
         early = stamps.wall - np.where(offsets == zones.NEVER, 0, offsets)
         late = early.copy()

@@ -8,9 +8,11 @@ from pathlib import Path
 from flwr_vertical_gmm.data.files.sources import data_paths
 from flwr_vertical_gmm.data.growing import Look, Watch
 from flwr_vertical_gmm.data.options import ReadOptions
+from flwr_vertical_gmm.data.run_sorter import RunSorter
 from flwr_vertical_gmm.data.run_tables import Rows, RunSource, joined
-from flwr_vertical_gmm.data.weather.reading import WeatherReader
+from flwr_vertical_gmm.data.weather.reading import weather_of
 from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE, WeatherRuns
+from flwr_vertical_gmm.data.weather.table import read_rows
 from flwr_vertical_gmm.data.wording import scoped
 from flwr_vertical_gmm.errors import InputError
 
@@ -43,6 +45,7 @@ class WeatherFeed:
         self._since: int | None = None
         # What the whole source showed: the farm's name in it, and whether its rows carry that.
         self._alias, self._named = farm, False
+        self._columns: set[str] = set()
 
     def read(self, since: int | None = None) -> tuple[WeatherRuns, tuple[str, ...]]:
         """The runs, and the assumptions made in reading them.
@@ -66,7 +69,8 @@ class WeatherFeed:
     def _read_all(self, since: int | None, notices: list[str]) -> WeatherRuns:
         self._since, self._watch = None, Watch()
         look, reader = self._look(data_paths(self._source, notices), self._options, notices)
-        runs = reader.runs(self._delay)[self._farm]
+        runs = weather_of(reader, self._delay)[self._farm]
+        self._columns = set(runs.columns)
         self._alias, self._named = reader.aliases[0], self._farm in reader.parts
         if since is not None:
             self._mark(look, self._own(reader), since)
@@ -81,20 +85,22 @@ class WeatherFeed:
         own, newly_named = self._own(reader), self._farm in reader.parts and not self._named
         if newly_named or not self._mark(look, own, since):
             return None
-        return joined(str(self._source), own, self._delay)
+        # A column's name can depend on other rows, as a height's does on there being several.
+        runs = joined(str(self._source), own, self._delay)
+        return runs if runs.columns.keys() <= self._columns else None
 
     def _look(
         self, paths: Sequence[tuple[Path, str]], options: ReadOptions, notices: list[str]
-    ) -> tuple[Look, WeatherReader]:
+    ) -> tuple[Look, RunSorter]:
         look = Look(self._source, paths, self._watch, options.separator, patient=False)
-        reader = WeatherReader(
-            RunSource(str(self._source), options, notices), [self._farm], self._sisters
+        reader = RunSorter(
+            RunSource(str(self._source), options, notices), [self._farm], read_rows, self._sisters
         )
         reader.read(look.files(notices))
         notices += look.cautions
         return look, reader
 
-    def _own(self, reader: WeatherReader) -> list[Rows]:
+    def _own(self, reader: RunSorter) -> list[Rows]:
         return reader.parts.get(self._farm if self._named else None, [])
 
     def _mark(self, look: Look, own: Sequence[Rows], since: int) -> bool:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from flwr_vertical_gmm.data import limits
 from flwr_vertical_gmm.data.columns import names
+from flwr_vertical_gmm.data.columns.finding import bare
 from flwr_vertical_gmm.data.files.sources import File
 from flwr_vertical_gmm.data.options import ReadOptions
 from flwr_vertical_gmm.data.weather.checks import coded, missing_remedy
@@ -48,8 +49,9 @@ def netcdf_frame(file: File, options: ReadOptions, notices: list[str]) -> pd.Dat
 
 
 def _frame(place: str, dataset: Any, options: ReadOptions, notices: list[str]) -> pd.DataFrame:
-    # A dimension that `where` picks from, or whose points have names, stays for the table's reader.
-    picked = [each.partition("=")[0] for each in options.where]
+    # A dimension that an option picks from, or whose points may be farms, stays in the table.
+    picked = [bare(each.partition("=")[0]) for each in (*options.where, options.farm_column or "")]
+    picked += ["station", "station_id", "location"]
     kept = {
         dimension
         for name, each in dataset.variables.items()
@@ -71,8 +73,9 @@ def _frame(place: str, dataset: Any, options: ReadOptions, notices: list[str]) -
             means[name].attrs = variable.attrs
     used = {dimension for each in means.data_vars.values() for dimension in each.dims}
     means = means.drop_dims([each for each in means.sizes if each not in used])
+    means = means if used else means.expand_dims("_")
     limits.check_shape(place, int(np.prod(list(means.sizes.values()))), len(means.variables))
-    frame: pd.DataFrame = means.to_dataframe().reset_index()
+    frame: pd.DataFrame = means.to_dataframe().reset_index(drop=not used)
     for name in frame.select_dtypes("datetime"):  # As the CF conventions have it.
         frame[name] = frame[name].dt.tz_localize("UTC")
     for name in [each for each in frame if each in means and means[each].dtype.kind == "S"]:

@@ -5,11 +5,10 @@ the days since the run). Each such slice becomes `Rows` of its own.
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from flwr_vertical_gmm.arrays import Floats, Integers
 from flwr_vertical_gmm.data.columns import names
@@ -18,7 +17,7 @@ from flwr_vertical_gmm.data.columns.numbers import is_numeric, read_numbers
 from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.files.text_table import TextTable
-from flwr_vertical_gmm.data.run_tables import Rows, RunSource, slices
+from flwr_vertical_gmm.data.run_tables import Rows, RunSource, member_numbers, slices
 from flwr_vertical_gmm.data.time.run_times import LEAD, RunTimes
 from flwr_vertical_gmm.data.time.stamps import DAY
 from flwr_vertical_gmm.data.time.steps import usual_gap
@@ -53,7 +52,7 @@ class _Layout(NamedTuple):
 def read_rows(table: TextTable, farm_column: int | None, source: RunSource) -> Iterator[Rows]:
     times = source.times(table, issued_apart=any(map(EARLIER.search, table.names)))
     layout, labels = _layout(table, {*times.columns, farm_column}, source), list[str]()
-    members = _members(table, layout.members)
+    members = member_numbers(table, layout.members)
     keys = [each for each in (layout.variable, layout.level, layout.unit) if each is not None]
     for cell, rows in slices(table, keys, _MOST_SLICES):
         part, targets = table.take(rows), times.targets[rows]
@@ -82,6 +81,9 @@ def _layout(table: TextTable, taken: set[int | None], source: RunSource) -> _Lay
     level = _LEVEL.find(table, options, free)
     selectors = {table.find(each.partition("=")[0], "where") for each in options.where}
     values = [k for k in free if k not in (*members, variable, level, unit, *selectors)]
+    if variable is not None and not Role("value").fitting(table.names, values):
+        lone = len(set(values) - set(texts)) == 1 and _varies(table, variable)
+        variable = variable if lone else None
     if options.extras and variable is None:
         plain = [_without_endings(name) for name in table.names]
         wanted = [plain[table.find(name, "extras")] for name in options.extras]
@@ -137,15 +139,6 @@ def _varies(table: TextTable, column: int) -> bool:
     return cells.count_distinct([table.columns[column]]) > 1
 
 
-def _members(table: TextTable, columns: Sequence[int]) -> Integers:
-    """A number for each row's member and grid point, which is the same in every file."""
-    numbers = np.zeros(len(table), np.int64)
-    for column in columns:
-        texts, codes = cells.distinct(table.columns[column])
-        numbers = 31 * numbers + pd.util.hash_array(np.array(texts, object)).view(np.int64)[codes]
-    return numbers
-
-
 def _issue_times(times: RunTimes, rows: Integers, days: int) -> Iterator[Integers]:
     if not days:
         yield times.issued[rows]
@@ -164,7 +157,7 @@ def _label(name: str, level: str, unit: str, *, long: bool) -> str:
         name += f" ({unit})"
     if metres := re.fullmatch(r"(?i)(\d+(?:[.,]\d+)?) ?(?:m\b.*)?", level):
         level = f"{float(metres[1].replace(',', '.')):g}m"
-    if level and not (wind and wind.height):
+    if level:
         name = f"{level} {name}"
     return names.folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)).replace(" ", "_")
 

@@ -105,8 +105,9 @@ def smooth_form(table: Mapping[str, Floats], *, as_written: bool = False) -> dic
     is not 180°. Any other column becomes `other NAME`. Speeds are in m/s, or with `as_written` in
     the unit of their first column, as the models of releases before 0.3 need them.
     """
+    # Such a model may also know as another column what is now understood as wind.
+    columns = {f"other {name}": values for name, values in table.items() if as_written}
     table = _unified(table, as_written)
-    columns: dict[str, Floats] = {}
     used: set[str | None] = set()
     for height, wind in winds(table).items():
         speeds = [table[wind.speed]] if wind.speed else []

@@ -107,3 +107,8 @@ def test_a_dated_capacity_with_an_empty_cell_gets_a_note(read, lines, words):
     fleet = read(CLEAN, capacities=f"farm,capacity_mw,from\n{lines}\n")
     found = [each for each in fleet.notices if "capacities.csv" in each]
     assert [words in each for each in found] == [True] * bool(words)
+
+
+def test_a_name_goes_before_an_assets_code(read):
+    fleet = read(CLEAN, capacities="Asset,Station name,Capacity MW\nA1,north,48\n")
+    assert fleet.farms[0].capacity == 48

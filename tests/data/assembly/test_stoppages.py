@@ -29,6 +29,9 @@ def hours_excluded(farm):
         ("start,end\n2024-01-31 06:00,\n", [6, 7]),
         ("start,end\n2024-01-31 01:00,2024-01-31 02:00\n2024-01-31 06:00,\n", [1, 6, 7]),
         ("start,end\n2024-01-30,2024-01-31\n", list(range(8))),
+        ("time_on,time_off,stop_reason\n2024-01-31 03:00,2024-01-31 05:00,grid\n", [3, 4]),
+        ("start,end,site no\n2024-01-31 03:00,2024-01-31 05:00,12\n", [3, 4]),
+        ("start_utc,end_utc,timezone\n2024-01-31 03:00,2024-01-31 05:00,Asia/Tokyo\n", [3, 4]),
         ("start,end\n", []),
     ],
 )

@@ -53,6 +53,7 @@ def july(header="Time", title="", suffix=""):
         (july(title="Time zone: Greenwich Mean Time"), "12:00"),
         (july(title="All times UTC+2"), "10:00"),
         (july("Time;Time zone", suffix=";UTC\u221205:00"), "17:00"),
+        (july("Time (UTC);Time zone", suffix=";Asia/Tokyo"), "12:00"),
         (july("Time;UTC offset", suffix=";2"), "10:00"),
     ],
 )

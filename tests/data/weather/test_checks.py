@@ -110,3 +110,8 @@ def test_one_series_under_many_issue_times_is_too_good(delivered):
 def test_two_models_side_by_side_stay_apart():
     columns = {"ws100_gfs": np.array([5.0, 6.0]), "ws100_icon": np.array([7.0, 6.0])}
     assert list(smooth_form(columns)) == ["speed 100m", "other ws100_icon"]
+
+
+def test_an_older_model_finds_a_wind_that_it_knew_as_another_column():
+    found = smooth_form({"wind_speed_10min": np.ones(1)}, as_written=True)
+    assert found.keys() == {"other wind_speed_10min", "speed hub"}

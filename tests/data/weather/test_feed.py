@@ -150,3 +150,15 @@ def test_runs_that_are_named_by_their_files_are_followed(tmp_path, opened):
         assert (runs.issue_times[-1], runs.columns["speed"][-1]) == (START + day * DAY, day + 0.5)
     assert len(opened) <= 4
     assert_as_if_read_anew(feed, tmp_path, 11)
+
+
+def test_a_level_keeps_its_name_when_the_other_one_has_ended(tmp_path):
+    def lines(day, level):
+        return run(day).replace("north,", f"{level},")
+
+    path, feed = tmp_path / "runs.csv", WeatherFeed(tmp_path, "north")
+    path.write_text(HEADER.replace("farm", "level") + lines(0, 10))
+    for day in range(9):
+        with path.open("a") as file:
+            file.write(lines(day, 100))
+        assert "100m_speed" in feed.read(START + day * DAY)[0].columns

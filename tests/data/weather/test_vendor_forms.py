@@ -104,6 +104,29 @@ FORMS = {
         "north_2024071306.csv": DENVER
         + csv("time,wind_speed_80m (km/h)", "2024-07-13T{3}:00,{4}", ("02", "05"), (27, 32.4))
     },
+    "the site's zone beside UTC": csv(
+        "issue_time_utc,valid_utc,timezone,ws", "2024-07-13 06:00,2024-07-13 {0}:00,Asia/Tokyo,{2}"
+    ),
+    "a column called name": csv("init,valid,ws,name", f"{Z},{T},{{2}},{{3}}", ("Rain", "Fog")),
+    "a local copy of the target": {
+        "2024071306.csv": csv("time_local,valid_time,ws", f"2024-07-13 0{{1}}:00,{T},{{2}}")
+    },
+    "facts in an object of JSON": {
+        "2024071300.json": json.dumps(
+            {
+                "meta": {"issue_time": Z, "timezone": "UTC-7", "units": {"ws": "km/h"}},
+                "data": [
+                    {"time": "2024-07-13 02:00", "ws": 27},
+                    {"time": "2024-07-13 05:00", "ws": 32.4},
+                ],
+            }
+        )
+    },
+    "Open-Meteo's other blocks": {
+        "2024071306.csv": f"{DENVER}time,temperature\n2024-07-13T00:15,3\n\n"
+        + csv("time,ws", "2024-07-13T{3}:00,{2}", ("02", "05"))
+        + "\ntime,ws_max\n2024-07-13,9\n"
+    },
     "leads alone": {"north_20240713_06z.csv": csv("step,speed", "{1},{2}")},
     **{
         name: {name: csv("time,speed", f"{T},{{2}}")}
@@ -111,6 +134,8 @@ FORMS = {
             "2024-07-13_06-00.csv",
             "north/2024/07/13/06/run.csv",
             "north/2024/07/20240713T0600Z.csv",
+            "north_20240713T0100-0500.csv",
+            "north_2024-07-13_0200_EDT.csv",
             "gfs.20240713/gfs.t06z.csv",
         )
     },
@@ -163,6 +188,7 @@ def test_a_farms_name_counts_in_any_folder_below_the_source(delivered):
     [
         csv("run_date,valid_time,speed", f"2024-07-13,{T},{{2}}"),
         csv("run_date,made,valid_time,speed", f"20240713,6,{T},{{2}}"),
+        csv("run_date,hour,valid_time,speed", f"2024-07-13 00:00:00,6,{T},{{2}}"),
         {"north_2024-07-13.csv": csv("time,speed", f"{T},{{2}}")},
         {"north_20240713_10m.csv": csv("time,speed", f"{T},{{2}}")},
     ],
@@ -182,6 +208,11 @@ def test_an_issue_time_with_no_hour_gets_a_warning(delivered, files):
         ({"a.nc": b"CDF\1" + b"\7" * 50}, "NetCDF file cannot be opened"),
         ({"2024-07-01_2024-07-31.csv": csv("time,ws", f"{T},{{2}}")}, "its name gives no run"),
         ({"2024-01-01T00.csv": csv("time,ws", f"{T},{{2}}")}, "its name gives no run"),
+        ({"2024-07-13 06.00 PM.csv": csv("time,ws", f"{T},{{2}}")}, "its name gives no run"),
+        (
+            "timestamp,horizon,ws\n" + "".join(f"{Z},{k},5\n" for k in range(9)),
+            "could be the issue time or the target time",
+        ),
         (csv("time,lead,ws", f"{T},24,{{2}}"), "could be the issue time or the target time"),
         (csv("init,lead,ws", f"{Z},{{1}}000,{{2}}"), "line 2.*no lead of up to 47 days"),
         (csv("run_date,run_hour,valid,ws", f"2024-07-13,31,{T},{{2}}"), "no hour of a day"),
@@ -224,7 +255,7 @@ def grid(**changes):
     coordinates = {
         "ref_datetime": pd.to_datetime([ISSUED], unit="s"),
         "valid_datetime": ("valid_datetime", [3, 6], {"units": "hours"}),
-        "latitude": [53.5, 53.75, 54.0],
+        "latitude": ("latitude", [53.5, 53.75, 54.0], {"units": "degrees_north"}),
     }
     variables = {"WindSpeed:100": (over, wind, {"units": "m s-1"}), "wd100": (over, turning + 10)}
     return xarray.Dataset(variables, coordinates).assign_coords(changes)
@@ -248,6 +279,15 @@ def test_netcdf_is_averaged_over_its_grid(delivered, tmp_path, engine):
 def test_netcdf_points_with_names_are_farms(delivered, tmp_path):
     files = netcdf(grid(site=("latitude", ["south", "north", "east"])), tmp_path)
     assert speeds(delivered(files)) == RIGHT
+
+
+def test_netcdf_may_hold_one_step_or_numbered_stations(delivered, tmp_path):
+    assert (
+        speeds(delivered(netcdf(grid().isel(ref_datetime=0, valid_datetime=0), tmp_path)))
+        == RIGHT[:1]
+    )
+    stations = grid(latitude=[101, 102, 103]).rename(latitude="station")
+    assert speeds(delivered(netcdf(stations, tmp_path), farms=["102"]), "102") == RIGHT
 
 
 def test_a_code_in_netcdf_is_not_averaged_away(delivered, tmp_path):
