@@ -81,6 +81,7 @@ class RunSorter:
             ((name, own),) = self.strangers.items()
             if names.matches(name, self.sisters):
                 return
+            self.strangers.clear()
             self._note(f"{names.quoted(name)} was read as {names.quoted(self.farms[0])}.")
             source.options = replace(source.options, farm=name)
             self.parts[self.farms[0]] = [rows for table in own for rows in self._rows(table)]

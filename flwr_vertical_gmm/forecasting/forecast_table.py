@@ -99,11 +99,14 @@ def read_bought_forecasts(
 def quantile_columns(header: list[str]) -> dict[int, float]:
     """The level that each column's name gives, as it is written."""
     plain = [names.folded(bare(name)) for name in header]
+    # A column called point goes before any but q10 and its like.
     for form in _QUANTILES[: 1 if "point" in plain else None]:
         found = {k: m for k, name in enumerate(plain) if (m := re.fullmatch(form, name))}
-        # A lone P90 is no forecast, and a column called point goes before any but q10 and its like.
-        if len(found) > 1 or (found and (form is _QUANTILES[0] or "50" in plain[min(found)])):
-            return {k: float(m[m.lastindex or 0].replace(",", ".")) for k, m in found.items()}
+        levels = {k: float(m[m.lastindex or 0].replace(",", ".")) for k, m in found.items()}
+        # A lone P90 is no forecast, and P1, P2 and P3 are turbines.
+        low, high = min(levels.values(), default=np.inf), max(levels.values(), default=0)
+        if levels and (form is _QUANTILES[0] or low <= 50 <= high or low <= 0.5 <= high < 1):
+            return levels
     return {}
 
 

@@ -93,7 +93,9 @@ def test_a_code_is_not_taken_for_a_forecast(bought, code):
     np.testing.assert_equal(bought(text, *remedies(error.value)).values, [[39], [np.nan]])
 
 
-@pytest.mark.parametrize("header", ["point,P10,P90", "power (MW),ws_p10,ws_p90", "forecast,P90,x"])
+@pytest.mark.parametrize(
+    "header", ["point,P10,P90", "power (MW),ws_p10,ws_p90", "forecast,P90,x", "forecast,P1,P2"]
+)
 def test_other_quantiles_do_not_displace_a_point(bought, header):
     found = bought(csv(f"run,valid,{header}", f"{Z},{T},20,{{low}},{{high}}"))
     assert (found.levels.tolist(), found.values.tolist()) == ([0.5], [[20], [20]])

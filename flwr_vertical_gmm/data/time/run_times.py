@@ -45,6 +45,7 @@ _RUN = r"(forecast|model)?(issued?|init|initiali[sz]ation|run|ref|reference|base
 _KNOWN = r"(available|published|publish|publication|created|creation|origin|analysis|input|data)"
 _VALID, _WHEN = r"(target|valid|validity|delivery)", r"(time|date|stamp|at|on)*"
 ISSUE = Role("issue_time", [spelled(_RUN + _WHEN), spelled(_KNOWN + _WHEN)])
+_PUBLISHED = Role("available_at", [spelled(rf"(available|published|publish|publication){_WHEN}")])
 TARGET = Role("target_time", [spelled(_VALID + _WHEN)])
 _ISSUE_HOUR = Role("issue_hour", [spelled(rf"{_RUN}(hour|hr|hh|time|cycle)?|cycle|datatime")])
 _TARGET_HOUR = Role("target_hour", [spelled(rf"{_VALID}?(hour|hr|time)(ending)?")])
@@ -58,7 +59,8 @@ _LONGEST_LEAD = 47 * DAY
 _DAY_IN_NAME = r"((?:19|20)\d\d)[-_./]?(0[1-9]|1[0-2])[-_./]?([0-3]\d)"
 _TIME_IN_NAME = re.compile(
     rf"(?i)(?<!\d){_DAY_IN_NAME}(?:[-_./ t]*(?!{_DAY_IN_NAME})(?P<hour>[01]\d|2[0-3])"
-    r"(?:[-_:h]?(?P<minute>[0-5]\d)(?:[-_:]?[0-5]\d)?)?(?![a-gi-tv-y]))?(?!\d)"
+    r"(?:(?!-\d{4})(?P<mark>[-_:h]?)(?P<minute>[0-5]\d)(?:(?P=mark)[0-5]\d)?)?"
+    r"(?![a-gi-tv-y]))?(?!\d)"
 )
 
 
@@ -111,6 +113,8 @@ def read_run_times(zoning: Zoning, root: Path, *, issued_apart: bool = False) ->
         targets = _as_starts(zoning, target[-1], issued, targets)
     if len(issue) == 1 and _lacks_its_hour(table, issue[0]):
         _tell_no_hour(zoning, table.labels(issue), f"give {_ISSUE_HOUR.remedy()}")
+    for column in _PUBLISHED.fitting(table.names, set(_dated(table)) - {*issue, *target}):
+        _tell_delay(zoning, column, issued)
     led = "the file's name" if lead is None else f"the lead in {table.labels([lead])}"
     facts = {
         "Issue time": table.labels(issue) or ("the columns' names" if issued_apart else led),
@@ -309,7 +313,8 @@ def _are_hours(table: TextTable, column: int) -> bool:
 
 def _leads(zoning: Zoning, column: int) -> Integers:
     table, name = zoning.table, zoning.table.names[column]
-    seconds = _seconds(table, column, (unit := _unit(names.words(name))) or 3600)
+    unit = _unit(names.words(re.sub(r"(?i)(?=minutes|hours|seconds|days)", " ", name)))
+    seconds = _seconds(table, column, unit or 3600)
     remedy = f"If it counts minutes, give {option('rename', f'{name}=lead (min)')}."
     if (odd := ~((seconds >= 0) & (seconds <= _LONGEST_LEAD))).any():
         raise InputError(f"{table.quote(first(odd), column)} is no lead of up to 47 days. {remedy}")
@@ -347,7 +352,10 @@ def _time_in(path: PurePath, zoning: Zoning) -> int:
     found = list(_TIME_IN_NAME.finditer(path.name)) or list(_TIME_IN_NAME.finditer(str(path)))
     if len({each.groups()[:3] for each in found}) != 1:
         return NEVER
-    time, cycle = found[-1], re.search(r"(?i)(?<!\d)([01]\d|2[0-3])z(?![a-z])", str(path))
+    time, cycle = (
+        found[-1],
+        re.search(r"(?i)(?<!\d)(?<!\d[:-])([01]\d|2[0-3])z(?![a-z])", str(path)),
+    )
     after = time.string[time.end() :]
     offset = (
         re.match(r"(?i)z(?![a-z])|[+-][01]\d:?[034][05](?!\d)", after) if time["hour"] else None
@@ -356,11 +364,26 @@ def _time_in(path: PurePath, zoning: Zoning) -> int:
     zone = zones.named_zone(label) if label else zones.parse_zone(zoning.options.timezone or "UTC")
     if zone is None or re.search(r"(?i)(?<![a-z])[ap]m(?![a-z])", after):
         return NEVER
-    if not (hour := time["hour"] or (cycle and cycle[1])):
+    if not (time["hour"] or cycle):
         _tell_no_hour(zoning, "its name", "name it like north_2024-01-31T06.csv")
     year, month, day = map(int, time.groups()[:3])
-    wall = datetime(year, month, day, int(hour or 0), int(time["minute"] or 0), tzinfo=UTC)
+    # Of two readings, the later cannot make a run count before it exists.
+    clock = max(
+        (int(time["hour"] or 0), int(time["minute"] or 0)), (int(cycle[1]) if cycle else 0, 0)
+    )
+    wall = datetime(year, month, day, *clock, tzinfo=UTC)
     return int(zones.instants(np.array([wall.timestamp()], np.int64), zone)[1][0])
+
+
+def _tell_delay(zoning: Zoning, column: int, issued: Integers) -> None:
+    with suppress(InputError):
+        published = _times(replace(zoning, notices=[]), [column])[0]
+        if (delay := int(np.median(published - issued))) >= 1800:
+            text = (
+                f"{zoning.table.source}: {zoning.table.labels([column])} says that runs arrive "
+                f"{zones.duration(delay)} after their issue time. Give at least that delay."
+            )
+            zoning.notices.append(Caution(text))
 
 
 def _tell_no_hour(zoning: Zoning, what: str, remedy: str) -> None:

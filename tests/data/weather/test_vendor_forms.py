@@ -62,6 +62,7 @@ FORMS = {
     "both hours apart": csv("run_date,run,valid_date,hour,ws", "2024-07-13,6,2024-07-13,{0},{2}"),
     "a lead": csv("issue_time,lead_hours,speed", f"{Z},{{1}},{{2}}"),
     "a lead in minutes": csv("issue_time,lead (min),speed", f"{Z},{{3}},{{2}}", (180, 360)),
+    "minutes in one word": csv("issue_time,leadminutes,speed", f"{Z},{{3}},{{2}}", (180, 360)),
     "a lead as ISO": csv("issue_time,lead_time,speed", f"{Z},PT{{1}}H,{{2}}"),
     "a lead as f003": csv("init,fxx,speed", "2024071306,f00{1},{2}"),
     "a lead up to the target": csv("valid_time,lead,speed", f"{T},{{1}},{{2}}"),
@@ -135,6 +136,8 @@ FORMS = {
             "north/2024/07/13/06/run.csv",
             "north/2024/07/20240713T0600Z.csv",
             "north_20240713T0100-0500.csv",
+            "north_20240713T01-0500.csv",
+            "north_20240713_01_06z.csv",
             "north_2024-07-13_0200_EDT.csv",
             "gfs.20240713/gfs.t06z.csv",
         )
@@ -147,6 +150,11 @@ def test_each_form_gives_the_same_run(delivered, form):
     weather = delivered(FORMS[form])
     assert speeds(weather) == RIGHT
     assert cautions(weather) == []
+
+
+def test_a_time_of_arrival_beside_the_issue_time_gets_a_warning(delivered):
+    text = csv("init,available_at,valid,ws", f"{Z},2024-07-13T08:30Z,{T},{{2}}")
+    assert "arrive 2 h 30 min after" in cautions(delivered(text))[0]
 
 
 def test_directions_are_averaged_round_the_circle(delivered):
