@@ -82,7 +82,7 @@ def _kinds(
 ) -> tuple[Kind | None, Kind | None]:
     """What the first file's header shows for sure, and what to try if it cannot be output."""
     from flwr_vertical_gmm.data.columns.roles import names_output
-    from flwr_vertical_gmm.data.files.decoding import NETCDF, line_codec
+    from flwr_vertical_gmm.data.files.decoding import NETCDF, is_json, line_codec
     from flwr_vertical_gmm.data.files.sources import read_files
     from flwr_vertical_gmm.data.run_tables import RunSource
     from flwr_vertical_gmm.data.time.run_times import has_run_times
@@ -108,7 +108,8 @@ def _kinds(
     points = [k for k in POINT.fitting(header) if header[k].lower() != "value"]
     kind = named or (Kind.FORECAST if quantiles or (points and not wind) else Kind.WEATHER)
     metered = any(map(names_output, header))
-    if any(map(EARLIER.search, header)) or (timed and not metered):
+    surely = timed or (wind and is_json(first.content))
+    if any(map(EARLIER.search, header)) or (surely and not metered):
         return kind, None
     likely = named or timed or quantiles or (wind and not metered)
     return None, kind if likely else None

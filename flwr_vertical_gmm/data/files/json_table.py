@@ -43,15 +43,18 @@ def _frame(name: str, node: Any) -> pd.DataFrame:
         if not items or len(_frame(name, items[0])) < 2:
             return pd.json_normalize(items, sep=" ")
         return pd.concat([_frame(name, item) for item in items], ignore_index=True)
-    if not isinstance(node, dict):
-        return pd.DataFrame()
     lists = {k: v for k, v in node.items() if isinstance(v, list) and v and _is_cell(v[0])}
     longest = max(map(len, lists.values()), default=0)
-    tables = {key: _frame(name, value) for key, value in node.items()}
+    tables = {
+        key: _frame(name, value)
+        for key, value in node.items()
+        if key not in lists and not _is_cell(value)
+    }
     if len(columns := {k: v for k, v in lists.items() if len(v) == longest}) > 1:
         tables[""] = pd.DataFrame(columns)
-    key = max(tables, key=lambda each: tables[each].size, default="")
-    frame = tables.get(key, pd.DataFrame())
+    if not tables:
+        return pd.DataFrame()
+    frame = tables[key := max(tables, key=lambda each: tables[each].size)]
     # Facts about the table may stand beside it, or in an object such as `meta`.
     about = [node[k] for k in node if re.match("meta|header|info", k) and isinstance(node[k], dict)]
     node = dict(ChainMap(node, *about))
@@ -65,7 +68,7 @@ def _frame(name: str, node: Any) -> pd.DataFrame:
         if key not in frame and (isinstance(value, str | int) or key in ("latitude", "longitude"))
     }
     limits.check_shape(name, len(frame), len(frame.columns) + len(facts))
-    return frame.join(pd.DataFrame(facts, frame.index))
+    return frame.join(pd.DataFrame(facts, frame.index)) if facts else frame
 
 
 def _is_cell(value: object) -> bool:

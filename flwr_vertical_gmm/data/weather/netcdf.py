@@ -60,7 +60,7 @@ def _frame(place: str, dataset: Any, options: ReadOptions, notices: list[str]) -
     }
     over = [d for d in dataset.sizes if d not in kept and MEMBER.fitting([str(d)])]
     if several := [str(each) for each in over if dataset.sizes[each] > 1]:
-        notices.append(f"{place}: its values were averaged over {names.listed(several)}.")
+        notices.append(f"Values in NetCDF were averaged over {names.listed(several)}.")
     means = dataset.drop_dims(over)
     for name, variable in dataset.data_vars.items():
         limits.check(place, variable.size, limits.CELLS, "values in a variable")
