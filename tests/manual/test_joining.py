@@ -47,7 +47,8 @@ def test_the_error_left_is_that_on_the_page(page):
 
 
 def test_only_collusion_and_marked_rows_recover_data(page):
-    methods = re.findall(r"^  (\D+?) +[\d,]+ .*RECOVERS DATA", page.output_of("vgmm audit"), re.M)
+    row = r"^  ([a-z].*?) +\d.*RECOVERS DATA"
+    methods = re.findall(row, page.output_of("vgmm audit"), re.MULTILINE)
     assert methods[-1] == "read the payloads"
     assert set(methods[:-1]) <= {"read the marked rows", "the same, in every fit"}
 
