@@ -35,17 +35,17 @@ def test_nothing_warns_and_a_default_node_would_accept_each_job(page):
 
 def test_the_gains_are_those_on_the_page(page):
     shown = gains(section(page, "Read the result"))
-    # The secret noise gives a gain a standard deviation of 0.6 points. This is five of those.
+    # The secret noise gives a gain a standard deviation of up to 0.75 points. This is five such.
     assert len(shown) == 4
-    assert gains(page.output_of("--out results")) == pytest.approx(shown, abs=3)
+    assert gains(page.output_of("--out results")) == pytest.approx(shown, abs=3.75)
     assert "<svg" in (page.folder / "results/report.html").read_text(encoding="utf-8")
 
 
 def test_joining_gets_no_credit_for_an_owners_other_farm(page):
     scores = json.loads((page.folder / "owned/farms/synthetic_04/scores.json").read_text())
     over_own, over_alone = (scores["overall"][k]["share"] for k in ("over_own_fleet", "over_alone"))
-    # Each has a standard deviation of under 0.01, and they are 0.11 apart.
-    assert 0.05 < over_own < over_alone - 0.05
+    # The first is 0.135 with a standard deviation of 0.006. Their difference, 0.11, hardly varies.
+    assert 0.1 < over_own < over_alone - 0.1
 
 
 def test_the_backtest_refits_one_component_with_a_helper(page):
