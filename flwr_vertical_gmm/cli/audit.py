@@ -122,7 +122,8 @@ def _print(found: "Audit") -> None:
         f"Protocol {found.settings.protocol.name}{' on shares' * found.on_shares}: "
         f"{len(found.farms)} {label}, {found.rows:,} rows"
         f"{sample} by {found.columns} columns, J = {found.n_components}, {found.n_iter} "
-        f"iterations, blur {found.settings.data.blur:g}, forecast noise {found.forecast_noise:g}, "
+        f"iteration{'s' * (found.n_iter != 1)}, "
+        f"blur {found.settings.data.blur:g}, forecast noise {found.forecast_noise:g}, "
         f"min_error_left {found.settings.data.min_error_left:g}.",
     )
     for within, heading in (

@@ -84,8 +84,8 @@ def _kinds(
     from flwr_vertical_gmm.data.columns.roles import names_output
     from flwr_vertical_gmm.data.files.decoding import NETCDF, is_json, line_codec
     from flwr_vertical_gmm.data.files.sources import read_files
-    from flwr_vertical_gmm.data.run_tables import RunSource
-    from flwr_vertical_gmm.data.time.run_times import has_run_times
+    from flwr_vertical_gmm.data.runs.tables import RunSource
+    from flwr_vertical_gmm.data.runs.times import has_run_times
     from flwr_vertical_gmm.data.weather.table import EARLIER
     from flwr_vertical_gmm.data.weather.wind import winds
     from flwr_vertical_gmm.forecasting.forecast_table import POINT, quantile_columns
@@ -96,10 +96,9 @@ def _kinds(
         return named or Kind.WEATHER, None
     if line_codec(first.content) == "latin-1" and (end := first.content.find(b"\n", _HEAD)) > 0:
         first = replace(first, content=first.content[:end])
+    source = RunSource(file, options.overridden_by(scoped.get(named or "", options)), [])
     try:
-        table = RunSource(file, options.overridden_by(scoped.get(named or "", options)), []).open(
-            first
-        )
+        table = source.open(first)
     except InputError:
         return None, named
     header, timed = list(table.names), has_run_times(table)

@@ -20,8 +20,8 @@ from flwr_vertical_gmm.data.files.sources import data_paths, read_files
 from flwr_vertical_gmm.data.files.text_table import TextTable
 from flwr_vertical_gmm.data.growing import Look, Watch
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.run_sorter import RunSorter, farms_in
-from flwr_vertical_gmm.data.run_tables import Rows, RunSource, joined, member_numbers, slices
+from flwr_vertical_gmm.data.runs.sorter import RunSorter, farms_in
+from flwr_vertical_gmm.data.runs.tables import Rows, RunSource, joined, member_numbers, slices
 from flwr_vertical_gmm.data.weather.checks import coded, hindsight, missing_remedy
 from flwr_vertical_gmm.data.weather.runs import FORECAST_SCOPE
 from flwr_vertical_gmm.data.weather.wind import MEMBER

@@ -8,8 +8,8 @@ from pathlib import Path
 from flwr_vertical_gmm.data.files.sources import data_paths
 from flwr_vertical_gmm.data.growing import Look, Watch
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.run_sorter import RunSorter
-from flwr_vertical_gmm.data.run_tables import Rows, RunSource, joined
+from flwr_vertical_gmm.data.runs.sorter import RunSorter
+from flwr_vertical_gmm.data.runs.tables import Rows, RunSource, joined
 from flwr_vertical_gmm.data.weather.reading import weather_of
 from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE, WeatherRuns
 from flwr_vertical_gmm.data.weather.table import read_rows

@@ -8,8 +8,8 @@ from flwr_vertical_gmm.data.assembly.extraction import Understanding
 from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.files.sources import File, read_files
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.run_sorter import RunSorter, farms_in
-from flwr_vertical_gmm.data.run_tables import RunSource, joined
+from flwr_vertical_gmm.data.runs.sorter import RunSorter, farms_in
+from flwr_vertical_gmm.data.runs.tables import RunSource, joined
 from flwr_vertical_gmm.data.weather.checks import doubts
 from flwr_vertical_gmm.data.weather.runs import WEATHER_SCOPE, WeatherRuns
 from flwr_vertical_gmm.data.weather.table import read_rows

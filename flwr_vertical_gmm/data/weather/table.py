@@ -17,8 +17,8 @@ from flwr_vertical_gmm.data.columns.numbers import is_numeric, read_numbers
 from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.files.text_table import TextTable
-from flwr_vertical_gmm.data.run_tables import Rows, RunSource, member_numbers, slices
-from flwr_vertical_gmm.data.time.run_times import LEAD, RunTimes
+from flwr_vertical_gmm.data.runs.tables import Rows, RunSource, member_numbers, slices
+from flwr_vertical_gmm.data.runs.times import LEAD, RunTimes
 from flwr_vertical_gmm.data.time.stamps import DAY
 from flwr_vertical_gmm.data.time.steps import usual_gap
 from flwr_vertical_gmm.data.time.zones import NEVER

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from flwr_vertical_gmm.data import run_tables
+from flwr_vertical_gmm.data.runs import tables
 from flwr_vertical_gmm.data.weather.feed import WeatherFeed
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.settings.layout import iso, seconds
@@ -22,13 +22,13 @@ def run(day, farm="north", speed=5.0):
 @pytest.fixture
 def opened(monkeypatch):
     """The sizes of the texts that were split into cells."""
-    sizes, original = [], run_tables.open_cells
+    sizes, original = [], tables.open_cells
 
     def counting(file, *others):
         sizes.append(len(file.content))
         return original(file, *others)
 
-    monkeypatch.setattr(run_tables, "open_cells", counting)
+    monkeypatch.setattr(tables, "open_cells", counting)
     return sizes
 
 

@@ -58,6 +58,8 @@ FORMS = {
     "a run's hour": csv("run_date,run_hour,valid_time,speed", f"2024-07-13,6,{T},{{2}}"),
     "a run's clock": csv("init_date,init_time,valid_time,speed", f"13.07.2024,06:00,{T},{{2}}"),
     "a cycle": csv("run_date,cycle,valid_time,speed", f"20240713,06Z,{T},{{2}}"),
+    "a cycle beside local targets": "# UTC offset: -7\n"
+    + csv("run_date,cycle,valid,ws", "20240713,06Z,2024-07-13 {3}:00,{2}", LOCAL[1]),
     "GRIB's keys": csv("dataDate,dataTime,step,ws", "20240713,600,{1},{2}"),
     "both hours apart": csv("run_date,run,valid_date,hour,ws", "2024-07-13,6,2024-07-13,{0},{2}"),
     "a lead": csv("issue_time,lead_hours,speed", f"{Z},{{1}},{{2}}"),

@@ -23,7 +23,7 @@ from flwr_vertical_gmm.data.files.sources import File, root_of
 from flwr_vertical_gmm.data.files.text_table import Places, TextTable
 from flwr_vertical_gmm.data.option_use import ANY_TABLE, NUMBERS, TIMES, OptionUse
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.time.run_times import RunTimes, read_run_times
+from flwr_vertical_gmm.data.runs.times import RunTimes, read_run_times
 from flwr_vertical_gmm.data.time.zone_choice import Zoning
 from flwr_vertical_gmm.data.time.zones import NEVER, parse_zone
 from flwr_vertical_gmm.data.weather.netcdf import netcdf_frame

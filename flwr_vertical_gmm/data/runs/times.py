@@ -4,22 +4,22 @@ Either may be a column, or a date and an hour. A lead can stand in for one of th
 name for the issue time.
 """
 
-import re
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from flwr_vertical_gmm.arrays import Floats, Integers
+from flwr_vertical_gmm.arrays import Integers
 from flwr_vertical_gmm.data.columns import names
 from flwr_vertical_gmm.data.columns.finding import Role, spelled
 from flwr_vertical_gmm.data.files import cells
 from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.files.text_table import TextTable
+from flwr_vertical_gmm.data.runs.durations import DURATION, read_hours, read_leads
+from flwr_vertical_gmm.data.runs.file_names import issued_by_name, tell_no_hour
 from flwr_vertical_gmm.data.time import zones
 from flwr_vertical_gmm.data.time.clocks import CLOCK
 from flwr_vertical_gmm.data.time.dates import NUMERIC_TIME, STARTS_WITH_DATE
@@ -34,12 +34,10 @@ from flwr_vertical_gmm.data.time.time_columns import (
     zone_columns,
 )
 from flwr_vertical_gmm.data.time.zone_choice import Zoning
-from flwr_vertical_gmm.data.time.zone_labels import zone_in
 from flwr_vertical_gmm.data.time.zones import NEVER
 from flwr_vertical_gmm.data.wording import option
 from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.notices import Caution
-from flwr_vertical_gmm.settings.layout import iso
 
 _RUN = r"(forecast|model)?(issued?|init|initiali[sz]ation|run|ref|reference|base)"
 _KNOWN = r"(available|published|publish|publication|created|creation|origin|analysis|input|data)"
@@ -51,17 +49,6 @@ _ISSUE_HOUR = Role("issue_hour", [spelled(rf"{_RUN}(hour|hr|hh|time|cycle)?|cycl
 _TARGET_HOUR = Role("target_hour", [spelled(rf"{_VALID}?(hour|hr|time)(ending)?")])
 _AHEAD = r"lead|step|horizon|hors|f(ore)?ca?st(period|hour|horizon|lead|step)|fh|fhr|fhour|fxx"
 LEAD = Role("lead", [spelled(rf"({_AHEAD})(time)?(h|hrs?|hours?|mins?|minutes|s|seconds|days)?")])
-_UNITS = {"h|hrs?|hours?|z|utc": 3600, "mins?|minutes?": 60, "s|secs?|seconds?": 1, "d|days?": DAY}
-_AMOUNT = rf"(?i)^(?:t\+|[+ft])? ?(\d{{1,7}}(?:[.,]\d+)?) ?({'|'.join(_UNITS)})?$"
-_DURATION = rf"{_AMOUNT}|^\d+ days?,? \d|^\d+:\d\d(?::\d\d)?$|^P[\dT]"
-# No model runs further ahead, and a file whose name gives one run holds no more than its weeks.
-_LONGEST_LEAD = 47 * DAY
-_DAY_IN_NAME = r"((?:19|20)\d\d)[-_./]?(0[1-9]|1[0-2])[-_./]?([0-3]\d)"
-_TIME_IN_NAME = re.compile(
-    rf"(?i)(?<!\d){_DAY_IN_NAME}(?:[-_./ t]*(?!{_DAY_IN_NAME})(?P<hour>[01]\d|2[0-3])"
-    r"(?:(?!-\d{4})(?P<mark>[-_:h]?)(?P<minute>[0-5]\d)(?:(?P=mark)[0-5]\d)?)?"
-    r"(?![a-gi-tv-y]))?(?!\d)"
-)
 
 
 class RunTimes(NamedTuple):
@@ -91,7 +78,7 @@ def read_run_times(zoning: Zoning, root: Path, *, issued_apart: bool = False) ->
     """`root` is the source's folder. With `issued_apart`, the caller knows the issue times."""
     table, options = zoning.table, zoning.options
     issue, target, lead = _columns(zoning, issued_apart)
-    leads = np.zeros(len(table), np.int64) if lead is None else _leads(zoning, lead)
+    leads = np.zeros(len(table), np.int64) if lead is None else read_leads(zoning, lead)
     targets, zone = np.zeros_like(leads), "UTC"
     if target:
         targets, zone = _times(zoning, target)
@@ -101,7 +88,7 @@ def read_run_times(zoning: Zoning, root: Path, *, issued_apart: bool = False) ->
     elif issued_apart or (target and lead is not None):
         issued = np.where(targets == NEVER, NEVER, targets - leads)
     else:
-        issued = _from_names(zoning, root, targets)
+        issued = issued_by_name(zoning, root, targets)
     if not target:
         targets = np.where(issued == NEVER, NEVER, issued + leads)
     elif issue and (targets < issued).sum() > (targets > issued).sum():
@@ -112,7 +99,7 @@ def read_run_times(zoning: Zoning, root: Path, *, issued_apart: bool = False) ->
     if target:
         targets = _as_starts(zoning, target[-1], issued, targets)
     if len(issue) == 1 and _lacks_its_hour(table, issue[0]):
-        _tell_no_hour(zoning, table.labels(issue), f"give {_ISSUE_HOUR.remedy()}")
+        tell_no_hour(zoning, table.labels(issue), f"give {_ISSUE_HOUR.remedy()}")
     for column in _PUBLISHED.fitting(table.names, set(_dated(table)) - {*issue, *target}):
         _tell_delay(zoning, column, issued)
     led = "the file's name" if lead is None else f"the lead in {table.labels([lead])}"
@@ -134,7 +121,7 @@ def _dated(table: TextTable) -> list[int]:
 
 def _durations(table: TextTable) -> list[int]:
     dated = _dated(table)
-    return [each for each in columns_like(table, _DURATION) if each not in dated]
+    return [each for each in columns_like(table, DURATION) if each not in dated]
 
 
 def _columns(zoning: Zoning, issued_apart: bool) -> tuple[list[int], list[int], int | None]:
@@ -148,10 +135,7 @@ def _columns(zoning: Zoning, issued_apart: bool) -> tuple[list[int], list[int], 
         if (column := role.find(table, options, dated) if titled is None else titled) is None:
             return []
         hours = hour.fitting(table.names, free) if is_whole_day(table, column) else []
-        return [
-            column,
-            *(k for k in hours if _are_hours(table, k) or table.names[k] == hour.title),
-        ][:2]
+        return [column, *(k for k in hours if _are_hours(table, k))][:2]
 
     stated = table.find_several(options.time, "time") if options.time else []
     dated = [each for each in dated if each not in stated]
@@ -220,7 +204,7 @@ def _is_issue_time(zoning: Zoning, time: list[int], lead: int) -> bool:
     pair = tuple(names.folded(table.names[each]).split(" (")[0] for each in (time[0], lead))
     by_name = {("time", "step"): True, ("timestamp", "horizon"): False}.get((pair[0], pair[1]))
     # There are fewer runs than target times.
-    times, leads = _times(zoning, time)[0], _leads(replace(zoning, notices=[]), lead)
+    times, leads = _times(zoning, time)[0], read_leads(replace(zoning, notices=[]), lead)
     as_issued, as_target = len(np.unique(times)), len(np.unique(times - leads))
     clear = max(as_issued, as_target) >= (2 if by_name is None else 3) * min(as_issued, as_target)
     by_count = as_issued < as_target if clear else None
@@ -236,12 +220,14 @@ def _is_issue_time(zoning: Zoning, time: list[int], lead: int) -> bool:
 def _times(zoning: Zoning, columns: list[int]) -> tuple[Integers, str]:
     table = zoning.table
     if len(columns) == 2 and not cells.mostly(table.samples[columns[1]], CLOCK):
-        stamps, hours = zoning.stamps(columns[:1]), _hours(table, columns[1])
+        stamps, hours = zoning.stamps(columns[:1]), read_hours(table, columns[1])
         if (odd := ~(hours <= DAY)).any():
             raise InputError(
                 f"{table.quote(first(odd), columns[1])} is no hour of a day. Correct it."
             )
         stamps = replace(stamps, wall=stamps.wall + hours.astype(np.int64))
+        if cells.mostly(table.samples[columns[1]], "(?i)(?:z|utc)$"):
+            stamps = replace(stamps, zones=["Z"], zone=None)
     elif (stamps := zoning.stamps(columns)).period is not None:
         stamps = replace(stamps, wall=stamps.wall + 3600 * stamps.period)
     early, late, zone = zoning.instants(stamps, columns)
@@ -279,100 +265,9 @@ def _as_starts(zoning: Zoning, column: int, issued: Integers, targets: Integers)
     return np.where(targets == NEVER, NEVER, targets - lengths.to_numpy(np.int64)[row.ravel()])
 
 
-def _seconds(table: TextTable, column: int, unit: int) -> Floats:
-    """Durations such as 3, `f003`, `90 min`, `0 days 03:00:00` or `PT3H`. NaN for anything else."""
-
-    def parsed(text: str) -> float:
-        if found := re.match(_AMOUNT, text):
-            return float(found[1].replace(",", ".")) * (_unit({found[2] or ""}) or unit)
-        with suppress(ValueError, OverflowError):
-            return pd.Timedelta(re.sub(r"^(\d+:\d\d)$", r"\1:00", text)).total_seconds()
-        return np.nan
-
-    texts, codes = cells.distinct(table.columns[column])
-    return np.array([parsed(text) for text in texts]).round()[codes]
-
-
-def _unit(words: set[str]) -> int | None:
-    found = (n for form, n in _UNITS.items() for w in words if re.fullmatch(form, w.lower()))
-    return next(found, None)
-
-
-def _hours(table: TextTable, column: int) -> Floats:
-    """Times of day, which GRIB writes as 600 and 1800."""
-    seconds = _seconds(table, column, 3600)
-    hours, minutes = np.divmod(seconds / 3600, 100)
-    as_hhmm = (hours > 0).any() and (minutes % 15 == 0).all()
-    return hours * 3600 + minutes * 60 if as_hhmm else seconds
-
-
 def _are_hours(table: TextTable, column: int) -> bool:
     """A column called run may as well count the runs."""
-    return names.folded(table.names[column]) != "run" or not (_hours(table, column) > DAY).any()
-
-
-def _leads(zoning: Zoning, column: int) -> Integers:
-    table, name = zoning.table, zoning.table.names[column]
-    unit = _unit(names.words(re.sub(r"(?i)(?=minutes|hours|seconds|days)", " ", name)))
-    seconds = _seconds(table, column, unit or 3600)
-    remedy = f"If it counts minutes, give {option('rename', f'{name}=lead (min)')}."
-    if (odd := ~((seconds >= 0) & (seconds <= _LONGEST_LEAD))).any():
-        raise InputError(f"{table.quote(first(odd), column)} is no lead of up to 47 days. {remedy}")
-    if not unit and cells.mostly(table.samples[column], r"^[\d.,]+$"):
-        zoning.notices.append(
-            f"{table.source}: {table.labels([column])} was read as hours. {remedy}"
-        )
-    return seconds.astype(np.int64)
-
-
-def _from_names(zoning: Zoning, root: Path, targets: Integers) -> Integers:
-    """Each row's issue time from the name of its file, or else of the folders below `root`."""
-    table = zoning.table
-    times = np.full(len(table.places.files), NEVER)
-    for index in np.unique(table.places.file):
-        path = PurePath(re.sub(r", (?:sheet .*|line|row)$", "", table.places.files[index]))
-        below = path.relative_to(root) if path.is_relative_to(root) else PurePath(path.name)
-        with suppress(ValueError):
-            times[index] = _time_in(below, zoning)
-    issued: Integers = times[table.places.file]
-    if (odd := (issued == NEVER) | (targets > issued + _LONGEST_LEAD)).any():
-        place = table.source if odd.all() else table.places[first(odd)].rpartition(", ")[0]
-        raise InputError(
-            f"{place}: it has no column called issue_time, and its name gives no run that holds "
-            f"these rows. Give {ISSUE.remedy()}, or save each run as a file like "
-            "north_2024-01-31T06.csv. Measured or reanalysed weather cannot stand in for forecasts."
-        )
-    zoning.notices.append(
-        f"{table.source}: its issue time was taken from its name, as {iso(issued[0])}."
-    )
-    return issued
-
-
-def _time_in(path: PurePath, zoning: Zoning) -> int:
-    found = list(_TIME_IN_NAME.finditer(path.name)) or list(_TIME_IN_NAME.finditer(str(path)))
-    if len({each.groups()[:3] for each in found}) != 1:
-        return NEVER
-    time, cycle = (
-        found[-1],
-        re.search(r"(?i)(?<!\d)(?<!\d[:-])([01]\d|2[0-3])z(?![a-z])", str(path)),
-    )
-    after = time.string[time.end() :]
-    offset = (
-        re.match(r"(?i)z(?![a-z])|[+-][01]\d:?[034][05](?!\d)", after) if time["hour"] else None
-    )
-    label = offset[0] if offset else "Z" if cycle else zone_in(after) or ""
-    zone = zones.named_zone(label) if label else zones.parse_zone(zoning.options.timezone or "UTC")
-    if zone is None or re.search(r"(?i)(?<![a-z])[ap]m(?![a-z])", after):
-        return NEVER
-    if not (time["hour"] or cycle):
-        _tell_no_hour(zoning, "its name", "name it like north_2024-01-31T06.csv")
-    year, month, day = map(int, time.groups()[:3])
-    # Of two readings, the later cannot make a run count before it exists.
-    clock = max(
-        (int(time["hour"] or 0), int(time["minute"] or 0)), (int(cycle[1]) if cycle else 0, 0)
-    )
-    wall = datetime(year, month, day, *clock, tzinfo=UTC)
-    return int(zones.instants(np.array([wall.timestamp()], np.int64), zone)[1][0])
+    return names.folded(table.names[column]) != "run" or not (read_hours(table, column) > DAY).any()
 
 
 def _tell_delay(zoning: Zoning, column: int, issued: Integers) -> None:
@@ -384,12 +279,3 @@ def _tell_delay(zoning: Zoning, column: int, issued: Integers) -> None:
                 f"{zones.duration(delay)} after their issue time. Give at least that delay."
             )
             zoning.notices.append(Caution(text))
-
-
-def _tell_no_hour(zoning: Zoning, what: str, remedy: str) -> None:
-    zoning.notices.append(
-        Caution(
-            f"{zoning.table.source}: the issue time in {what} has no time of day, so each run "
-            f"counts from midnight. A later one would be used before it exists: {remedy}."
-        )
-    )

@@ -19,7 +19,7 @@ from flwr_vertical_gmm.data.files.cells import first
 from flwr_vertical_gmm.data.files.sources import File, label_of
 from flwr_vertical_gmm.data.files.text_table import TextTable, stacked
 from flwr_vertical_gmm.data.options import ReadOptions
-from flwr_vertical_gmm.data.run_tables import Rows, RunSource, slices
+from flwr_vertical_gmm.data.runs.tables import Rows, RunSource, slices
 from flwr_vertical_gmm.errors import InputError
 
 # Other names of a farm's column count only if it holds one of the farms.

@@ -1,0 +1,1 @@
+"""What weather and bought forecasts share: rows that each have an issue time and a target time."""
