@@ -107,6 +107,6 @@ class LedgerError(RefusalError, InputError):
     def __init__(self, file: str) -> None:
         super().__init__(
             f"Its file {file!r} is damaged or missing, so it cannot tell what it has released. Its "
-            "owner should restore that file from a backup, or run `vgmm node rebuild-ledger`, "
-            "which forgets all but the models that the node holds."
+            "owner should restore that file from a backup if there is one, and in either case run "
+            "`vgmm node restored`, which guards what the node may have forgotten."
         )

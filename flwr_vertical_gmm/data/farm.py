@@ -36,7 +36,7 @@ class FarmData:
             `capacity` holds before the first.
         weather: The runs of the farm's weather forecast.
         share_implied: Whether the farm shares the output that its weather, extras or bought
-            forecast imply. It never shares those values themselves.
+            forecast imply. The stages `none` and `arcsine` then share the extras themselves.
         availability: Its known outages and export limits.
         forecast_read: How to read the files of a bought forecast, if its stage is `file:PATH`.
 

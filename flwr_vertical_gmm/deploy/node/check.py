@@ -16,7 +16,6 @@ from flwr_vertical_gmm.data.fleet import Fleet
 from flwr_vertical_gmm.data.weather.runs import WeatherRuns
 from flwr_vertical_gmm.deploy.cards import NodeCard
 from flwr_vertical_gmm.deploy.node import consent
-from flwr_vertical_gmm.deploy.node.config import FILE_STAGE
 from flwr_vertical_gmm.deploy.node.farm_folder import NOT_IN_MODEL, FarmFolder, about, farms_in
 from flwr_vertical_gmm.deploy.node.farm_source import FarmSource, sources_of
 from flwr_vertical_gmm.deploy.node.folder import NodeFolder
@@ -29,6 +28,8 @@ from flwr_vertical_gmm.files import make_folder
 from flwr_vertical_gmm.forecasting.capacity import capacity_of, require_plausible_capacity
 from flwr_vertical_gmm.forecasting.forecast_file import forecasts_in
 from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
+from flwr_vertical_gmm.forecasting.stages.outside import OutsideFile
+from flwr_vertical_gmm.forecasting.stages.quantile import QuantileStage
 from flwr_vertical_gmm.model import FarmModel
 from flwr_vertical_gmm.protocols import protocol_named
 from flwr_vertical_gmm.protocols.session import FIT
@@ -259,7 +260,7 @@ def _data(source: FarmSource, farm: FarmData, say: Tell, warn: Tell) -> None:
         f"Data: {len(times):,} values, one every {farm.step} s, from {iso(times[0])} to "
         f"{iso(times[-1])}. Capacity {capacity_of(farm):g} {farm.unit}{changes}."
     )
-    chosen_stage(farm, source.farm.stage, LayoutSettings())
+    stage = chosen_stage(farm, source.farm.stage, LayoutSettings())
     if time.time() - times[-1] - farm.step > _STALE_SECONDS:
         warn("The newest value is over three hours old. Live forecasts will go without this farm.")
     elif times[-1] > time.time():
@@ -274,9 +275,26 @@ def _data(source: FarmSource, farm: FarmData, say: Tell, warn: Tell) -> None:
         say(f"Availability: {len(ends):,} listed, {(ends > time.time()).sum():,} not yet ended.")
     if farm.weather is not None:
         _weather(farm.weather, say, warn)
-    if farm.weather is not None or farm.extras or str(data.stage).startswith(FILE_STAGE):
-        shared = "goes into the joint model" if data.share_implied else "is not shared"
+    shared = "goes into the joint model" if data.share_implied else "is not shared"
+    if not isinstance(stage, QuantileStage):
+        if farm.weather is not None:
+            warn(f"The stage {stage.name} makes no use of weather. Leave out {table}.stage.")
+        if farm.extras:
+            say(f"Each extra column itself {shared} ({table}.share_implied).")
+        return
+    if isinstance(bought := stage.outside, OutsideFile):
+        _bought(bought, say, warn)
+    if farm.weather is not None or farm.extras or bought:
         say(f"The output that the farm's other inputs imply {shared} ({table}.share_implied).")
+
+
+def _bought(bought: OutsideFile, say: Tell, warn: Tell) -> None:
+    table = bought.table
+    say(f"Bought forecast: the newest was issued at {iso(table.issue_times.max())}.")
+    for notice in table.notices:
+        warn(notice)
+    if table.target_times.max() < time.time():
+        warn("No bought forecast reaches the present. Live forecasts will go without it.")
 
 
 def _weather(runs: WeatherRuns, say: Tell, warn: Tell) -> None:

@@ -66,7 +66,8 @@ _DATA: _Keys = {
     "weather_delay": ("How long after its issue time a run arrives, such as 6h.", None),
     "share_implied": (
         "Whether the joint model also takes the output that the farm's weather, extra columns or "
-        "bought forecast imply. That helps the neighbours, who learn a little about it.",
+        "bought forecast imply. That helps the neighbours, who learn a little about it. Under the "
+        "stages none and arcsine, which a job can choose, it takes the extra columns themselves.",
         None,
     ),
     "tracking": ("Whether forecasts are corrected by how the recent ones turned out.", None),

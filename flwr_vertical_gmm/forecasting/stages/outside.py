@@ -127,15 +127,11 @@ class OutsideFile:
     options: ReadOptions = field(default_factory=ReadOptions)
 
     @property
-    def notices(self) -> Sequence[str]:
-        return self._table.notices
-
-    @property
     def levels(self) -> Sequence[float]:
-        return list(self._table.levels)
+        return list(self.table.levels)
 
     def predict(self, issue_times: Integers, target_times: Integers) -> Floats:
-        table = self._table
+        table = self.table
         whole = ~np.isnan(table.values).any(axis=1)
         # Complex numbers sort by their real part first: by target time, then by issue time.
         keys = np.append(-np.inf, (table.target_times + 1j * table.issue_times)[whole])
@@ -145,7 +141,7 @@ class OutsideFile:
         return found
 
     @cached_property
-    def _table(self) -> "ForecastTable":
+    def table(self) -> "ForecastTable":
         from flwr_vertical_gmm.forecasting.forecast_table import read_bought_forecasts
 
         try:

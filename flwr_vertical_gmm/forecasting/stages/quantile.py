@@ -75,7 +75,7 @@ class QuantileStage:
 
     def fit(self, training: Series, times: Integers, layout: LayoutSettings) -> Arrays:
         fitted = self._networks(training, times, layout)
-        for text in self.outside.notices if isinstance(self.outside, OutsideFile) else ():
+        for text in self.outside.table.notices if isinstance(self.outside, OutsideFile) else ():
             _LOG.warning("%s", text)
         if has_curve(fitted) and is_too_good(fitted, self.outside, training, times):
             _LOG.warning(

@@ -148,6 +148,8 @@ def test_check_shows_the_weather_and_the_dated_capacities(farms, tmp_path):
     assert "No weather run reaches the present" in text and "is not shared" in text
     assert ", 90 from 2024-0" in text
     assert farms.source().whole().farms[0].weather.delay == 6 * 3600
+    farms.configure_data(stage="none")
+    assert "The stage none makes no use of weather" in checked(farms.node())
     farms.configure_data(weather_read=ReadOptions())
     assert "under [data.weather_read]" in checked(farms.node())
 
@@ -229,10 +231,28 @@ def test_check_names_a_damaged_ledger_and_the_remedy_mends_it(farms):
     farms.configure(coordinator=f"127.0.0.1:{launch.free_port()}")
     before = checked(farms.node())
     (farms.folder / "north" / "ledger").write_bytes(b"?")
-    with pytest.raises(InputError, match="vgmm node rebuild-ledger"):
+    with pytest.raises(InputError, match="vgmm node restored"):
         checked(farms.node())
     assert vgmm("rebuild-ledger", farms.folder / "north").exit_code == 0
     assert checked(farms.node()) == before
+    (farms.folder / "north" / "ledger").write_bytes(b"?")
+    assert vgmm("restored", farms.folder / "north").exit_code == 0
+    assert "Ledger:" in checked(farms.node())
+
+
+def test_check_reads_a_bought_forecast_and_its_remedy_works(farms):
+    farms.configure(coordinator=f"127.0.0.1:{launch.free_port()}")
+    farms.configure_data(stage="file:vendor.csv")
+    with pytest.raises(InputError, match=r"vendor\.csv: there is no such file"):
+        checked(farms.node())
+    (farms.folder / "north/vendor.csv").write_text(
+        "issue_time,lead,point\n2024-02-01 06:00,1,2.5\n"
+    )
+    with pytest.raises(InputError, match=r'timezone = "ZONE" under \[data.forecast_read\]'):
+        checked(farms.node())
+    farms.configure_data(forecast_read=ReadOptions(timezone="UTC+1"))
+    text = checked(farms.node())
+    assert "the newest was issued at 2024-02-01T05:00:00Z" in text and "read as hours" in text
 
 
 def test_the_manuals_backup_is_restored_with_its_ledger(farms, tmp_path_factory):

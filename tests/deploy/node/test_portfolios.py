@@ -19,8 +19,6 @@ from flwr_vertical_gmm.errors import InputError
 from flwr_vertical_gmm.federation.node.agreements import Agreements
 from flwr_vertical_gmm.forecasting.forecast_file import read_as_written, read_forecast, read_since
 from flwr_vertical_gmm.forecasting.scoring.scorecard import TotalCard
-from flwr_vertical_gmm.forecasting.stages.choice import chosen_stage
-from flwr_vertical_gmm.settings import LayoutSettings
 from flwr_vertical_gmm.settings.layout import iso
 from tests.deploy.node.farms import HOUR, NAMES, NEXT, vgmm
 
@@ -139,19 +137,6 @@ def test_the_remedy_for_an_unclear_schedule_works_on_a_node(farms):
         farms.source().whole()
     farms.configure_data(availability_read=ReadOptions(day_first=True))
     assert iso(farms.source().whole().farms[0].availability.starts[0]) == "2024-02-01T06:00:00Z"
-
-
-def test_the_remedy_for_an_unclear_bought_forecast_works_on_a_node(farms):
-    path = farms.folder / "north" / "vendor.csv"
-    path.write_text("issue_time,lead,point\n2024-02-01 06:00,1,2.5\n")
-
-    def stage():
-        return chosen_stage(farms.source().whole().farms[0], f"file:{path}", LayoutSettings())
-
-    with pytest.raises(InputError, match=r'timezone = "ZONE" under \[data.forecast_read\]'):
-        list(stage().outside.levels)
-    farms.configure_data(forecast_read=ReadOptions(timezone="UTC"))
-    assert stage().outside.levels == [0.5]
 
 
 def test_a_scenario_file_that_is_spoiled_costs_nobody_a_forecast(farms, caplog):

@@ -92,7 +92,7 @@ def test_a_damaged_answer_book_keeps_the_farm_out_until_it_is_rebuilt(federation
     path = federation.folder / "farm 02" / "ledger-answers.sqlite"
     content = path.read_bytes()
     path.unlink() if kept is None else path.write_bytes(content[: int(kept * len(content))])
-    assert "rebuild-ledger" in ask(federation)[0].absent["farm 02"]
+    assert "node restored" in ask(federation)[0].absent["farm 02"]
     federation.node("farm 02").rebuild_ledger()
     outcome = ask(federation, END + 1, END + 1)[0]
     (answer,) = federation.holdings["farm 00"].answers

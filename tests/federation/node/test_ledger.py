@@ -129,7 +129,7 @@ def flip(content):
 def test_a_damaged_ledger_stops_fits_until_its_owner_rebuilds_it(federation, tmp_path, damage):
     path = tmp_path / "farm 01" / "ledger"
     path.write_bytes(damage(path.read_bytes())) if damage else path.unlink()
-    with pytest.raises(FederationError, match=r"'farm 01'.*'ledger' is damaged.*rebuild-ledger"):
+    with pytest.raises(FederationError, match=r"'farm 01'.*'ledger' is damaged.*node restored"):
         federation.train(0, 6000)
     with pytest.raises(InputError, match="damaged or missing"):
         federation.node("farm 01").ledger_report()
