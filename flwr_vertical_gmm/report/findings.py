@@ -58,7 +58,10 @@ def further(cards: Sequence[Scorecard], totals: Sequence[TotalCard]) -> Iterator
     scored = [card.overall for card in cards if card.overall]
     duels = [each.beside_bought.over_bought.share for each in scored if each.beside_bought]
     if shares := [each for each in duels if each is not None]:
-        yield f"The joined forecast has {_less(fmean(shares))} error than the bought one."
+        yield (
+            f"Where a farm buys a forecast, the joined one has {_less(fmean(shares))} error than "
+            "that. This counts the farm's own corrections too, and not only joining."
+        )
     if scored and scored[0].joint.cost is not None:
         saved = sum(saving(each.own_fleet, each.joint) for each in scored)
         yield (
