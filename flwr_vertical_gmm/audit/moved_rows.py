@@ -11,8 +11,9 @@ from flwr_vertical_gmm.arrays import Floats
 from flwr_vertical_gmm.audit.evidence import MessageReader, Spectra
 from flwr_vertical_gmm.audit.guess import Guess
 
-# A row must meet all equations to this part of its length.
-_RESIDUAL = 1e-2
+# A row must meet all equations to this part of its length. Fixed-point rounding leaves the true row
+# up to about 0.01 off, and eigenvalues that are properly blurred leave the best row 0.7 or more.
+_RESIDUAL = 0.1
 _PROJECTIONS, _STARTS = 30, 20_000
 
 
